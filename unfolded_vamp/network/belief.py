@@ -1,0 +1,75 @@
+"""Gaussian beliefs and the arithmetic of their natural parameters."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+PRECISION_BOUNDS = (1e-12, 1e12)
+DENOISER_PRECISION_BOUNDS = (1e-8, 1e8)
+
+
+class Belief:
+    """A Gaussian θ = (λ, Λ) = (mean / variance, 1 / variance) over every entry of a signal.
+
+    The operators act on θ, as in the paper. What is stored is the mean and Λ, because then a
+    difference is one pass over the signal, and scaling and clipping do not touch it at all.
+
+    Attributes:
+        mean: shape (..., N), real or complex.
+        precision: Λ, real, of shape (..., N), or (..., 1) if all entries share it.
+    """
+
+    __slots__ = ("mean", "precision")
+
+    def __init__(self, mean: Tensor, precision: Tensor) -> None:
+        self.mean = mean
+        self.precision = precision
+
+    @property
+    def natural(self) -> Tensor:
+        """λ, the mean times the precision."""
+        return self.mean * self.precision
+
+    def __mul__(self, factor: Tensor) -> "Belief":
+        return Belief(self.mean, self.precision * factor)
+
+    def __truediv__(self, factor: Tensor) -> "Belief":
+        return Belief(self.mean, self.precision / factor)
+
+    def __sub__(self, other: "Belief") -> "Belief":
+        # A nudge below the rounding error keeps equal precisions from cancelling to exactly 0.
+        nudge = torch.finfo(self.precision.dtype).eps / 16
+        precision = (self.precision - other.precision).add_(other.precision, alpha=nudge)
+        return Belief(_interpolate(other.mean, self.mean, self.precision / precision), precision)
+
+    def damped(self, d: Tensor, other: "Belief") -> "Belief":
+        """d θ + (1 − d) θ_other."""
+        precision = torch.lerp(other.precision, self.precision, d)
+        share = d * self.precision / precision
+        return Belief(_interpolate(other.mean, self.mean, share), precision)
+
+    def clipped(self, bounds: tuple[float, float] = PRECISION_BOUNDS) -> "Belief":
+        """Hold the precision within bounds, and keep the mean."""
+        return Belief(self.mean, self.precision.clamp(*bounds))
+
+    def sharper_than(self, other: "Belief") -> "Belief":
+        """Raise the precision just past that of `other` where it is not, and keep the mean."""
+        return Belief(self.mean, self.precision.maximum(other.precision * 1.001))
+
+
+class Posterior(NamedTuple):
+    """What is known of each entry: its mean, variance and probability of not being zero."""
+
+    mean: Tensor
+    variance: Tensor
+    support_probability: Tensor
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|², real also for complex x."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def _interpolate(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
+    return torch.lerp(start, end, weight.to(end.dtype) if end.is_complex() else weight)

@@ -1,0 +1,78 @@
+"""Checks of single arguments, with messages that name the remedy."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def check_number(
+    name: str,
+    value: Any,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return `value` as a float, if it is a finite real number within the given bounds."""
+    try:
+        if isinstance(value, bool | str | complex):
+            raise TypeError
+        number = float(value)
+    except (TypeError, ValueError, RuntimeError):
+        raise TypeError(f"{name} must be one real number, not {_short(value)}.") from None
+    rules = [
+        ("above", above, above is None or number > above),
+        ("at least", at_least, at_least is None or number >= at_least),
+        ("below", below, below is None or number < below),
+        ("at most", at_most, at_most is None or number <= at_most),
+    ]
+    if not (math.isfinite(number) and all(holds for _, _, holds in rules)):
+        wanted = [f"{word} {bound:g}" for word, bound, _ in rules if bound is not None]
+        raise ValueError(f"{name} must be {' and '.join(wanted) or 'finite'}, not {number:g}.")
+    return number
+
+
+def check_count(name: str, value: Any, at_least: int = 1, at_most: float = math.inf) -> int:
+    """Return `value` as an int, if it is a whole number within the given bounds."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be a whole number, not {_short(value)}.")
+    if int(value) < at_least:
+        raise ValueError(f"{name} must be at least {at_least}, not {value}.")
+    if int(value) > at_most:
+        raise ValueError(f"{name} must be at most {at_most:,}, not {int(value):,}.")
+    return int(value)
+
+
+def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+    """Raise unless `value` is one of `choices`."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        listed = ", ".join(map(str, choices))
+        raise ValueError(f"{name} must be one of {listed}, not {_short(value)}.")
+
+
+def check_finite(name: str, values: Tensor) -> None:
+    """Raise, naming the first place, if `values` holds NaN or infinity."""
+    if not all_finite(values):
+        place = (~values.isfinite()).nonzero()[0].tolist()
+        found = values[tuple(place)].item()
+        raise ValueError(f"{name}{place} is {found}: remove or replace values that are not finite.")
+
+
+def all_finite(values: Tensor) -> bool:
+    """Like `isfinite().all()`, but one quick pass without a copy when the answer is yes."""
+    return not any_true(~values.sum().isfinite()) or bool(torch.isfinite(values).all())
+
+
+def any_true(flags: Tensor) -> bool:
+    """Whether any flag is set. Tensors on the meta device have no values, so there none is."""
+    return not flags.is_meta and bool(flags.any())
+
+
+def _short(value: Any) -> str:
+    text = " ".join(repr(value).split())
+    return text if len(text) <= 40 else f"a {type(value).__name__}"

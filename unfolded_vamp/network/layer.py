@@ -1,0 +1,102 @@
+"""One iteration of fractional, damped VAMP."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_vamp.network.belief import DENOISER_PRECISION_BOUNDS, Belief, Posterior
+from unfolded_vamp.network.checks import check_choice, check_number
+from unfolded_vamp.network.problem import Problem
+
+DAMPINGS = ("none", "oNLE", "oLE", "cNLE")
+CLIPPINGS = ("paper", "matched")
+_REACH = 20.0  # d and e stay within a factor exp(20) of their start
+
+
+class State(NamedTuple):
+    """The beliefs that one layer hands to the next: θ_toLE and θ_s."""
+
+    to_linear: Belief
+    signal: Belief
+
+    @classmethod
+    def initial(cls, problem: Problem) -> "State":
+        belief = problem.initial_belief()
+        return cls(belief, belief)
+
+
+class Step(NamedTuple):
+    """A layer's next state and its estimate, and the beliefs θ_c and θ_toNLE that led there."""
+
+    state: State
+    posterior: Posterior
+    channel: Belief
+    to_prior: Belief
+
+
+class VAMPLayer(nn.Module):
+    """One iteration, with its own learnable damping d in (0, 1] and fraction e > 0.
+
+    The parameter `shift` holds the logarithms of d and e relative to their start. The start is kept
+    in double precision, so an untrained layer has exactly the given values after `.double()`.
+    """
+
+    def __init__(
+        self, d: float = 1.0, e: float = 1.0, damping: str = "cNLE", clipping: str = "paper"
+    ) -> None:
+        super().__init__()
+        check_choice("damping", damping, DAMPINGS)
+        check_choice("clipping", clipping, CLIPPINGS)
+        self.damping, self.clipping = damping, clipping
+        self.start = (check_number("d", d, above=0, at_most=1), check_number("e", e, above=0))
+        self.shift = nn.Parameter(torch.zeros(2))
+
+    def forward(
+        self, state: State, problem: Problem, d: Tensor | None = None, e: Tensor | None = None
+    ) -> Step:
+        """Run the six steps. `d` and `e`, single or per signal, stand in for the layer's own."""
+        d = self.d if d is None else d
+        e = self.e if e is None else e
+
+        channel = problem.linear(state.to_linear, problem.noise_var * e).clipped()
+        if self.damping == "oLE":
+            channel = channel.damped(d, state.signal)
+        to_prior = ((channel - state.to_linear) * e).clipped()
+
+        posterior = problem.denoise(to_prior)
+        signal = problem.as_belief(posterior).clipped(DENOISER_PRECISION_BOUNDS)
+        if self.damping == "oNLE":
+            signal = signal.damped(d, channel)
+        elif self.damping == "cNLE":
+            signal = signal.damped(d, state.signal)
+
+        known = to_prior / e
+        sharp = signal.sharper_than(known) if self.clipping == "matched" else signal
+        to_linear = (sharp - known).clipped()
+        return Step(State(to_linear, signal), posterior, channel, to_prior)
+
+    @property
+    def d(self) -> Tensor:
+        return schedule([self])[0][0]
+
+    @property
+    def e(self) -> Tensor:
+        return schedule([self])[1][0]
+
+    def get_extra_state(self) -> Tensor:
+        return torch.tensor(self.start, dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self.start = (float(state[0]), float(state[1]))
+
+    def extra_repr(self) -> str:
+        return f"damping={self.damping}, d={self.d.item():.4g}, e={self.e.item():.4g}"
+
+
+def schedule(layers: list[VAMPLayer]) -> tuple[Tensor, Tensor]:
+    """The d and the e of each layer."""
+    shift = torch.stack([layer.shift for layer in layers]).clamp(-_REACH, _REACH)
+    d, e = (shift.new_tensor([layer.start for layer in layers]) * shift.exp()).unbind(1)
+    # Past 1, d is mirrored back. A clamp would leave it without gradient there.
+    return torch.where(d > 1, d.reciprocal(), d), e

@@ -1,0 +1,78 @@
+"""What the layers need to know about one chunk of signals."""
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.network.belief import Belief, Posterior
+from unfolded_vamp.network.linear import (
+    CholeskyEstimator,
+    LinearEstimator,
+    OrthonormalEstimator,
+    SpectralEstimator,
+)
+from unfolded_vamp.network.matrix import MatrixGroup
+from unfolded_vamp.network.operators import OrthonormalOperator
+from unfolded_vamp.network.priors import Prior, constant
+
+
+class Problem:
+    """Measurements y, of shape (K, S, M), with their two estimators.
+
+    With `equalize`, beliefs are about c ⊙ x, for the column scale c. Posteriors are always about x.
+    """
+
+    def __init__(
+        self,
+        A: MatrixGroup | OrthonormalOperator,
+        y: Tensor,
+        noise_var: Tensor,
+        prior: Prior,
+        *,
+        average: bool,
+        equalize: bool,
+    ) -> None:
+        self.y, self.noise_var, self.prior, self.average = y, noise_var, prior, average
+        self.scale: Tensor | None = None
+        self.linear: LinearEstimator
+        if isinstance(A, OrthonormalOperator):
+            self.N, self.linear = A.shape[1], OrthonormalEstimator(A, y)
+            return
+        self.N = A.A.shape[2]
+        if equalize:
+            self.scale, A = A.column_scale, A.equalized
+        # An eigendecomposition has no reliable gradient, so a trainable A goes without one.
+        spectral = average and not A.A.requires_grad
+        self.linear = SpectralEstimator(A, y) if spectral else CholeskyEstimator(A, y, average)
+
+    def initial_belief(self) -> Belief:
+        """The Gaussian with the prior's mean and variance."""
+        mean, variance = self.prior.moments()
+        signals = self.y.shape[:2]
+        start = Posterior(
+            self.y.new_full((*signals, self.N), mean),  # type: ignore[arg-type]
+            self.noise_var.new_full((*signals, self.N), variance),
+            self.noise_var.new_empty(0),
+        )
+        return self.as_belief(start).clipped()
+
+    def about_x(self, belief: Belief) -> Belief:
+        """The belief with the equalisation undone."""
+        if self.scale is None:
+            return belief
+        return Belief(belief.mean / self.scale, belief.precision * (self.scale * self.scale))
+
+    def denoise(self, belief: Belief) -> Posterior:
+        """The non-linear estimator: the prior times the belief."""
+        return self.prior.posterior(self.about_x(belief))
+
+    def as_belief(self, posterior: Posterior) -> Belief:
+        """The Gaussian with the posterior's mean and its average or individual variances."""
+        mean, variance = posterior.mean, posterior.variance
+        if self.scale is not None:
+            mean, variance = mean * self.scale, variance * (self.scale * self.scale)
+        count = self.N if self.average else 1
+        if self.average:
+            variance = variance.sum(-1, keepdim=True)
+        if variance.requires_grad:  # below the clipping bound, where 1/variance² would overflow
+            variance = variance.clamp_min(1e-16)
+        return Belief(mean, torch.div(constant(count, variance), variance))
