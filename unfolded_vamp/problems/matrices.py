@@ -1,0 +1,36 @@
+"""Random measurement matrices."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.problems.settings import DataSettings
+
+
+def draw_matrices(data: DataSettings, count: int, generator: torch.Generator) -> Tensor:
+    """`count` matrices of the configured family, each scaled to ‖A‖_F = √N."""
+    shape, dtype = (count, data.M, data.N), torch.complex64 if data.complex else torch.float32
+    if data.entries == "binary":
+        A = torch.randint(2, shape, generator=generator).to(dtype)
+    else:
+        A = torch.randn(shape, generator=generator, dtype=dtype)
+    if data.correlation:
+        _correlate_columns(A, data.correlation)
+    if data.mean:
+        A += data.mean
+    if data.condition_number is not None:
+        U, _, Vh = torch.linalg.svd(A, full_matrices=False)
+        A = U * torch.logspace(0, -math.log10(data.condition_number), len(Vh[0])) @ Vh
+    if data.power_profile < 1:
+        amplitudes = data.power_profile ** torch.linspace(0, 0.5, data.N)
+        A *= amplitudes[torch.rand(count, 1, data.N, generator=generator).argsort(-1)]
+    norms = torch.linalg.matrix_norm(A, keepdim=True)
+    return A.mul_(math.sqrt(data.N) / torch.where(norms > 0, norms, 1))
+
+
+def _correlate_columns(A: Tensor, r: float) -> None:
+    """Give columns i and j the correlation r^|i − j|."""
+    columns = A.unbind(-1)
+    for previous, column in zip(columns, columns[1:], strict=False):  # noqa: RUF007
+        column.mul_(math.sqrt(1 - r * r)).add_(previous, alpha=r)

@@ -1,0 +1,162 @@
+"""Problems drawn on the fly, each batch from (seed, stream, index) alone."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vamp.network.belief import power
+from unfolded_vamp.network.checks import check_count
+from unfolded_vamp.network.priors import BernoulliGaussian, Prior
+from unfolded_vamp.problems.matrices import draw_matrices
+from unfolded_vamp.problems.settings import DataSettings
+
+STREAMS = ("train", "validation", "test", "matrix")
+_HELD_OUT = 0.15  # of the user's example signals, for validation and again for the test
+MIN_EXAMPLES = 10
+
+
+class Problems(NamedTuple):
+    """y = A x + n, for S signals on each of K matrices."""
+
+    A: Tensor  # (K, M, N)
+    y: Tensor  # (K, S, M)
+    x: Tensor  # (K, S, N)
+    noise_var: float
+
+    @property
+    def size(self) -> int:
+        return self.y.shape[0] * self.y.shape[1]
+
+    def first(self, count: int) -> "Problems":
+        """The first `count` problems, where either K or S is 1."""
+        place = (slice(count), slice(count))
+        return Problems(self.A[:count], self.y[place], self.x[place], self.noise_var)
+
+    def to(self, device: torch.device) -> "Problems":
+        return Problems(self.A.to(device), self.y.to(device), self.x.to(device), self.noise_var)
+
+
+class ProblemSource:
+    """An experiment. The streams "train", "validation" and "test" share no random numbers.
+
+    Args:
+        data: the settings.
+        seed: decides every draw.
+        matrix: the user's own (M, N) matrix, in place of random ones.
+        examples: the user's own (count, N) signals, which are split among the streams.
+    """
+
+    def __init__(
+        self,
+        data: DataSettings,
+        seed: int = 0,
+        matrix: Tensor | None = None,
+        examples: Tensor | None = None,
+    ) -> None:
+        self.data, self.seed = data, check_count("seed", seed, at_least=0)
+        self.own_matrix, self.examples = matrix, examples
+        given = [part for part in (matrix, examples, data.prior) if part is not None]
+        is_complex = data.complex or any(
+            part.is_complex if isinstance(part, Prior) else part.is_complex() for part in given
+        )
+        self.dtype = torch.complex64 if is_complex else torch.float32
+        if matrix is None and data.matrix_seed is not None:
+            matrix = draw_matrices(data, 1, _generator(data.matrix_seed, "matrix"))[0]
+        self.matrix = None if matrix is None else matrix.to(self.dtype)
+
+        self.prior: Prior = data.prior or BernoulliGaussian(data.s / data.N)
+        self.pools: dict[str, Tensor] = {}
+        if examples is not None:
+            self.pools = _split(examples.to(self.dtype))
+            self.prior = data.prior or _fitted_prior(self.pools["train"])
+        self.noise_var = data.noise_var or 0.0
+        if data.snr_db is not None:
+            energy = data.N if self.matrix is None else float(power(self.matrix).double().sum())
+            self.noise_var = energy * self.prior.energy / data.M / 10 ** (data.snr_db / 10)
+
+    @property
+    def is_papers(self) -> bool:
+        return self.data.is_papers and self.own_matrix is None
+
+    @property
+    def top_s(self) -> int | None:
+        """How many entries of an estimate are kept for scoring; None for all."""
+        return self.data.s if self.data.top_s else None
+
+    def changed(self, **settings: float | None) -> "ProblemSource":
+        """The same experiment and seed, with other settings."""
+        data = replace(self.data, **settings)  # type: ignore[arg-type]
+        return ProblemSource(data, self.seed, self.own_matrix, self.examples)
+
+    def available(self, stream: str, wanted: int) -> int:
+        """`wanted`, or fewer if the stream has fewer example signals: none is scored twice."""
+        return min(wanted, len(self.pools[stream])) if self.pools else wanted
+
+    def draw(self, stream: str, index: int, matrices: int, signals: int, rank: int = 0) -> Problems:
+        """Batch number `index` of a stream. A fixed matrix carries all its signals."""
+        generator = _generator(self.seed, stream, index, rank)
+        if self.matrix is None:
+            A = draw_matrices(self.data, matrices, generator).to(self.dtype)
+        else:
+            A, matrices, signals = self.matrix[None], 1, matrices * signals
+        count = matrices * signals
+        if not self.pools:
+            x = self._signals(count, generator)
+        elif stream == "train":
+            x = self.pools[stream][
+                torch.randint(len(self.pools[stream]), (count,), generator=generator)
+            ]
+        else:
+            x = self.pools[stream][(torch.arange(count) + index * count) % len(self.pools[stream])]
+        x = x.view(matrices, signals, -1)
+        noise = torch.randn(matrices, signals, self.data.M, generator=generator, dtype=self.dtype)
+        return Problems(A, x @ A.mT + self.noise_var**0.5 * noise, x, self.noise_var)
+
+    def _signals(self, count: int, generator: torch.Generator) -> Tensor:
+        N, s = self.data.N, self.data.s
+        if self.data.prior is None and self.data.exact_support:
+            support = torch.rand(count, N, generator=generator).topk(s).indices
+            values = torch.randn(count, s, generator=generator, dtype=self.dtype)
+            return torch.zeros(count, N, dtype=self.dtype).scatter_(1, support, values)
+        x = self.prior.sample((count, N), generator, self.dtype)
+        for _ in range(1000):  # the score divides by ‖x‖², so x = 0 is drawn again
+            empty = ~x.any(1)
+            if not empty.any():
+                return x
+            x[empty] = self.prior.sample((int(empty.sum()), N), generator, self.dtype)
+        raise ValueError(f"{self.prior} hardly ever draws a non-zero entry: make it denser.")
+
+
+def _generator(seed: int, stream: str, index: int = 0, rank: int = 0) -> torch.Generator:
+    """Torch's own seeding keeps 32 bits, so long runs would repeat batches across streams."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), index, rank))
+    generator = torch.Generator().manual_seed(0)
+    state = generator.get_state()
+    # A 24-byte header, then the Mersenne Twister's 624 words, each held in 8 bytes.
+    words = state[24 : 24 + 624 * 8].view(torch.int64)
+    words.copy_(torch.from_numpy(sequence.generate_state(624).astype(np.int64)))
+    return generator.set_state(state)
+
+
+def _split(examples: Tensor) -> dict[str, Tensor]:
+    examples = examples[examples.any(1)]
+    if len(examples) < MIN_EXAMPLES:
+        raise ValueError(
+            f"There are {len(examples)} non-zero example signals, and training, validation and test "
+            f"need {MIN_EXAMPLES} in all. Give more, or leave data.signals out for synthetic ones."
+        )
+    # The split ignores the run's seed, so no later evaluation tests on training signals.
+    examples = examples[torch.randperm(len(examples), generator=_generator(0, "train"))]
+    held = max(2, round(_HELD_OUT * len(examples)))
+    parts = examples.split([len(examples) - 2 * held, held, held])
+    return dict(zip(STREAMS, parts, strict=False))
+
+
+def _fitted_prior(examples: Tensor) -> BernoulliGaussian:
+    """Take as non-zero the fewest entries that hold 99.99% of the energy."""
+    energies = power(examples).double().flatten().sort(descending=True).values
+    active = int((energies.cumsum(0) < 0.9999 * energies.sum()).sum()) + 1
+    return BernoulliGaussian(active / len(energies), float(energies.sum()) / active)
