@@ -1,7 +1,8 @@
 """Checks of single arguments, with messages that name the remedy."""
 
+import difflib
 import math
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from numbers import Integral
 from typing import Any
 
@@ -53,6 +54,24 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         listed = ", ".join(map(str, choices))
         raise ValueError(f"{name} must be one of {listed}, not {_short(value)}.")
+
+
+def check_each(name: str, values: Any, check: Callable[..., Any], **rules: Any) -> None:
+    """Raise unless `values` is a list of one or more values that pass `check`."""
+    if not isinstance(values, list | tuple) or not values:
+        raise TypeError(f"{name} must be a list in brackets, like [a,b], not {_short(values)}.")
+    for value in values:
+        check(f"Each of {name}", value, **rules)
+
+
+def check_keys(section: str, given: Collection[str], known: Collection[str]) -> None:
+    """Raise, with the nearest known key, if a given one is unknown."""
+    prefix = f"{section}." if section else ""
+    for key in given:
+        if key not in known:
+            near = difflib.get_close_matches(key, list(known), 1)
+            remedy = f"Did you mean {prefix}{near[0]}?" if near else "--help lists the keys."
+            raise ValueError(f"There is no key {prefix}{key}. {remedy}")
 
 
 def check_finite(name: str, values: Tensor) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vamp.network.belief import power
 from unfolded_vamp.network.checks import any_true, check_finite
 from unfolded_vamp.network.limits import check_entries, check_individual
 from unfolded_vamp.network.matrix import (
@@ -79,6 +80,22 @@ class Batch:
             raise ValueError(
                 f"{name} must be one number, or one per signal in the shape {tuple(self.shape)}."
             ) from None
+
+    def measure(self, x: Tensor) -> Tensor:
+        """A x, in the shape of `y`."""
+        x = x.reshape(*self.y.shape[:2], self.N)
+        if isinstance(self.A, OrthonormalOperator):
+            return self.A.forward(x)
+        return x @ (self.A.A if isinstance(self.A, PreparedMatrix) else self.A).mT
+
+    @torch.no_grad()
+    def contradicts(self, x: Tensor, noise_var: float | Tensor) -> Tensor:
+        """For each signal, whether x fits y clearly worse than zero does."""
+        noise = (
+            noise_var if isinstance(noise_var, float) else self.per_signal("noise_var", noise_var)
+        )
+        allowed = power(self.y).sum(-1, keepdim=True) + noise * self.y.shape[-1]
+        return power(self.y - self.measure(x)).sum(-1, keepdim=True) > 2 * allowed
 
     def chunks(self, average: bool) -> Iterator[Chunk]:
         """Cover the batch. The work on a matrix is shared by all chunks that use it."""

@@ -26,7 +26,8 @@ class _kept(Generic[T]):
         self.compute = compute
 
     def __get__(self, instance: Any, owner: type) -> T:
-        value = instance.__dict__[self.compute.__name__] = self.compute(instance)
+        with torch.inference_mode(False):  # or a later training step could not use it
+            value = instance.__dict__[self.compute.__name__] = self.compute(instance)
         return value
 
 

@@ -18,7 +18,8 @@ from unfolded_vamp.network.priors import Prior, constant
 class Problem:
     """Measurements y, of shape (K, S, M), with their two estimators.
 
-    With `equalize`, beliefs are about c ⊙ x, for the column scale c. Posteriors are always about x.
+    Beliefs are about c ⊙ x / unit, with c the column scale if `equalize` is set. The clipping bounds
+    are absolute, so `unit` decides where they bite. Posteriors are always about x.
     """
 
     def __init__(
@@ -30,16 +31,20 @@ class Problem:
         *,
         average: bool,
         equalize: bool,
+        unit: float = 1.0,
     ) -> None:
-        self.y, self.noise_var, self.prior, self.average = y, noise_var, prior, average
         self.scale: Tensor | None = None
+        if unit != 1:
+            y, noise_var, self.scale = y / unit, noise_var / unit**2, noise_var.new_tensor(1 / unit)
+        self.y, self.prior, self.average = y, prior, average
+        self.noise_var = noise_var.clamp_min(torch.finfo(y.dtype).eps ** 4)
         self.linear: LinearEstimator
         if isinstance(A, OrthonormalOperator):
             self.N, self.linear = A.shape[1], OrthonormalEstimator(A, y)
             return
         self.N = A.A.shape[2]
         if equalize:
-            self.scale, A = A.column_scale, A.equalized
+            self.scale, A = A.column_scale / unit, A.equalized
         # An eigendecomposition has no reliable gradient, so a trainable A goes without one.
         spectral = average and not A.A.requires_grad
         self.linear = SpectralEstimator(A, y) if spectral else CholeskyEstimator(A, y, average)

@@ -1,15 +1,16 @@
 """The unfolded network."""
 
+import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_vamp.network.belief import Posterior
-from unfolded_vamp.network.checks import all_finite, check_choice, check_count
+from unfolded_vamp.network.checks import all_finite, any_true, check_choice, check_count
 from unfolded_vamp.network.chunks import Batch
-from unfolded_vamp.network.layer import State, VAMPLayer, schedule
+from unfolded_vamp.network.layer import State, Step, VAMPLayer, schedule
 from unfolded_vamp.network.limits import MAX_LAYERS
 from unfolded_vamp.network.matrix import Matrix, PreparedMatrix
 from unfolded_vamp.network.priors import Prior
@@ -102,14 +103,21 @@ class UnfoldedVAMP(nn.Module):
             all_layers: whether to fill `layer_means`.
 
         Raises:
-            FloatingPointError: if the estimate is not finite.
+            FloatingPointError: if the estimate is not finite. A finite one that diverged warns.
         """
         batch = Batch(A, y, self.prior.is_complex)
         estimate = self.run(batch, noise_var, all_layers)
         if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
             raise FloatingPointError(
-                "The estimate is not finite. Use float64 or a smaller d, or bring x to units near "
-                "1; recover(A, y) does all of that."
+                "The estimate is not finite. Use float64, a smaller d or units nearer to 1; "
+                "recover(A, y) does all of that."
+            )
+        if any_true(diverged := batch.contradicts(estimate.mean, noise_var)):
+            warnings.warn(
+                f"{int(diverged.sum())} of {diverged.numel()} estimates diverged: they fit y worse "
+                "than x = 0 does. Use a smaller d, or recover(A, y), which adapts it.",
+                RuntimeWarning,
+                stacklevel=4,
             )
         return estimate
 
@@ -120,41 +128,45 @@ class UnfoldedVAMP(nn.Module):
         all_layers: bool = False,
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Estimate:
-        """`forward` without its last check. `pairs` replaces d and e by one pair per signal."""
-        y, average = batch.y, self.variances == "average"
-        noise_var = batch.per_signal("noise_var", noise_var).clamp_min(
-            torch.finfo(y.dtype).eps ** 4
-        )
-        d, e = (part.to(noise_var).unbind() for part in self._schedule())
-
-        shape = (*y.shape[:2], batch.N)
-        whole = Posterior(
-            y.new_empty(shape), noise_var.new_empty(shape), noise_var.new_empty(shape)
-        )
-        means = y.new_empty(len(self.layers), *shape) if all_layers else None
-        for place, A in batch.chunks(average):
-            problem = Problem(
-                A, y[place], noise_var[place], self.prior, average=average, equalize=self.equalize
-            )
-            if pairs is not None:
-                d, e = ((part[place],) * len(self.layers) for part in pairs)
-            for k, posterior in enumerate(self._posteriors(problem, d, e)):
+        """`forward` without its checks of the result."""
+        y, shape, last = batch.y, (*batch.y.shape[:2], batch.N), len(self.layers) - 1
+        whole = (y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape))
+        means = y.new_empty(last + 1, *shape) if all_layers else None
+        # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
+        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+            for place, k, step in self.steps(batch, noise_var, pairs):
                 if means is not None:
-                    means[k][place] = posterior.mean
-            for target, part in zip(whole, posterior, strict=True):
-                target[place] = part
+                    means[k][place] = step.posterior.mean
+                if k == last:
+                    for target, part in zip(whole, step.posterior, strict=True):
+                        target[place] = part
 
         shape = (*batch.shape, batch.N)
         mean, variance, support = (part.view(shape) for part in whole)
         return Estimate(mean, variance, support, None if means is None else means.view(-1, *shape))
 
-    def _posteriors(
-        self, problem: Problem, d: Sequence[Tensor], e: Sequence[Tensor]
-    ) -> Iterator[Posterior]:
-        state = State.initial(problem)
-        for layer, d_k, e_k in zip(self.layers, d, e, strict=True):
-            state, posterior, _, _ = layer(state, problem, d_k, e_k)
-            yield posterior
+    def steps(
+        self, batch: Batch, noise_var: float | Tensor, pairs: tuple[Tensor, Tensor] | None = None
+    ) -> Iterator[tuple[tuple[slice, slice], int, Step]]:
+        """For each chunk and layer: the chunk's place in the batch, the layer's index and its step.
+
+        `pairs`, of shape (B, S, 1) each, replaces the schedule by one d and e per signal.
+        """
+        y, average = batch.y, self.variances == "average"
+        noise_var = batch.per_signal("noise_var", noise_var)
+        # The paper's clipping bounds presume entries near 1. Far from there, they move along.
+        unit = 1.0 if 1e-4 <= self.prior.energy <= 1e4 else self.prior.energy**0.5
+        options: dict[str, Any] = {"average": average, "equalize": self.equalize, "unit": unit}
+        d, e = (part.to(noise_var).unbind() for part in self._schedule())
+        for place, A in batch.chunks(average):
+            problem = Problem(A, y[place], noise_var[place], self.prior, **options)
+            if pairs is not None:
+                d, e = ((part[place],) * len(self.layers) for part in pairs)
+            state = State.initial(problem)
+            for k, layer in enumerate(self.layers):
+                step = layer(state, problem, d[k], e[k])
+                state = step.state
+                yield place, k, step
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
         return schedule(cast(list[VAMPLayer], list(self.layers)))

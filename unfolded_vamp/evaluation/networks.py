@@ -1,0 +1,94 @@
+"""Networks as methods to be scored. A baseline is a network that nobody trained."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.evaluation.runner import Block, Method
+from unfolded_vamp.network.belief import PRECISION_BOUNDS
+from unfolded_vamp.network.chunks import Batch
+from unfolded_vamp.network.priors import Prior
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.problems import paper
+from unfolded_vamp.storage.description import describe_network, structure
+
+Pair = tuple[float, float]  # (d, e)
+
+
+def paper_network(prior: Prior, variances: str, damping: str) -> UnfoldedVAMP:
+    """A row of the paper's table."""
+    d, e, _ = paper.TABLE[variances, damping]
+    return UnfoldedVAMP(prior, paper.LAYERS, variances, damping, d, e)
+
+
+def equalized_network(prior: Prior, layers: int = paper.LAYERS) -> UnfoldedVAMP:
+    """Standard VAMP on equalised columns."""
+    return UnfoldedVAMP(prior, layers, d=1, e=1, equalize=True)
+
+
+def with_pair(network: UnfoldedVAMP, pair: Pair) -> UnfoldedVAMP:
+    """The same structure, with one d and e in all layers."""
+    return UnfoldedVAMP(network.prior, d=pair[0], e=pair[1], **structure(network))
+
+
+def final_score(network: UnfoldedVAMP) -> Method:
+    """The score of the network's estimate."""
+
+    def score(block: Block) -> Tensor:
+        estimate = network.run(Batch(block.A, block.problems.y), block.problems.noise_var)
+        return block.nmse(estimate.mean[None])
+
+    return _method(network, "final", score)
+
+
+def score_per_layer(network: UnfoldedVAMP) -> Method:
+    """The score after each layer."""
+
+    def score(block: Block) -> Tensor:
+        estimate = network.run(Batch(block.A, block.problems.y), block.problems.noise_var, True)
+        assert estimate.layer_means is not None
+        return block.nmse(estimate.layer_means)
+
+    return _method(network, "per layer", score)
+
+
+def score_per_pair(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
+    """The score of the network's structure with each fixed (d, e)."""
+
+    def score(block: Block) -> Tensor:
+        batch, per_signal = _repeated(block, pairs)
+        mean = network.run(batch, block.problems.noise_var, pairs=per_signal).mean
+        return block.nmse(mean.unflatten(1, (len(pairs), -1)).movedim(1, 0))
+
+    return _method(with_pair(network, (1, 1)), ["per pair", pairs], score)
+
+
+def negative_share(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
+    """For each fixed (d, e), the share of entries and layers where the last step was clipped."""
+
+    def score(block: Block) -> Tensor:
+        batch, per_signal = _repeated(block, pairs)
+        share = torch.zeros(batch.shape, device=batch.y.device)
+        for place, _, step in network.steps(batch, block.problems.noise_var, per_signal):
+            clipped = step.state.to_linear.precision <= PRECISION_BOUNDS[0]
+            share[place] += clipped.float().mean(-1) / len(network.layers)
+        return share.unflatten(1, (len(pairs), -1)).movedim(1, 0)
+
+    return _method(with_pair(network, (1, 1)), ["negative", pairs], score)
+
+
+def _repeated(block: Block, pairs: Sequence[Pair]) -> tuple[Batch, tuple[Tensor, Tensor]]:
+    """Each signal once per pair, so that all pairs share the matrix products."""
+    y = block.problems.y
+    d, e = (
+        y.real.new_tensor(pairs).repeat_interleave(y.shape[1], 0).expand(len(y), -1, 2).split(1, -1)
+    )
+    return Batch(block.A, y.repeat(1, len(pairs), 1)), (d, e)
+
+
+def _method(network: UnfoldedVAMP, what: Any, score: Any) -> Method:
+    spectrum = "equalized" if network.equalize else "plain"
+    identity = [what, describe_network(network)]
+    return Method(identity, score, spectrum if network.variances == "average" else None)

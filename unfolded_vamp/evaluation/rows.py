@@ -1,0 +1,83 @@
+"""From scores per problem to the rows of a result: means, standard errors, paired differences."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+Row = dict[str, Any]
+
+
+def mean_and_stderr(values: np.ndarray) -> tuple[float | None, float | None]:
+    """Both are None if any value is not finite: an average over the rest would flatter."""
+    if not np.isfinite(values).all():
+        return None, None
+    values = values.astype(np.float64)
+    spread = values.std(ddof=1) if len(values) > 1 else 0.0
+    return float(values.mean()), float(spread / math.sqrt(len(values)))
+
+
+def summarise(name: str, nmse: np.ndarray, N: int) -> Row:
+    """`failed` counts the problems whose estimate is worse than zero, or not finite."""
+    mean, stderr = mean_and_stderr(nmse)
+    return {
+        "name": name,
+        "nmse": mean,
+        "stderr": stderr,
+        "db": 10 * math.log10(mean * N) if mean else None,
+        "problems": len(nmse),
+        "failed": int((~(nmse * N <= 1.001)).sum()),
+    }
+
+
+def paired(nmse: np.ndarray, reference: np.ndarray) -> Row:
+    """The difference to `reference` on the problems that both have, and as a share of it."""
+    count = min(len(nmse), len(reference))
+    ours, theirs = nmse[:count].astype(np.float64), reference[:count].astype(np.float64)
+    with np.errstate(all="ignore"):
+        difference, stderr = mean_and_stderr(ours - theirs)
+        ratio = ours.mean() / theirs.mean()
+        relative_stderr = mean_and_stderr((ours - ratio * theirs) / theirs.mean())[1]
+    return {
+        "difference": difference,
+        "difference_stderr": stderr,
+        "relative": None if relative_stderr is None else float(ratio - 1),
+        "relative_stderr": relative_stderr,
+    }
+
+
+def percent(comparison: Row) -> str:
+    """A paired difference, as text."""
+    relative, stderr = comparison.get("relative"), comparison.get("relative_stderr")
+    if relative is None or stderr is None:
+        return ""
+    return f"{relative:+.2%} ± {stderr:.2%}" if relative < 10 else f"{relative + 1:.3g} times"
+
+
+def as_text(rows: list[Row], columns: dict[str, Any]) -> str:
+    """A Markdown table. Each title has a pair of key and format, or a function of the row."""
+
+    def cell(row: Row, column: Any) -> str:
+        if callable(column):
+            return column(row)
+        key, style = column
+        if row.get(key) is None:
+            return "diverged" if key == "nmse" else ""
+        return format(row[key], style)
+
+    table = [[title, *(cell(row, column) for row in rows)] for title, column in columns.items()]
+    table = [cells for cells in table if any(cells[1:])]
+    padded = []
+    for index, (title, *cells) in enumerate(table):
+        width = max(3, len(title), *map(len, cells))
+        rule, pad = ("-" * width, str.ljust) if index == 0 else ("-" * (width - 1) + ":", str.rjust)
+        padded.append([pad(text, width) for text in (title, rule, *cells)])
+    return "\n".join(f"| {' | '.join(line)} |" for line in zip(*padded, strict=True))
+
+
+SCORE_COLUMNS = {
+    "NMSE": ("nmse", ".4e"),
+    "stderr": ("stderr", ".1e"),
+    "dB": ("db", ".2f"),
+    "problems": ("problems", ","),
+}

@@ -1,0 +1,72 @@
+"""The paper's table as measured here, with the learned and the equalised network."""
+
+import math
+from dataclasses import dataclass
+
+from unfolded_vamp.evaluation import figures
+from unfolded_vamp.evaluation.networks import equalized_network, paper_network, with_pair
+from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, paired, percent
+from unfolded_vamp.evaluation.study import Evaluation, Measured, Report, Study, mixing_note
+from unfolded_vamp.problems import paper
+
+PAPER_ROWS = {f"{variances}_{damping}": (variances, damping) for variances, damping in paper.TABLE}
+_COLUMNS = {
+    "row": ("name", ""),
+    "d": ("d", ".2f"),
+    "e": ("e", ".2f"),
+    "paper's NMSE": ("paper_nmse", ".4e"),
+    **SCORE_COLUMNS,
+    "failed": ("failed", ","),
+    "against best fixed": lambda row: "best" if row["reference"] == row["name"] else percent(row),
+    "ms/signal": lambda row: f"{row['seconds_per_signal'] * 1e3:.2f}",
+}
+
+
+@dataclass(frozen=True)
+class Table(Study):
+    """Away from the paper's setting, the row "tuned" is the network with its best fixed pair."""
+
+    def run(self, evaluation: Evaluation) -> Report:
+        source, learned = evaluation.source, evaluation.network
+        networks = {name: paper_network(source.prior, *key) for name, key in PAPER_ROWS.items()}
+        if not evaluation.has_papers_pair(learned):
+            networks["tuned"] = with_pair(learned, evaluation.fixed_pair(learned))
+        fixed = list(networks)
+        networks |= {"learned": learned, "equalized": equalized_network(source.prior)}
+        measured = evaluation.measure(networks) | evaluation.measure_yardsticks()
+
+        best = {kind: _best(measured, fixed, kind) for kind in ("average", "individual")}
+        rows = []
+        for name, (row, scores) in measured.items():
+            if source.is_papers and name in PAPER_ROWS:
+                row["paper_nmse"] = paper.TABLE[PAPER_ROWS[name]].nmse
+            others = {other: paired(scores, theirs) for other, (_, theirs) in measured.items()}
+            reference = best[row.get("variances", "average")]
+            rows.append(row | {"reference": reference, **others[reference], "paired": others})
+        text = as_text(rows, _COLUMNS) + _notes(rows, best) + mixing_note(rows)
+        return Report(rows, text, {"table": figures.table(rows, best["average"])})
+
+
+def _best(measured: Measured, fixed: list[str], variances: str) -> str:
+    rows = [row for name, (row, _) in measured.items() if name in fixed]
+    rows = [row for row in rows if row["variances"] == variances]
+    best = min(rows, key=lambda row: math.inf if row["nmse"] is None else row["nmse"], default={})
+    return best.get("name", "")
+
+
+def _notes(rows: list[Row], best: dict[str, str]) -> str:
+    lines = [
+        "\n\n",
+        f"Differences are paired, to {' and '.join(filter(None, best.values()))}. Rows with fewer "
+        "problems have the first ones.",
+        "\nfailed: estimates worse than zero. Times are for one thread, and include the matrix.",
+    ]
+    if not best["individual"]:
+        lines.append(
+            "\nThe individual rows were left out: evaluation.individual_problems adds them."
+        )
+    for row in rows:
+        for other in ("tuned", "gibbs"):
+            if row["name"] == "learned" and other in row["paired"]:
+                lines.append(f"\nlearned against {other}: {percent(row['paired'][other])}")
+    return "".join(lines)

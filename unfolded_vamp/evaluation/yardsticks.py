@@ -1,0 +1,99 @@
+"""What a network is measured against: the Bayes limit, the known support, OMP and Lasso."""
+
+from collections.abc import Sequence
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vamp.evaluation.gibbs import posterior_mean
+from unfolded_vamp.evaluation.runner import Block, Method, Runner
+from unfolded_vamp.network.belief import power
+from unfolded_vamp.network.checks import check_choice
+from unfolded_vamp.network.limits import MAX_INDIVIDUAL
+from unfolded_vamp.network.matrix import widened
+from unfolded_vamp.network.priors import BernoulliGaussian
+from unfolded_vamp.problems.source import ProblemSource
+
+YARDSTICKS = ("gibbs", "told_support", "omp", "lasso")
+PEERS = ("omp", "lasso")
+
+
+def check_yardsticks(names: Sequence[str], source: ProblemSource) -> None:
+    """Raise if a yardstick cannot be had on this problem."""
+    for name in names:
+        check_choice("A yardstick", name, YARDSTICKS)
+        if name in PEERS and source.dtype.is_complex:
+            raise ValueError(f"scikit-learn has no complex {name}: leave that yardstick out.")
+        if name in PEERS and find_spec("sklearn") is None:
+            raise ValueError(f"The {name} yardstick needs an extra: pip install scikit-learn.")
+    prior = source.prior
+    can_sample = isinstance(prior, BernoulliGaussian) and prior.rho < 1 and source.noise_var > 0
+    if "gibbs" in names and not (can_sample and source.data.N <= MAX_INDIVIDUAL):
+        raise ValueError(
+            "The gibbs yardstick needs a sparse Bernoulli-Gaussian prior, some noise, and N up to "
+            f"{MAX_INDIVIDUAL:,}: use told_support."
+        )
+
+
+def gibbs(source: ProblemSource) -> Method:
+    """Two numbers per problem: the score of the posterior mean, and the chains' disagreement."""
+    prior = source.prior
+    assert isinstance(prior, BernoulliGaussian)
+
+    def score(block: Block) -> Tensor:
+        A, y, _, noise_var = block.problems
+        sampled = posterior_mean(
+            A, y, noise_var, prior, torch.Generator().manual_seed(block.number)
+        )
+        return torch.stack([block.nmse(sampled.mean), sampled.disagreement])
+
+    return Method("gibbs", score)
+
+
+def told_support(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: float) -> Tensor:
+    """The linear estimate on the support of x (K, S, N), for amplitudes of the given variance."""
+    A, y = widened(A), widened(y)
+    estimate = torch.zeros_like(x)
+    for k, s in np.ndindex(*x.shape[:2]):
+        support = x[k, s] != 0
+        U, singular, Vh = torch.linalg.svd(A[k][:, support], full_matrices=False)
+        gain = singular / (singular.square() + noise_var / variance).clamp_min(1e-300)
+        estimate[k, s, support] = (Vh.mH @ (gain * (U.mH @ y[k, s]))).to(x.dtype)
+    return estimate
+
+
+def told(source: ProblemSource) -> Method:
+    def score(block: Block) -> Tensor:
+        A, y, x, noise_var = block.problems
+        sparse = isinstance(source.prior, BernoulliGaussian)
+        variance = vars(source.prior)["variance"] if sparse else float(power(x[x != 0]).mean())
+        return block.nmse(told_support(A, y, x, noise_var, variance)[None])
+
+    return Method("told_support", score)
+
+
+def best_settings(runner: Runner, source: ProblemSource, name: str, count: int) -> dict[str, Any]:
+    """A peer's settings with the least error on `count` validation problems."""
+    from unfolded_vamp.evaluation.peers import candidates
+
+    x = source.draw("validation", 0, 1, 64).x
+    s = float((x != 0).sum(-1).float().mean())
+    tried = candidates(name, source.data.M, source.data.N, s, source.noise_var)
+    scores = runner.score(source, "validation", count, {name: peer(name, tried)}, f"tuning {name}")
+    return tried[int(np.nanargmin(scores[name].values.mean(1)))]
+
+
+def peer(name: str, settings: Sequence[dict[str, Any]]) -> Method:
+    """The score of OMP or Lasso with each of `settings`."""
+    from unfolded_vamp.evaluation.peers import solve
+
+    def score(block: Block) -> Tensor:
+        matrices, signals = (widened(part.cpu()).numpy() for part in block.problems[:2])
+        pairs = list(zip(matrices, signals, strict=True))
+        estimates = np.array([[solve(name, A, y, each) for A, y in pairs] for each in settings])
+        return block.nmse(torch.from_numpy(estimates).to(block.problems.x))
+
+    return Method([name, settings], score)

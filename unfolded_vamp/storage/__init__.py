@@ -1,0 +1,1 @@
+"""Files that outlive a run: atomic writes, checkpoints and the shipped weights."""

@@ -1,0 +1,71 @@
+"""Write a file beside its target and rename it, so that no reader ever sees half of one."""
+
+import csv
+import io
+import json
+import os
+import tempfile
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file to write to, which becomes `path` only if the block ends without an error."""
+    draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("x+b") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise OSError(
+            f"Cannot write {path}: {error.strerror or error}. Free space or choose another folder; "
+            "earlier files are unchanged."
+        ) from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def check_writable(folder: Path) -> None:
+    """Raise now if files cannot be written into `folder` later. Leaves nothing behind."""
+    try:
+        existing = next(each for each in (folder, *folder.absolute().parents) if each.exists())
+        with tempfile.TemporaryFile(dir=existing):
+            pass
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write into {folder} ({error.strerror}): choose another folder."
+        ) from None
+
+
+def write_bytes(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)
+
+
+def write_json(path: Path, value: Any) -> None:
+    text = json.dumps(value, indent=2, allow_nan=False, ensure_ascii=False, default=str)
+    write_bytes(path, f"{text}\n".encode())
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """A CSV file with one column per key that holds single values."""
+    keys = [key for row in rows for key, value in row.items() if not isinstance(value, dict)]
+    text = io.StringIO()
+    writer = csv.DictWriter(text, dict.fromkeys(keys), extrasaction="ignore", lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    write_bytes(path, text.getvalue().encode())
+
+
+def write_figure(path: Path, figure: Any) -> None:
+    """A Matplotlib figure, in the format of the path's suffix."""
+    with replacing(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
