@@ -1,0 +1,1 @@
+"""Read and write the arrays that users keep in files."""

@@ -1,0 +1,112 @@
+"""From the bytes of a text file to rows of cells, and from a cell to its number."""
+
+import codecs
+import csv
+import re
+from typing import NamedTuple
+
+_REAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
+_NUMBER = re.compile(rf"[+-]?{_REAL}(?:[+-](?:{_REAL})?j)?|[+-]?{_REAL}j")
+_SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
+_QUOTED = re.compile(r'"[^"]*"')
+_SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "i": "j"} | dict.fromkeys(" *\xa0\u202f"))
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class Line(NamedTuple):
+    number: int  # counted from 1, as an editor shows it
+    cells: list[str]
+
+
+def decode(data: bytes) -> str:
+    """Digits are the same in all 8-bit code pages, so a wrong guess can only garble a label."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:4]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    text = re.sub("[\ufeff\u200b\x1a]", "", text)
+    if "\0" in text:
+        raise ValueError("this is not text. Save it as CSV, or give it the suffix of its format.")
+    return text
+
+
+def split(text: str, decimal: str | None) -> tuple[list[Line], str | None]:
+    """The rows that are not empty or comments, and the delimiter (None for white space)."""
+    lines = [
+        (number, line)
+        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
+        if line.strip() and not re.match(r"\s*(#(?![,;\t]|N/A|[A-Z/0]+[!?])|%|//)|sep=.$", line)
+    ]
+    delimiter = _delimiter([line for _, line in lines], decimal)
+    rows = []
+    for number, line in lines:
+        if delimiter is None:
+            cells = re.findall(r'"[^"]*"|\S+', _SPACED_COMPLEX.sub(r"\1", line))
+        else:
+            try:
+                cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            except csv.Error as error:
+                raise ValueError(f"line {number} cannot be split into cells ({error}).") from None
+        cells = [cell.strip().strip("\"'").strip() for cell in cells]
+        if any(cells):
+            rows.append(Line(number, cells))
+    return rows, delimiter
+
+
+def parse(cell: str, decimal: str) -> complex | None:
+    """The number in a cell, such as -1.5e3, 1,5 or (1+2i), or None."""
+    text = cell.lower()
+    if " " in text and re.search(r"[\d.,] +(?!\d{3}\b)[\d.,]", text):
+        return None  # two numbers
+    text = text.translate(_SPELLINGS).replace("+-", "-")
+    if text[:1] + text[-1:] == "()" and "j" in text:
+        text = text[1:-1]
+    if "," in text:
+        grouping = "." if decimal == "," else ","
+        if re.match(rf"[+-]?[1-9][0-9]{{0,2}}(\{grouping}[0-9]{{3}})+(\{decimal}|$)", text):
+            text = text.replace(grouping, "")
+        text = text.replace(decimal, ".")
+    if not _NUMBER.fullmatch(text):
+        return None
+    return complex(text) if text[-1] == "j" else float(text)
+
+
+def _delimiter(lines: list[str], decimal: str | None) -> str | None:
+    """Decided by the rows of numbers, since a title may hold any character."""
+    bare = [_QUOTED.sub("0", line).strip(" ") for line in lines]
+    numeric = [line for line in bare if not re.search(r"[^\W\dedijEDIJ]", line)] or bare[-1:]
+    sample = "\n".join(numeric[-50:])
+    for delimiter in ";|":
+        if delimiter in sample:
+            return delimiter
+    if "\t" in sample and not re.search(r"[\d.] +[-+]?[\d.]|,\s", sample):
+        return "\t"  # unless the tabs only pad cells that something else divides
+    if "," not in sample or decimal == ",":
+        return None
+    if decimal == "." or re.search(r"\.|,\D|\D,|^,|,$|,\d+,", sample, re.M):
+        return ","
+    return _comma_or_decimal(bare, numeric)
+
+
+def _comma_or_decimal(lines: list[str], numeric: list[str]) -> str | None:
+    """Every comma stands between digits, and no number has a point."""
+    sample = "\n".join(numeric)
+    if re.search(r"\d\s+[-+]?\d", sample.replace("\n", "/")):
+        return None  # 1,5 2,5
+    if re.search(r",0\d|(?<![\d,])-0,", sample):
+        return None  # 1,05 or -0,5
+    if len(lines) > len(numeric) and "," in lines[-len(numeric) - 1]:
+        return ","  # a header of several names
+    example = next(line for line in numeric if "," in line)
+    raise ValueError(
+        f"{example[:30]!r} could be one number with a decimal comma, or two whole numbers. "
+        'Pass --decimal "," for one, or --decimal "." for two.'
+    )

@@ -1,0 +1,69 @@
+"""Recover a batch with adaptive damping, after estimating whatever parameters are missing."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.network.belief import Posterior
+from unfolded_vamp.network.priors import Prior
+from unfolded_vamp.recovery.iteration import OneMatrix, energy
+from unfolded_vamp.recovery.parameters import Fit, fit_parameters
+from unfolded_vamp.recovery.solve import Solution
+
+_CHUNK_ENTRIES = 2**15  # of x, so that a chunk stays in cache
+_SAMPLE_SIGNALS = 64  # the parameters come from at least so many signals,
+_SAMPLE_ENTRIES = 2**21  # unless those would have more entries than this
+
+
+class Outcome(NamedTuple):
+    """The posterior (B, S, N), whether each signal converged (B, S), and the parameters used."""
+
+    posterior: Posterior
+    converged: Tensor
+    noise_var: float
+    prior: Prior
+
+
+def fit_to_sample(
+    matrices: Sequence[OneMatrix], y: Tensor, N: int, noise_var: float | None, prior: Prior | None
+) -> Fit:
+    """Estimate from all of a small batch, or from signals spread evenly over a large one's energies."""
+    B, S, M = y.shape
+    energies = energy(y).flatten()
+    order = energies.argsort(stable=True)
+    order = (
+        order[energies[order] > 0] if energies.any() else order
+    )  # y = 0 says nothing about noise
+    size = min(len(order), max(1, _CHUNK_ENTRIES // N, min(_SAMPLE_SIGNALS, _SAMPLE_ENTRIES // N)))
+    chosen = torch.zeros_like(energies, dtype=torch.bool)
+    chosen[order[((torch.arange(size) + 0.5) * (len(order) / size)).long()]] = True
+    samples = [
+        (A, signals[picks][None])
+        for A, signals, picks in zip(matrices, y, chosen.view(B, S), strict=True)
+        if picks.any()
+    ]
+    y_power = float(energies[order].mean()) / M
+    return fit_parameters(samples, y_power or 1.0, (M, N), noise_var, prior)
+
+
+def recover_adaptively(
+    matrices: Sequence[OneMatrix], y: Tensor, N: int, noise_var: float | None, prior: Prior | None
+) -> Outcome:
+    """For B matrices with ‖A‖² = N on average, and y of shape (B, S, M)."""
+    fit = fit_to_sample(matrices, y, N, noise_var, prior)
+    B, S, _ = y.shape
+    whole = Posterior(y.new_empty(B, S, N), y.real.new_empty(B, S, N), y.real.new_empty(B, S, N))
+    converged = torch.empty(B, S, dtype=torch.bool, device=y.device)
+    sampled_all = sum(iteration.y.shape[1] for iteration in fit.iterations) == B * S
+    step = S if sampled_all else max(1, _CHUNK_ENTRIES // N)
+    for b, A in enumerate(matrices):
+        for start in range(0, S, step):
+            place = (b, slice(start, start + step))
+            solution = Solution(A, y[place][None], fit.assumed, N)
+            solution.solve(fit.iterations[b] if sampled_all else None)
+            for target, part in zip(whole, solution.posterior, strict=True):
+                target[place] = part
+            converged[place] = solution.converged
+    return Outcome(whole, converged, fit.assumed.noise_var, fit.assumed.prior)
