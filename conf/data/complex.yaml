@@ -1,0 +1,5 @@
+# Circular Gaussian matrix, signal and noise.
+defaults:
+  - flat
+
+complex: true

@@ -1,0 +1,5 @@
+# Singular values that fall geometrically.
+defaults:
+  - flat
+
+condition_number: 1000

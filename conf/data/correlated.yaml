@@ -1,0 +1,5 @@
+# Neighbouring columns resemble each other.
+defaults:
+  - flat
+
+correlation: 0.9

@@ -1,0 +1,12 @@
+# @package _global_
+# Ten equalised layers on the 250 x 500 benchmark, beside the estimate that is told the support.
+defaults:
+  - override /data: benchmark
+
+problems: 5000
+evaluation:
+  yardsticks: [told_support]
+study:
+  _target_: unfolded_vamp.evaluation.problem_curves.Benchmark
+  layers: 10
+  condition_numbers: [null, 15, 100]

@@ -1,0 +1,10 @@
+# @package _global_
+# How often a layer's last step turns the precision negative, over e.
+defaults:
+  - fraction
+
+problems: 2000
+evaluation:
+  individual_budget: 100
+study:
+  _target_: unfolded_vamp.evaluation.parameter_curves.NegativePrecision

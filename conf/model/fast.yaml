@@ -1,0 +1,6 @@
+# The structure of the shipped "fast" weights.
+defaults:
+  - paper
+
+layers: 4
+equalize: true

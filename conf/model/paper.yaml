@@ -1,0 +1,9 @@
+# The paper's network. These are the arguments of UnfoldedVAMP.
+layers: 20
+variances: average  # or individual
+damping: cNLE       # or oNLE, oLE, none
+d: auto             # a number, one per layer, or auto: the best fixed pair, the paper's or the grid's
+e: auto
+equalize: false
+clipping: paper     # or matched
+prior: null         # null follows the data; or a _target_ that names a Prior

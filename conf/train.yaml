@@ -1,0 +1,16 @@
+defaults:
+  - common
+  - data: reference
+  - model: paper
+  - trainer: default
+  - _self_
+  - override hydra/help: train
+  - override hydra/job_logging: disabled
+
+training:
+  lr: 0.2
+  decay_steps: 1600          # the rate falls along a cosine, and then stays at 1% of lr
+  matrices: 1                # per step
+  signals: null              # per matrix; null is 128, or 4 with individual variances
+  validation_problems: null  # null is 10,240, or 256 with individual variances
+  layer_weight: 0.0          # the earlier layers' share of the loss, relative to the last one's

@@ -1,0 +1,101 @@
+"""A job's settings as plain values: Hydra's config, on top of what an earlier run stored."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import InstantiationException
+from hydra.types import RunMode
+from hydra.utils import instantiate
+from omegaconf import DictConfig, OmegaConf
+
+from unfolded_vamp.network.checks import check_choice, check_keys
+
+T = TypeVar("T")
+_COMMON = (
+    "seed",
+    "output_dir",
+    "overwrite",
+    "resume",
+    "problems",
+    "evaluation",
+    "data",
+    "model",
+    "trainer",
+)
+_KEYS = {"train": (*_COMMON, "training"), "evaluate": (*_COMMON, "ckpt", "study")}
+_NOISE = ("noise_var", "snr_db")
+
+
+class Config:
+    """The values of a job, and which of them its command line has set."""
+
+    def __init__(self, command: str, composed: DictConfig) -> None:
+        job = HydraConfig.get()
+        self.command, self.overrides = command, list(job.overrides.task)
+        self.in_sweep = job.mode == RunMode.MULTIRUN
+        parsed = OverridesParser.create().parse_overrides(self.overrides)
+        self.touched = {override.key_or_group for override in parsed}
+        # An experiment may bring a data group of its own.
+        self.touched |= {"data"} if job.runtime.choices["data"] != "reference" else set()
+        self.touched |= (
+            {"study", "problems", "evaluation"} if "experiment" in self.touched else set()
+        )
+        self.values = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True))
+        check_keys("", self.values, _KEYS[command])
+        for section in ("data", "model", "trainer", "evaluation", "training", "study"):
+            if not isinstance(self.values.get(section, {}), dict):
+                raise TypeError(f"{section} is a group of keys: set them as {section}.KEY=VALUE.")
+        check_choice("overwrite", self["overwrite"], (False, True))
+        if self.in_sweep:
+            self.values["output_dir"] = job.runtime.output_dir
+        self._settle_noise()
+
+    def __getitem__(self, key: str) -> Any:
+        return self.values[key]
+
+    def path(self, key: str) -> Path | None:
+        return None if self[key] is None else Path(str(self[key])).expanduser()
+
+    def sets(self, key: str) -> bool:
+        """Whether the command line sets this key, a part of it, or its whole group."""
+        return any(
+            f"{a}.".startswith(f"{b}.") for t in self.touched for a, b in ((key, t), (t, key))
+        )
+
+    def inherit(self, stored: dict[str, Any], sections: Iterable[str]) -> None:
+        """Take these sections from an earlier run, except for what the command line sets."""
+        for section in sections:
+            if section not in stored or section in self.touched:
+                continue
+            own, value = self.values[section], copy.deepcopy(stored[section])
+            if isinstance(value, dict):
+                base = {} if section == "study" else own  # keys that came later keep their defaults
+                value = base | value | {k: v for k, v in own.items() if self.sets(f"{section}.{k}")}
+            self.values[section] = value
+        self._settle_noise()
+
+    def _settle_noise(self) -> None:
+        """The two ways to give the noise exclude each other, so setting one clears the other."""
+        data, given = self["data"], [key for key in _NOISE if f"data.{key}" in self.touched]
+        if len(given) == 1 and data[given[0]] is not None:
+            data.update({key: None for key in _NOISE if key not in given})
+
+
+def build(kind: type[T], section: str, values: dict[str, Any]) -> T:
+    """A dataclass of settings from a section."""
+    check_keys(section, values, [field.name for field in dataclasses.fields(kind)])  # type: ignore[arg-type]
+    return kind(**values)
+
+
+def instantiated(value: Any) -> Any:
+    """`value`, with every dict that has a `_target_` turned into its object."""
+    try:
+        return instantiate({"value": value}, _convert_="all")["value"]
+    except InstantiationException as error:
+        cause = error.__cause__
+        raise ValueError(str(cause or error).splitlines()[0]) from error

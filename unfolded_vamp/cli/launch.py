@@ -1,0 +1,123 @@
+"""Hand a command line to Hydra, which composes the config and runs one job or a sweep."""
+
+import os
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, OverrideParseException
+from omegaconf import DictConfig
+from omegaconf.errors import OmegaConfBaseException
+
+from unfolded_vamp.network.checks import check_keys
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+PATH_KEYS = ("output_dir", "ckpt", "resume", "data.matrix", "data.signals")
+_FLAGS = ("help", "hydra-help", "multirun", "cfg", "resolve", "package", "info", "config-dir")
+
+
+def launch(command: str, arguments: list[str]) -> None:
+    sweep = any(flag in arguments for flag in ("-m", "--multirun", "hydra.mode=MULTIRUN"))
+    _check_flags(arguments)
+    arguments = [_as_override(argument, sweep) for argument in arguments]
+    if sweep:
+        _check_sweep(arguments)
+        arguments = ["-m", *(each for each in arguments if each not in ("-m", "--multirun"))]
+    original, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    full_error, os.environ["HYDRA_FULL_ERROR"] = os.environ.get("HYDRA_FULL_ERROR", ""), "1"
+
+    def job(config: DictConfig) -> None:
+        # DDP starts its other processes from the command line and environment as they were.
+        sys.argv, os.environ["HYDRA_FULL_ERROR"] = original, full_error
+        _run(command, config)
+
+    try:
+        hydra.main(str(CONF), command, version_base="1.3")(job)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise ValueError(_explain(error, command)) from error
+    finally:
+        sys.argv, os.environ["HYDRA_FULL_ERROR"] = original, full_error
+
+
+def _run(command: str, config: DictConfig) -> None:
+    from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+    from unfolded_vamp.cli import jobs
+
+    try:
+        getattr(jobs, command)(config)
+    except MisconfigurationException as error:
+        raise ValueError(f"Lightning refuses the trainer.* settings: {error}") from error
+
+
+def _check_flags(arguments: list[str]) -> None:
+    for flag in (each.partition("=")[0] for each in arguments if each.startswith("-")):
+        if flag not in ("-h", "-m", "-c", "-p", "-i", "-cd") and flag[2:] not in _FLAGS:
+            raise ValueError(
+                f"There is no option {flag}: settings are written key=value. See --help."
+            )
+
+
+def _as_override(argument: str, sweep: bool) -> str:
+    """Quote paths, which Hydra's grammar would misread, and admit all of the Trainer's keys."""
+    key, equals, value = argument.partition("=")
+    if key.startswith("trainer."):
+        return f"++{argument}"
+    if key.lstrip("+") not in PATH_KEYS or not equals or value == "null":
+        return argument
+    if not value:
+        raise ValueError(f"{key} is empty: give a path.")
+    if re.fullmatch(r"'.*'|\".*\"", value):
+        return argument
+    several = sweep and key != "output_dir" and not Path(value).expanduser().exists()
+    paths = [path.replace("${", r"\${") for path in (value.split(",") if several else [value])]
+    return f"{key}=" + ",".join(QuotedString(path, Quote.single).with_quotes() for path in paths)
+
+
+def _check_sweep(arguments: list[str]) -> None:
+    """Refuse before the first job, and before Hydra writes its multirun.yaml."""
+    given = dict(each.lstrip("+").partition("=")[::2] for each in arguments)
+    devices = set(given.get("trainer.devices", "1").split(","))
+    if "ddp" in given.get("trainer", "") + given.get("trainer.strategy", "") or devices != {"1"}:
+        raise ValueError(
+            "A sweep cannot use DDP, whose processes would each start the sweep again. Run one "
+            "process per job, with hydra/launcher=joblib or slurm, or run DDP without -m."
+        )
+    folder = Path(given.get("output_dir", "").strip("'\""))
+    if folder.parts[:1] == ("~",):
+        place = next(k for k, each in enumerate(arguments) if each.startswith("output_dir="))
+        arguments[place] = _as_override(f"output_dir={folder.expanduser()}", False)
+    earlier = "output_dir" in given and (folder.expanduser() / "multirun.yaml").exists()
+    if earlier and given.get("overwrite") != "true":
+        raise ValueError(
+            f"{folder} holds an earlier sweep: choose another, or pass overwrite=true."
+        )
+
+
+def _explain(error: Exception, command: str) -> str:
+    text = str(error)
+    if unknown := re.match(r"Could not override '([^']*)'", text):
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            known = _keys(hydra.compose(command))
+        check_keys("", [unknown[1]], [*known, *["experiment"] * (command == "evaluate")])
+    if isinstance(error, OverrideParseException):
+        return f"Cannot read the argument {error.override!r}: write key=value. See --help."
+    if "Ambiguous value" in text:
+        return f"{text.splitlines()[0]}. Add -m to sweep, or write a list in brackets: key=[a,b]."
+    if "launcher" in text and "Could not find" in text:
+        text = f"joblib and slurm need the extra [sweeps] installed. {text}"
+    return (
+        text.split("Config search path")[0].split("    full_key")[0].split("Set the environment")[0]
+    )
+
+
+def _keys(config: Any, prefix: str = "") -> list[str]:
+    keys = []
+    for key, value in config.items_ex(resolve=False):
+        keys.append(prefix + key)
+        keys += _keys(value, f"{prefix}{key}.") if isinstance(value, DictConfig) else []
+    return keys

@@ -1,0 +1,55 @@
+"""The `unfolded-vamp` command: pick a subcommand, and turn mistakes into one line."""
+
+import os
+import signal
+import sys
+from collections.abc import Sequence
+
+USAGE = """\
+usage: unfolded-vamp COMMAND [arguments]
+
+Recover a sparse x from y = A x + n with unfolded VAMP.
+
+commands:
+  train      learn each layer's damping and fraction, and compare with the paper
+  evaluate   score a network, or run one of the paper's studies
+  recover    estimate your own signals from files
+
+examples:
+  unfolded-vamp train output_dir=outputs/my-run
+  unfolded-vamp evaluate ckpt=outputs/my-run/checkpoints/best.ckpt
+  unfolded-vamp recover A.csv y.csv -o x.csv
+
+unfolded-vamp COMMAND --help explains each.\
+"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
+    if command in ("-h", "--help", ""):
+        print(USAGE)
+        sys.exit(0 if command else 2)
+    tracebacks = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        _dispatch(command, rest)
+    except KeyboardInterrupt:
+        sys.exit(128 + signal.SIGINT)
+    except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
+        if tracebacks:
+            raise
+        sys.exit(f"error: {' '.join(str(error).split()) or 'Out of memory: use smaller sizes.'}")
+
+
+def _dispatch(command: str, arguments: list[str]) -> None:
+    # Each command imports only what it needs: recover starts without Lightning and Hydra.
+    if command == "recover":
+        from unfolded_vamp.cli.recover import run
+
+        run(arguments)
+    elif command in ("train", "evaluate"):
+        from unfolded_vamp.cli.launch import launch
+
+        launch(command, arguments)
+    else:
+        raise ValueError(f"There is no command {command!r}: use train, evaluate or recover.")

@@ -1,0 +1,111 @@
+"""From settings to the problem and the network."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vamp.cli.config import Config, build, instantiated
+from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
+from unfolded_vamp.files.signals import orient
+from unfolded_vamp.network.checks import check_choice, check_keys
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.problems.settings import DataSettings
+from unfolded_vamp.problems.source import ProblemSource
+from unfolded_vamp.recovery.trained import check_model
+from unfolded_vamp.storage.description import build_network, structure
+
+_DEFAULT_DENSITY = 0.05
+
+
+def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
+    """The configured problem. A checkpoint's `stored` arrays stand in for their files."""
+    data = instantiated(config["data"])
+    given = {key: data.pop(key) for key in ("matrix", "signals")}
+    signals_in = data.pop("signals_in")
+    check_choice("data.signals_in", signals_in, (None, "rows", "columns"))
+    if given["matrix"] == "???" or (given["signals"] and not given["matrix"]):
+        raise ValueError("Give the file with your matrix: data=file data.matrix=A.npy.")
+    arrays = {key: stored[key] for key in stored if given[key] and not config.sets(f"data.{key}")}
+    if given["matrix"] and "matrix" not in arrays:
+        arrays["matrix"] = _single(
+            ArrayFile(str(given["matrix"])).read(MATRIX_NAMES), "data.matrix"
+        )
+    if "matrix" in arrays:
+        if arrays["matrix"].dim() != 2:
+            raise ValueError(
+                f"data.matrix has the shape {tuple(arrays['matrix'].shape)}: give a matrix."
+            )
+        for key, side in zip("MN", arrays["matrix"].shape, strict=True):
+            if f"data.{key}" in config.touched and data[key] != side:
+                raise ValueError(
+                    f"data.{key}={data[key]} does not fit the matrix, where it is {side}."
+                )
+            config["data"][key] = data[key] = side
+    if given["signals"] and "signals" not in arrays:
+        examples = ArrayFile(str(given["signals"])).read(("x", "signals"), data["N"])
+        examples = orient(
+            examples, data["N"], "data.signals", signals_in, "data.signals_in="
+        ).signals
+        arrays["signals"] = _single(examples.reshape(-1, data["N"]), "data.signals")
+    if "signals" in arrays and arrays["signals"].shape[1] != data["N"]:
+        raise ValueError(
+            "The stored example signals do not fit this matrix: give data.signals too."
+        )
+    if data["s"] is None:
+        data["s"] = max(1, round(_DEFAULT_DENSITY * data["N"]))
+    settings = build(DataSettings, "data", data)
+    return ProblemSource(settings, config["seed"], arrays.get("matrix"), arrays.get("signals"))
+
+
+def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:
+    """The configured network. Where d or e is "auto", it is 1 for now."""
+    model = _model(config, source)
+    network = UnfoldedVAMP(**model | {key: 1.0 for key in "de" if model[key] == "auto"})
+    if source.own_matrix is not None:
+        network.trained_shape = (source.data.M, source.data.N)
+    return network
+
+
+def stored_network(
+    config: Config, source: ProblemSource, description: dict[str, Any]
+) -> UnfoldedVAMP:
+    """A checkpoint's network, with the command line's model keys on top."""
+    model = _model(config, source)
+    changes = {key: value for key, value in model.items() if config.sets(f"model.{key}")}
+    changes = {key: value for key, value in changes.items() if value != "auto"}
+    layers = changes.get("layers", description["layers"])
+    if layers != description["layers"] and not {"d", "e"} <= changes.keys():
+        raise ValueError(
+            f"The checkpoint has {description['layers']} layers, not model.layers={layers}: give "
+            "model.d and model.e too, or train a network of that depth."
+        )
+    network = build_network(description | changes, model["prior"])
+    check_model(network, (source.data.M, source.data.N))
+    config["model"].update(structure(network), d=network.d.tolist(), e=network.e.tolist())
+    return network
+
+
+def own_arrays(source: ProblemSource) -> dict[str, Tensor]:
+    """What a checkpoint must hold of the user's files."""
+    arrays = {"matrix": source.own_matrix, "signals": source.examples}
+    return {key: array for key, array in arrays.items() if array is not None}
+
+
+def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
+    check_keys("model", config["model"], inspect.signature(UnfoldedVAMP).parameters)
+    model = instantiated(config["model"])
+    return model | {"prior": model["prior"] or source.prior}
+
+
+def _single(array: np.ndarray, name: str) -> Tensor:
+    largest = float(np.abs(array.astype(complex)).max())
+    if not 1e-9 <= largest <= 1e9:
+        raise ValueError(
+            f"The largest entry of {name} is {largest:g}, and training is in single precision: "
+            "rescale it to between 1e-9 and 1e9."
+        )
+    dtype = np.complex64 if np.iscomplexobj(array) else np.float32
+    return torch.from_numpy(np.ascontiguousarray(array, dtype))

@@ -1,0 +1,182 @@
+"""`unfolded-vamp recover`: from files to files."""
+
+import argparse
+import math
+import sys
+import warnings
+from pathlib import Path
+from typing import Any, NoReturn
+
+import numpy as np
+
+from unfolded_vamp.files.arrays import MATRIX_NAMES, WRITABLE, ArrayFile, write_arrays
+from unfolded_vamp.files.signals import Oriented, orient
+from unfolded_vamp.files.text import TextOptions
+from unfolded_vamp.network.priors import BernoulliGaussian, Discrete, Prior
+from unfolded_vamp.recovery.recover import Recovery, recover
+from unfolded_vamp.storage.atomic import check_writable, write_figure
+from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
+
+_Y_NAMES, _X_NAMES = ("y", "b"), ("x", "x_true", "x0")
+_PICTURES = (".png", ".pdf", ".svg")
+_YES_NO = {"yes": True, "no": False, None: None}
+_EXAMPLES = """\
+examples:
+  unfolded-vamp recover A.csv y.csv -o x.csv
+  unfolded-vamp recover problem.mat -o x.npy --plot x.png
+  unfolded-vamp recover data.npz:Psi data.npz:samples -o x.npz --alphabet=-1,0,1
+  unfolded-vamp recover A.npy y.npy -o x.npy --model outputs/my-run/checkpoints/best.ckpt
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See unfolded-vamp recover --help.")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="unfolded-vamp recover",
+        description="Estimate a sparse x from y = A x + n. The noise and the sparsity are\n"
+        "estimated too. Reads .npy, .npz, .mat, CSV and text; FILE:NAME picks a variable.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("A", help="the matrix, or an .npz or .mat file with both A and y")
+    add("y", nargs="?", help="one or many signals, in rows or in columns")
+    add("-o", "--output", help=".npy or .csv for x; .npz or .mat for its uncertainty too")
+    add("--overwrite", action="store_true", help="replace output files that exist")
+    add("--truth", metavar="FILE", help="the true x, to score against")
+    add("--plot", metavar="FILE", help="draw the estimate and its uncertainty: .png, .pdf or .svg")
+    add("--noise-var", type=float, help="the noise variance, if you know it")
+    add("--rho", type=float, help="the share of non-zeros, if you know it and --variance")
+    add("--variance", type=float, help="the variance of the non-zeros, with --rho")
+    add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
+    add("--model", metavar="CKPT", help="run a trained network: a checkpoint, paper or fast")
+    add = parser.add_argument_group("only where a file is ambiguous").add_argument
+    add("--signals-in", choices=("rows", "columns"), help="for a square y")
+    add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
+    add("--header", choices=("yes", "no"), help="whether a first row 0, 1, 2, … is a header")
+    add("--index", choices=("yes", "no"), help="whether a first column 0, 1, 2, … is an index")
+    return parser
+
+
+def run(arguments: list[str]) -> None:
+    given = _parser().parse_intermixed_args(arguments)
+    output, picture = _target(given, given.output, WRITABLE), _target(given, given.plot, _PICTURES)
+    prior, model = _prior(given), load_checkpoint(locate(given.model)) if given.model else None
+    A, y, truth = _read(given)
+    if output and output.suffix.lower() == ".csv" and y.signals.ndim > 2:
+        raise ValueError("A CSV file cannot hold a batch of matrices' signals: use .npy or .mat.")
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = recover(A, y.signals, given.noise_var, prior, model)
+    print(_summary(A, result, truth, given))
+    for warning in caught:
+        print(f"warning: {warning.message}", file=sys.stderr)
+    if output:
+        write_arrays(output, _arrays(result, y.in_columns))
+        print(f"wrote       {output}")
+    if picture:
+        from unfolded_vamp.recovery.plot import plot_recovery
+
+        write_figure(picture, plot_recovery(result, truth))
+        print(f"wrote       {picture}")
+
+
+def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ...]) -> Path | None:
+    if name is None:
+        return None
+    path = Path(name).expanduser()
+    if path.suffix.lower() not in suffixes or path.is_dir():
+        raise ValueError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
+    if path.exists() and not given.overwrite:
+        raise ValueError(f"{path} exists: choose another name, or pass --overwrite.")
+    inputs = [ArrayFile(each).path for each in (given.A, given.y, given.truth) if each]
+    if path.exists() and any(map(path.samefile, inputs)):
+        raise ValueError(f"{path} is also an input, which would be lost: choose another name.")
+    check_writable(path.parent)
+    return path
+
+
+def _prior(given: argparse.Namespace) -> Prior | None:
+    if (given.rho is None) != (given.variance is None) or (
+        given.alphabet and given.rho is not None
+    ):
+        raise ValueError(
+            "Give --rho with --variance, or --alphabet, or neither to have them estimated."
+        )
+    if given.alphabet:
+        return Discrete(given.alphabet.replace("i", "j").replace(" ", "").split(","))
+    return None if given.rho is None else BernoulliGaussian(given.rho, given.variance)
+
+
+def _read(given: argparse.Namespace) -> tuple[np.ndarray, Oriented, np.ndarray | None]:
+    options = TextOptions(given.decimal, _YES_NO[given.header], _YES_NO[given.index])
+    first = ArrayFile(given.A, options)
+    if given.y is None and len(first.variables or ()) < 2:
+        raise ValueError(f"{first.path} holds one array: give a second file with y.")
+    second = ArrayFile(given.y or str(first.path), options)
+    A = first.read(MATRIX_NAMES)
+    A = A[:, None] if A.ndim == 1 and first.variables is None else A
+    if A.ndim not in (2, 3):
+        raise ValueError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
+    M, N = A.shape[-2:]
+    y = orient(
+        second.read(_Y_NAMES, M), M, f"y in {second.path}", given.signals_in, "--signals-in "
+    )
+
+    shape = (*y.signals.shape[:-1], N)
+    source = ArrayFile(given.truth or str(second.path), options)
+    if not given.truth and (given.y or source.find(_X_NAMES) is None):
+        return A, y, None
+    truth = source.read(_X_NAMES, N)
+    for candidate in (truth.T, truth) if y.in_columns else (truth, truth.T):
+        if candidate.squeeze().shape == tuple(side for side in shape if side != 1):
+            return A, y, candidate.reshape(shape)
+    if given.truth:
+        raise ValueError(
+            f"The true x in {source.path} has the shape {truth.shape}, and needs {shape}."
+        )
+    return A, y, None
+
+
+def _summary(A: np.ndarray, result: Recovery, truth: np.ndarray | None, given: Any) -> str:
+    count, (M, N), prior = np.size(result.converged), A.shape[-2:], result.prior
+    noise = "estimated" if given.noise_var is None else "given"
+    origin = "given" if given.rho else "the model's" if given.model else "estimated"
+    lines = [
+        f"problem     {M} measurements, {N} unknowns, {count} signal{'s' * (count > 1)}",
+        f"noise       variance {result.noise_var:.4g} ({noise})",
+        f"sparsity    {result.support_probability.sum() / count:.1f} non-zeros per signal",
+        f"prior       {_prior_text(prior)} ({origin})",
+        f"converged   {np.sum(result.converged)} of {count}",
+    ]
+    if truth is not None:
+        error, energy = (
+            (abs(part) ** 2).sum(-1).ravel() for part in (result.x - truth, 1.0 * truth)
+        )
+        if energy.any():
+            ratio = float(np.mean(error[energy > 0] / energy[energy > 0]))
+            decibels = 10 * math.log10(ratio) if ratio else -math.inf
+            lines.append(f"error       {decibels:.2f} dB against the true x (NMSE {ratio / N:.4g})")
+    return "\n".join(lines)
+
+
+def _prior_text(prior: Prior) -> str:
+    if isinstance(prior, BernoulliGaussian):
+        return f"rho {prior.rho:.4g}, variance of the non-zeros {prior.variance:.4g}"
+    if isinstance(prior, Discrete) and prior.probabilities:
+        pairs = zip(prior.values, prior.probabilities, strict=True)
+        return ", ".join(f"P({value:g}) = {chance:.3g}" for value, chance in pairs)
+    return repr(prior)
+
+
+def _arrays(result: Recovery, in_columns: bool) -> dict[str, Any]:
+    arrays = {name: getattr(result, name) for name in ("x", "variance", "support_probability")}
+    arrays = {name: array.T if in_columns else array for name, array in arrays.items()}
+    arrays |= {"noise_var": result.noise_var, "converged": result.converged}
+    return arrays | {f"prior_{k}": v for k, v in vars(result.prior).items() if v is not None}

@@ -1,0 +1,1 @@
+"""Learning d and e with Lightning."""

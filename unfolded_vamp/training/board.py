@@ -1,0 +1,117 @@
+"""What TensorBoard and the progress bar show of a run."""
+
+import math
+import sys
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from torch.utils.tensorboard.summary import hparams
+from tqdm import tqdm
+
+from unfolded_vamp.evaluation import figures
+from unfolded_vamp.evaluation.rows import summarise
+from unfolded_vamp.training.module import VAMPTraining
+
+
+class EventLogger(TensorBoardLogger):
+    """Writes events alone: the run's config.yaml already holds what hparams.yaml would."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder, name="", version="", default_hp_metric=False)
+
+    def save(self) -> None:
+        pass
+
+
+class Board(Callback):
+    """After each validation, the starting point included: its NMSE, the schedule, and figures."""
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        self.hyperparameters = _flat(config)
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if (writer := _writer(trainer)) is not None:
+            for summary in hparams(self.hyperparameters, {"validation/nmse": 0}):
+                writer.file_writer.add_summary(summary)
+            # One chart with both curves, in TensorBoard's Custom Scalars tab.
+            chart = ["Multiline", ["validation/nmse", "validation/baseline_nmse"]]
+            writer.add_custom_scalars({"validation": {"NMSE and fixed baseline": chart}})
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, VAMPTraining)
+        if (writer := _writer(trainer)) is None:
+            return
+        learned, baseline = module.validation_nmse(), module.validation_nmse("baseline")
+        scalars = {"validation/nmse": learned, "validation/baseline_nmse": baseline}
+        scalars["validation/ratio"] = learned / baseline if baseline else math.nan
+        for name, values in (("d", module.network.d), ("e", module.network.e)):
+            scalars |= {f"{name}/{k:02}": value for k, value in enumerate(values.tolist(), 1)}
+        for tag, value in scalars.items():
+            if math.isfinite(value):
+                writer.add_scalar(tag, value, trainer.global_step)
+        for name, figure in _figures(module).items():
+            writer.add_figure(f"validation/{name}", figure, trainer.global_step, close=False)
+        writer.flush()
+
+
+class StepBar(ProgressBar):
+    """One bar over all steps. Lightning's own counts epochs, and an endless stream has none."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bar, self.enabled = tqdm(disable=True), True
+
+    def disable(self) -> None:
+        self.enabled = False
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        total = trainer.max_steps if trainer.max_steps >= 0 else None
+        self.bar = tqdm(
+            desc="training", total=total, initial=trainer.global_step, unit=" steps", smoothing=0.01,
+            disable=not self.enabled, mininterval=0.5, file=sys.stderr,
+        )  # fmt: skip
+
+    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if module.scores:
+            shown = {
+                "nmse": module.validation_nmse(),
+                "baseline": module.validation_nmse("baseline"),
+            }
+            self.bar.set_postfix({name: f"{value:.4e}" for name, value in shown.items()}, False)
+        self.bar.update(trainer.global_step - self.bar.n)
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()
+
+    on_exception = on_train_end
+
+
+def _writer(trainer: Trainer) -> Any:
+    logs = isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero
+    return trainer.logger.experiment if logs else None  # type: ignore[union-attr]
+
+
+def _figures(module: VAMPTraining) -> dict[str, Figure]:
+    rows = [
+        summarise(name, scores, module.source.data.N) | {"layer": k}
+        for name, per_layer in module.scores.items()
+        for k, scores in enumerate(per_layer.numpy(), 1)
+    ]
+    return {
+        "schedule": figures.schedule(module.network.d.tolist(), module.network.e.tolist()),
+        "nmse_per_layer": figures.curves(rows, "layer", "layer"),
+    }
+
+
+def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, dict):
+            flat |= _flat(value, f"{prefix}{key}.")
+        else:
+            flat[prefix + key] = value if isinstance(value, int | float) else str(value)
+    return flat

@@ -1,0 +1,108 @@
+"""best.ckpt and last.ckpt, and stopping cleanly on Ctrl-C or SIGTERM.
+
+Lightning's ModelCheckpoint writes last.ckpt only with a best one, forgets the best score in a new
+folder, and does not write atomically. On SIGTERM, Lightning saves nothing and exits with 0.
+"""
+
+import math
+import signal
+import threading
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+
+from unfolded_vamp.storage.atomic import write_bytes
+from unfolded_vamp.storage.checkpoint import write_checkpoint
+from unfolded_vamp.training.module import VAMPTraining
+
+
+class AtomicCheckpointIO(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        write_checkpoint(Path(path), checkpoint)
+
+
+class Interrupted(SystemExit):
+    """A signal ended the run. The exit status is the shell's: 128 plus its number."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(128 + number)
+
+
+class Checkpoints(Callback):
+    """Write last.ckpt after each validation and when stopped, and best.ckpt when it improves.
+
+    last.ckpt carries a copy of best.ckpt, so that it alone can resume a run, in any folder.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
+        self.best_nmse, self.best_step = math.inf, -1
+        self._best_copy: torch.Tensor | None = None
+        self._signal = 0
+        self._handlers: dict[int, Any] = {}
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"nmse": self.best_nmse, "step": self.best_step, "best": self._best_copy}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.best_nmse, self.best_step, self._best_copy = (
+            state["nmse"],
+            state["step"],
+            state["best"],
+        )
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.ckpt_path and trainer.is_global_zero:
+            copy = self._best_copy  # without one, the run resumes from a best.ckpt
+            data = Path(trainer.ckpt_path).read_bytes() if copy is None else copy.numpy().tobytes()
+            write_bytes(self.best, data)
+            self._copy_best()
+
+    def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._handlers[number] = signal.signal(number, self._note_signal)
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
+        if index % trainer.accumulate_grad_batches == 0:
+            self._stop_if_signalled(trainer, module)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.global_step == trainer.max_steps:
+            trainer.should_stop = True  # makes Lightning validate the last step too
+
+    def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
+        assert isinstance(module, VAMPTraining)
+        self._save(trainer, module.validation_nmse())
+
+    def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
+        self._save(trainer, math.inf)
+        self._stop_if_signalled(trainer, module)
+
+    def teardown(self, *_: Any, **__: Any) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+
+    def _save(self, trainer: Trainer, nmse: float) -> None:
+        if trainer.strategy.broadcast(nmse < self.best_nmse or self.best_step < 0):
+            self.best_nmse, self.best_step = min(self.best_nmse, nmse), trainer.global_step
+            self._best_copy = None
+            trainer.save_checkpoint(self.best, weights_only=False)
+            if trainer.is_global_zero:
+                self._copy_best()
+        trainer.save_checkpoint(self.last, weights_only=False)
+
+    def _copy_best(self) -> None:
+        self._best_copy = torch.frombuffer(bytearray(self.best.read_bytes()), dtype=torch.uint8)
+
+    def _note_signal(self, number: int, frame: Any) -> None:
+        self._signal = number
+
+    def _stop_if_signalled(self, trainer: Trainer, module: LightningModule) -> None:
+        received = torch.tensor(self._signal, device=module.device)
+        if number := int(trainer.strategy.reduce(received, reduce_op="max")):
+            self._save(trainer, math.inf)
+            raise Interrupted(number)

@@ -1,0 +1,121 @@
+"""The LightningModule: loss, optimiser and validation."""
+
+import math
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import Tensor
+
+from unfolded_vamp.network.chunks import Batch
+from unfolded_vamp.network.matrix import PreparedMatrix
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.problems.scores import nmse
+from unfolded_vamp.problems.source import Problems, ProblemSource
+from unfolded_vamp.storage.checkpoint import KEY
+from unfolded_vamp.storage.description import describe_network
+from unfolded_vamp.training.settings import TrainingSettings
+
+_WARM_UP = 20  # steps
+_FINAL_LR = 0.01  # of training.lr
+
+
+class VAMPTraining(LightningModule):
+    """Train `network`, and validate it beside the fixed `baseline`.
+
+    The loss is the logarithm of the mean NMSE, which gives gradients of one size at every noise
+    level. It leaves out the top-s step, whose jumps the gradient cannot see.
+
+    Args:
+        record: what checkpoints store beside the network (see storage/checkpoint.py).
+
+    Attributes:
+        skipped: how many steps were dropped for a loss or gradient that was not finite.
+        scores: the last validation's NMSE, of shape (layers, problems), by "learned" and "baseline".
+    """
+
+    def __init__(
+        self,
+        network: UnfoldedVAMP,
+        baseline: UnfoldedVAMP,
+        source: ProblemSource,
+        settings: TrainingSettings,
+        record: dict[str, Any],
+    ) -> None:
+        super().__init__()
+        self.network, self.source, self.settings, self.record = network, source, settings, record
+        self.networks = {"learned": network, "baseline": baseline}  # keeps the baseline untrained
+        self.skipped, self.gradient_norm = 0, math.nan
+        self.scores: dict[str, Tensor] = {}
+        self._parts: dict[str, list[Tensor]] = {}
+        self._fixed: PreparedMatrix | None = None
+
+    def configure_optimizers(self) -> Any:
+        # The decay ignores max_steps, so a run that is extended retraces one that was not cut.
+        def factor(step: int) -> float:
+            cosine = (1 + math.cos(math.pi * min(1, step / self.settings.decay_steps))) / 2
+            return min(1, (step + 1) / _WARM_UP) * max(cosine, _FINAL_LR)
+
+        adam = torch.optim.Adam(self.parameters(), self.settings.lr, (0.9, 0.99), foreach=True)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(adam, factor)
+        return {"optimizer": adam, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+
+    def training_step(self, problems: Problems) -> Tensor:
+        weight = self.settings.layer_weight
+        estimate = self.network.run(self._batch(problems), problems.noise_var, weight > 0)
+        loss = _log_mean(nmse(estimate.mean, problems.x, None))
+        if estimate.layer_means is not None and len(estimate.layer_means) > 1:
+            earlier = _log_mean(nmse(estimate.layer_means[:-1], problems.x, None)).mean()
+            loss = (loss + weight * earlier) / (1 + weight)
+        if not loss.isfinite():
+            return self.network.e.sum() * math.nan  # makes every rank drop this step
+        self.log("train/loss", loss, prog_bar=True, batch_size=problems.size)
+        return loss
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        gradients = [part.grad for part in self.parameters() if part.grad is not None]
+        self.gradient_norm = float(torch.cat(gradients).norm())
+        if math.isfinite(self.gradient_norm):
+            self.log("train/gradient_norm", self.gradient_norm)
+        else:
+            self.skipped += 1
+            optimizer.zero_grad(set_to_none=True)  # Adam then leaves weights and moments alone
+        self.log("train/skipped_steps", float(self.skipped))
+
+    def on_validation_epoch_start(self) -> None:
+        self._parts = {name: [] for name in self.networks if name not in self.scores}
+        self._parts["learned"] = []
+
+    def validation_step(self, problems: Problems) -> None:
+        batch = self._batch(problems)
+        for name, parts in self._parts.items():
+            means = self.networks[name].run(batch, problems.noise_var, True).layer_means
+            assert means is not None
+            scores = nmse(means, problems.x, self.source.top_s) + 0 * means.sum(-1).real
+            parts.append(scores.flatten(1).cpu())
+
+    def on_validation_epoch_end(self) -> None:
+        self.scores |= {name: torch.cat(parts, 1) for name, parts in self._parts.items()}
+
+    def validation_nmse(self, name: str = "learned") -> float:
+        return float(self.scores[name][-1].double().mean())
+
+    def current_record(self) -> dict[str, Any]:
+        return self.record | {"network": describe_network(self.network)}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint[KEY], checkpoint["skipped_steps"] = self.current_record(), self.skipped
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self.skipped = checkpoint["skipped_steps"]
+
+    def _batch(self, problems: Problems) -> Batch:
+        if self.source.matrix is None:
+            return Batch(PreparedMatrix(problems.A), problems.y)
+        with torch.inference_mode(False):  # it outlives the validation that first needs it
+            self._fixed = self._fixed or PreparedMatrix(problems.A)
+        return Batch(self._fixed, problems.y)
+
+
+def _log_mean(scores: Tensor) -> Tensor:
+    return (scores.mean((-2, -1)) + torch.finfo(scores.dtype).tiny).log()

@@ -1,0 +1,34 @@
+"""What defines a training run, beside the data and Lightning's own arguments."""
+
+from dataclasses import dataclass
+
+from unfolded_vamp.network.checks import check_count, check_number
+from unfolded_vamp.network.limits import check_entries
+from unfolded_vamp.problems.settings import DataSettings
+
+
+@dataclass(frozen=True)
+class TrainingSettings:
+    """The keys of `training.*`, which conf/train.yaml explains."""
+
+    lr: float
+    decay_steps: int
+    matrices: int
+    signals: int | None
+    validation_problems: int | None
+    layer_weight: float
+
+    def __post_init__(self) -> None:
+        check_number("training.lr", self.lr, at_least=0)
+        check_number("training.layer_weight", self.layer_weight, at_least=0)
+        for name in ("decay_steps", "matrices", "signals", "validation_problems"):
+            if (value := getattr(self, name)) is not None or name in ("decay_steps", "matrices"):
+                check_count(f"training.{name}", value, at_most=10**9)
+
+    def sizes(self, data: DataSettings, variances: str) -> tuple[int, int]:
+        """The signals per matrix and the validation problems, with defaults that suit the cost."""
+        signals, problems = (128, 10_240) if variances == "average" else (4, 256)
+        signals = self.signals or signals
+        shape = (self.matrices, max(signals, data.M), data.N)
+        check_entries("A training batch", shape, "Lower training.matrices or training.signals")
+        return signals, self.validation_problems or problems
