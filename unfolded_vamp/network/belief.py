@@ -7,6 +7,7 @@ from torch import Tensor
 
 PRECISION_BOUNDS = (1e-12, 1e12)
 DENOISER_PRECISION_BOUNDS = (1e-8, 1e8)
+_NUDGE = {dtype: torch.finfo(dtype).eps / 16 for dtype in (torch.float32, torch.float64)}
 
 
 class Belief:
@@ -39,7 +40,7 @@ class Belief:
 
     def __sub__(self, other: "Belief") -> "Belief":
         # A nudge below the rounding error keeps equal precisions from cancelling to exactly 0.
-        nudge = torch.finfo(self.precision.dtype).eps / 16
+        nudge = _NUDGE[self.precision.dtype]
         precision = (self.precision - other.precision).add_(other.precision, alpha=nudge)
         return Belief(_interpolate(other.mean, self.mean, self.precision / precision), precision)
 
@@ -69,6 +70,11 @@ class Posterior(NamedTuple):
 def power(x: Tensor) -> Tensor:
     """|x|², real also for complex x."""
     return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def energy(x: Tensor) -> Tensor:
+    """‖x‖² along the last axis, which is kept."""
+    return power(x).sum(-1, keepdim=True)
 
 
 def _interpolate(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Checks of single arguments, with messages that name the remedy."""
 
+import cmath
 import difflib
 import math
 from collections.abc import Callable, Collection
@@ -84,7 +85,9 @@ def check_finite(name: str, values: Tensor) -> None:
 
 def all_finite(values: Tensor) -> bool:
     """Like `isfinite().all()`, but one quick pass without a copy when the answer is yes."""
-    return not any_true(~values.sum().isfinite()) or bool(torch.isfinite(values).all())
+    if values.is_meta or cmath.isfinite(values.sum().item()):
+        return True
+    return bool(torch.isfinite(values).all())
 
 
 def any_true(flags: Tensor) -> bool:

@@ -8,7 +8,7 @@ from torch import Tensor
 from unfolded_vamp.network.belief import power
 from unfolded_vamp.network.checks import any_true
 
-_LEAF = 48  # triangular blocks up to this size are inverted directly
+_BLOCK = 48  # rows at a time, at least
 
 
 def solve_loaded(G: Tensor, load: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
@@ -21,10 +21,13 @@ class _SolveLoaded(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, G: Tensor, load: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        W = _inverse_factor(G, load)
-        u = ((b[..., None, :] @ W.mT) @ W.conj()).squeeze(-2)
+        u, diagonal = torch.zeros_like(b), torch.zeros_like(load)
+        for rows in _inverse_factor(G, load):
+            end = rows.shape[-1]
+            u[..., :end] += ((b[..., None, :end] @ rows.mT) @ rows.conj()).squeeze(-2)
+            diagonal[..., :end] += power(rows).sum(-2)
         ctx.save_for_backward(G, load, u)
-        return u, power(W).sum(-2)
+        return u, diagonal
 
     @staticmethod
     @torch.autograd.function.once_differentiable
@@ -33,8 +36,9 @@ class _SolveLoaded(torch.autograd.Function):
     ) -> tuple[Tensor | None, Tensor, Tensor]:
         # With C = K⁻¹, dC = −C dK C.
         G, load, u = ctx.saved_tensors
-        W = _inverse_factor(G, load)
-        C = W.mH @ W
+        C = G.new_zeros(*load.shape, load.shape[-1])
+        for rows in _inverse_factor(G, load):
+            C[..., : rows.shape[-1], : rows.shape[-1]] += rows.mH @ rows
         grad_b = (C @ grad_u[..., None]).squeeze(-1)
         grad_load = -(grad_b * u.conj()).real - (power(C) @ grad_diagonal[..., None]).squeeze(-1)
         grad_G = None
@@ -43,33 +47,50 @@ class _SolveLoaded(torch.autograd.Function):
         return grad_G, grad_load, grad_b
 
 
-def _inverse_factor(G: Tensor, load: Tensor) -> Tensor:
-    """The lower triangular W with K⁻¹ = Wᴴ W, of shape (K, S, N, N)."""
-    K = G[:, None].repeat(1, load.shape[1], 1, 1)
-    diagonal = K.diagonal(dim1=-2, dim2=-1)
-    diagonal += load
-    L, failed = torch.linalg.cholesky_ex(K)
-    for margin in (1e1, 1e3, 1e5):
+def _inverse_factor(G: Tensor, load: Tensor) -> list[Tensor]:
+    """The lower triangular W with K⁻¹ = Wᴴ W, as blocks of rows without their zeros."""
+    blocks, failed = _bordered(G, load)
+    for margin in (1e1, 1e3, 1e5, 1e7):
         if not any_true(failed):
             break
         # K is singular to working precision: lift the diagonal, for those signals alone.
-        diagonal *= 1 + (failed > 0)[..., None] * (margin * K.shape[-1] * torch.finfo(K.dtype).eps)
-        L, failed = torch.linalg.cholesky_ex(K)
-    _invert_in_place(L.flatten(0, 1))
-    return L
+        lift = G.diagonal(dim1=1, dim2=2).real[:, None] * G.shape[-1] * torch.finfo(G.dtype).eps
+        load = load + margin * lift * failed[..., None]
+        blocks, failed = _bordered(G, load)
+    return blocks
 
 
-def _invert_in_place(L: Tensor) -> None:
-    N = L.shape[-1]
-    if N <= _LEAF:
-        identity = torch.eye(N, dtype=L.dtype, device=L.device)
-        L.copy_(torch.linalg.solve_triangular(L, identity, upper=False))
-        return
-    first, last, corner = (
-        L[:, : N // 2, : N // 2],
-        L[:, N // 2 :, N // 2 :],
-        L[:, N // 2 :, : N // 2],
-    )
-    _invert_in_place(first)
-    _invert_in_place(last)
-    torch.neg(last @ (corner @ first), out=corner)
+def _bordered(G: Tensor, load: Tensor) -> tuple[list[Tensor], Tensor]:
+    """Factorise K = L Lᴴ and invert L in one sweep, with nearly all of the work in products.
+
+    For the next rows r, with p the rows before them: L_rp = K_rp W_ppᴴ, then W_rr is the inverse
+    Cholesky factor of K_rr − L_rp L_rpᴴ, and W_rp = −W_rr L_rp W_pp. K_rp = G_rp, which all signals
+    of a matrix share, so K is never formed.
+    """
+    K, S, N = load.shape
+    size = max(_BLOCK, N // 10)
+    upper = G.new_empty(K, S, N, N)  # Lᴴ, above its diagonal blocks
+    identity = torch.eye(size, dtype=G.dtype, device=G.device)
+    failed = torch.zeros(K, S, dtype=torch.bool, device=G.device)
+    blocks: list[Tensor] = []
+    for start in range(0, N, size):
+        end = min(N, start + size)
+        left = upper[..., :start, start:end].mH
+        corner = G[:, None, start:end, start:end] - left @ left.mH
+        corner.diagonal(dim1=2, dim2=3).add_(load[..., start:end])
+        factor, info = torch.linalg.cholesky_ex(corner)
+        failed |= info > 0
+        inverse = torch.linalg.solve_triangular(
+            factor, identity[: end - start, : end - start], upper=False
+        )
+
+        rows, weights = G.new_zeros(K * S, end - start, end), (inverse @ left).flatten(0, 1)
+        rows[..., start:] = inverse.flatten(0, 1)
+        for earlier in blocks:
+            stop = earlier.shape[-1]
+            rows[..., :stop] -= weights[..., stop - size : stop] @ earlier
+        blocks.append(rows)
+        upper[..., start:end, end:] = (rows.view(K, -1, end) @ G[:, :end, end:]).view(
+            K, S, end - start, N - end
+        )
+    return [rows.unflatten(0, (K, S)) for rows in blocks], failed

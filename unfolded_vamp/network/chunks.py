@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import power
-from unfolded_vamp.network.checks import any_true, check_finite
+from unfolded_vamp.network.belief import energy
+from unfolded_vamp.network.checks import any_true, check_finite, check_number
 from unfolded_vamp.network.limits import check_entries, check_individual
 from unfolded_vamp.network.matrix import (
     FLOATS,
@@ -20,7 +20,7 @@ from unfolded_vamp.network.matrix import (
 from unfolded_vamp.network.operators import OrthonormalOperator
 
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
-_FACTOR_ENTRIES = 2**19  # entries of the N x N factors per chunk, with individual variances
+_FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
 _ACCELERATOR_GAIN = 2**7  # other devices than the CPU want much larger chunks
 
 
@@ -62,6 +62,10 @@ class Batch:
 
     def per_signal(self, name: str, values: float | Tensor) -> Tensor:
         """A non-negative number, or one per signal, in the shape (B, S, 1)."""
+        if isinstance(values, float):
+            return self.y.real.new_full(
+                (*self.y.shape[:2], 1), check_number(name, values, at_least=0)
+            )
         try:
             if torch.as_tensor(values).is_complex():
                 raise TypeError
@@ -88,14 +92,11 @@ class Batch:
             return self.A.forward(x)
         return x @ (self.A.A if isinstance(self.A, PreparedMatrix) else self.A).mT
 
-    @torch.no_grad()
     def contradicts(self, x: Tensor, noise_var: float | Tensor) -> Tensor:
         """For each signal, whether x fits y clearly worse than zero does."""
-        noise = (
-            noise_var if isinstance(noise_var, float) else self.per_signal("noise_var", noise_var)
-        )
-        allowed = power(self.y).sum(-1, keepdim=True) + noise * self.y.shape[-1]
-        return power(self.y - self.measure(x)).sum(-1, keepdim=True) > 2 * allowed
+        misfit, signal = energy(self.y - self.measure(x.detach())), energy(self.y)
+        noise = self.per_signal("noise_var", noise_var)
+        return misfit > 2 * signal.add(noise, alpha=self.y.shape[-1])
 
     def chunks(self, average: bool) -> Iterator[Chunk]:
         """Cover the batch. The work on a matrix is shared by all chunks that use it."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Belief
+from unfolded_vamp.network.belief import Belief, power
 from unfolded_vamp.network.cholesky import solve_loaded
 from unfolded_vamp.network.matrix import MatrixGroup, widened
 from unfolded_vamp.network.operators import OrthonormalOperator
@@ -62,13 +62,12 @@ class CholeskyEstimator:
     def __init__(self, matrices: MatrixGroup, y: Tensor, average: bool = False) -> None:
         self.gram, self.average = matrices.gram, average
         self.matched = widened(y) @ widened(matrices.A).conj()
-        energy = self.gram.diagonal(dim1=1, dim2=2).real.mean(-1).detach()[:, None, None]
-        self.least_load = energy * (1e5 * torch.finfo(energy.dtype).eps)
+        # Past 90 dB the load would vanish in the rounding of Aᴴ A, and leave K singular.
+        self.least_noise = 1e-9 * power(widened(y.detach())).mean(-1, keepdim=True)
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         precision = widened(belief.precision)
-        # Less noise than this would vanish in the rounding of Aᴴ A, and leave K singular.
-        noise_var = widened(noise_var).maximum(self.least_load / precision.amax(-1, keepdim=True))
+        noise_var = widened(noise_var).maximum(self.least_noise)
         load = (noise_var * precision).expand(belief.mean.shape)
         mean, diagonal = solve_loaded(self.gram, load, self.matched + load * belief.mean)
         if self.average:

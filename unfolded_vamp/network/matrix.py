@@ -45,9 +45,9 @@ class MatrixGroup:
     def __init__(self, A: Tensor) -> None:
         self.A = A
 
-    def split(self, size: int) -> list["MatrixGroup"]:
-        """Groups of at most `size` matrices."""
-        return [self] if len(self.A) <= size else list(map(MatrixGroup, self.A.split(size)))
+    def split(self, size: int) -> Iterator["MatrixGroup"]:
+        """Groups of at most `size` matrices, made one by one so that their work can be freed."""
+        return iter([self]) if len(self.A) <= size else map(MatrixGroup, self.A.split(size))
 
     @_kept
     def spectrum(self) -> Spectrum:
@@ -116,7 +116,7 @@ def check_matrix(A: Tensor) -> None:
 def in_groups(A: Tensor) -> Iterator[MatrixGroup]:
     """The matrices of A, a few at a time."""
     M, N = A.shape[-2:]
-    return map(MatrixGroup, A.reshape(-1, M, N).split(max(1, _GROUP_ENTRIES // (M * N))))
+    return MatrixGroup(A.reshape(-1, M, N)).split(max(1, _GROUP_ENTRIES // (M * N)))
 
 
 def widened(x: Tensor) -> Tensor:

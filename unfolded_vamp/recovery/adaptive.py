@@ -6,9 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Posterior
+from unfolded_vamp.network.belief import Posterior, energy
 from unfolded_vamp.network.priors import Prior
-from unfolded_vamp.recovery.iteration import OneMatrix, energy
+from unfolded_vamp.recovery.iteration import OneMatrix
 from unfolded_vamp.recovery.parameters import Fit, fit_parameters
 from unfolded_vamp.recovery.solve import Solution
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Belief, power
+from unfolded_vamp.network.belief import Belief, energy
 from unfolded_vamp.network.layer import State, Step, VAMPLayer
 from unfolded_vamp.network.matrix import MatrixGroup
 from unfolded_vamp.network.operators import OrthonormalOperator
@@ -72,13 +72,6 @@ class Iteration:
         prior, unit = self.assumed.prior, self.assumed.unit
         noise_var = torch.full_like(self.d, self.assumed.noise_var)
         return Problem(self.A, self.y, noise_var, prior, average=True, equalize=True, unit=unit)
-
-
-def energy(x: Tensor) -> Tensor:
-    """‖x‖² per signal, keeping the last axis."""
-    if x.is_complex():
-        return power(x).sum(-1, keepdim=True)
-    return torch.linalg.vector_norm(x, dim=-1, keepdim=True).square()
 
 
 def residual(A: OneMatrix, y: Tensor, x: Tensor) -> Tensor:

@@ -8,13 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vamp.network.belief import energy
 from unfolded_vamp.network.layer import Step
 from unfolded_vamp.network.priors import BernoulliGaussian, Discrete, Prior
 from unfolded_vamp.recovery.iteration import (
     Assumptions,
     Iteration,
     OneMatrix,
-    energy,
     residual,
     signal_power,
 )

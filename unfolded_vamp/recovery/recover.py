@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.network.belief import energy
 from unfolded_vamp.network.checks import all_finite, check_number
 from unfolded_vamp.network.chunks import Batch
 from unfolded_vamp.network.matrix import MatrixGroup
@@ -15,7 +16,7 @@ from unfolded_vamp.network.priors import Prior
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.recovery.adaptive import Outcome, recover_adaptively
 from unfolded_vamp.recovery.inputs import as_matrix, as_tensor
-from unfolded_vamp.recovery.iteration import OneMatrix, energy
+from unfolded_vamp.recovery.iteration import OneMatrix
 from unfolded_vamp.recovery.trained import check_model, recover_with_model
 
 _UNDETERMINED = 0.3  # an expected error above this share of the energy earns a warning

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Posterior
-from unfolded_vamp.recovery.iteration import Assumptions, Iteration, OneMatrix, energy, residual
+from unfolded_vamp.network.belief import Posterior, energy
+from unfolded_vamp.recovery.iteration import Assumptions, Iteration, OneMatrix, residual
 
 
 class Attempt(NamedTuple):

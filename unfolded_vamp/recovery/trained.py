@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Posterior
+from unfolded_vamp.network.belief import Posterior, energy
 from unfolded_vamp.network.chunks import Batch
 from unfolded_vamp.network.operators import OrthonormalOperator
 from unfolded_vamp.network.priors import BernoulliGaussian, Prior
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.recovery.adaptive import Outcome, fit_to_sample
-from unfolded_vamp.recovery.iteration import OneMatrix, energy, signal_power
+from unfolded_vamp.recovery.iteration import OneMatrix, signal_power
 from unfolded_vamp.recovery.solve import allowed_misfit
 
 
