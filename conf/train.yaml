@@ -8,7 +8,7 @@ defaults:
   - override hydra/job_logging: disabled
 
 training:
-  lr: 0.2
+  lr: 0.1
   decay_steps: 1600          # the rate falls along a cosine, and then stays at 1% of lr
   matrices: 1                # per step
   signals: null              # per matrix; null is 128, or 4 with individual variances

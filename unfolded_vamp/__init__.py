@@ -1,4 +1,4 @@
-"""Sparse recovery with VAMP, unfolded into a trainable network. `__all__` is the public interface."""
+"""Sparse recovery with VAMP as a trainable network. `__all__` is the public interface."""
 
 from unfolded_vamp.network.belief import Belief, Posterior
 from unfolded_vamp.network.operators import OrthonormalOperator, SubsampledDCT, SubsampledFourier

@@ -2,5 +2,5 @@
 defaults:
   - flat
 
-matrix: ???
+matrix: ""  # required: any file that recover reads
 s: null  # synthetic signals get 5% non-zeros unless you say; data.signals replaces them

@@ -2,5 +2,5 @@
 defaults:
   - paper
 
-layers: 4
+layers: 5
 equalize: true

@@ -2,12 +2,14 @@
 
 import copy
 import dataclasses
+import shlex
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override
 from hydra.errors import InstantiationException
 from hydra.types import RunMode
 from hydra.utils import instantiate
@@ -36,9 +38,9 @@ class Config:
 
     def __init__(self, command: str, composed: DictConfig) -> None:
         job = HydraConfig.get()
-        self.command, self.overrides = command, list(job.overrides.task)
-        self.in_sweep = job.mode == RunMode.MULTIRUN
-        parsed = OverridesParser.create().parse_overrides(self.overrides)
+        self.command, self.in_sweep = command, job.mode == RunMode.MULTIRUN
+        parsed = OverridesParser.create().parse_overrides(list(job.overrides.task))
+        self.command_line = shlex.join(["unfolded-vamp", command, *map(_as_typed, parsed)])
         self.touched = {override.key_or_group for override in parsed}
         # An experiment may bring a data group of its own.
         self.touched |= {"data"} if job.runtime.choices["data"] != "reference" else set()
@@ -84,6 +86,13 @@ class Config:
         data, given = self["data"], [key for key in _NOISE if f"data.{key}" in self.touched]
         if len(given) == 1 and data[given[0]] is not None:
             data.update({key: None for key in _NOISE if key not in given})
+
+
+def _as_typed(override: Override) -> str:
+    """Without the quotes and marks that launch.py adds."""
+    if isinstance(value := override.value(), str) and not override.is_add():
+        return f"{override.key_or_group}={value}"
+    return str(override.input_line).replace("++trainer.", "trainer.")
 
 
 def build(kind: type[T], section: str, values: dict[str, Any]) -> T:

@@ -54,7 +54,7 @@ def train(composed: DictConfig) -> None:
         key: value for key, value in zip("de", pair, strict=True) if config["model"][key] == "auto"
     }
     network = build_network(describe_network(network) | start, network.prior)
-    record = {"format": checkpoint.FORMAT, "command": _command(config), "config": config.values}
+    record = {"format": checkpoint.FORMAT, "command": config.command_line, "config": config.values}
     module = VAMPTraining(
         network, with_pair(network, pair), source, settings, record | {"arrays": own_arrays(source)}
     )
@@ -66,7 +66,7 @@ def train(composed: DictConfig) -> None:
             print(f"Stopped after {trainer.global_step} steps. To go on: {last}", file=sys.stderr)
         raise
 
-    best = None
+    best: dict[str, Any] = {}
     if trainer.is_global_zero:
         best = checkpoint.read_record(folder / "checkpoints" / "best.ckpt")["network"]
         write_json(folder / "network.json", record | {"network": best})
@@ -144,15 +144,10 @@ def _conclude(
     report = study.run(evaluation)
     if evaluation.runner.rank == 0:
         facts = {
-            "command": _command(config),
+            "command": config.command_line,
             "seed": config["seed"],
             "data": config["data"],
         } | facts
         print(f"\n{report.text}\n")
         write_report(folder, report, facts | {"stream": evaluation.settings.stream})
         print(f"Results are in {folder}")
-
-
-def _command(config: Config) -> str:
-    overrides = (each.removeprefix("++") for each in config.overrides)
-    return shlex.join(["unfolded-vamp", config.command, *overrides])

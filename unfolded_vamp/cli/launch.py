@@ -28,19 +28,27 @@ def launch(command: str, arguments: list[str]) -> None:
         _check_sweep(arguments)
         arguments = ["-m", *(each for each in arguments if each not in ("-m", "--multirun"))]
     original, sys.argv = sys.argv, [sys.argv[0], *arguments]
-    full_error, os.environ["HYDRA_FULL_ERROR"] = os.environ.get("HYDRA_FULL_ERROR", ""), "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors instead of printing them
+
+    failures: list[Exception] = []
 
     def job(config: DictConfig) -> None:
-        # DDP starts its other processes from the command line and environment as they were.
-        sys.argv, os.environ["HYDRA_FULL_ERROR"] = original, full_error
-        _run(command, config)
+        sys.argv = original  # DDP starts its other processes from this
+        try:
+            _run(command, config)
+        except Exception as error:
+            if sweep:
+                raise
+            failures.append(error)  # raised here, it would get a preamble from Hydra
 
     try:
         hydra.main(str(CONF), command, version_base="1.3")(job)()
+        if failures:
+            raise failures[0]
     except (HydraException, OmegaConfBaseException) as error:
         raise ValueError(_explain(error, command)) from error
     finally:
-        sys.argv, os.environ["HYDRA_FULL_ERROR"] = original, full_error
+        sys.argv = original
 
 
 def _run(command: str, config: DictConfig) -> None:

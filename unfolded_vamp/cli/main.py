@@ -29,14 +29,13 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if command in ("-h", "--help", ""):
         print(USAGE)
         sys.exit(0 if command else 2)
-    tracebacks = os.environ.get("HYDRA_FULL_ERROR") == "1"
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         _dispatch(command, rest)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
     except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
-        if tracebacks:
+        if os.environ.get("UNFOLDED_VAMP_TRACEBACK") == "1":
             raise
         sys.exit(f"error: {' '.join(str(error).split()) or 'Out of memory: use smaller sizes.'}")
 

@@ -26,7 +26,7 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
     given = {key: data.pop(key) for key in ("matrix", "signals")}
     signals_in = data.pop("signals_in")
     check_choice("data.signals_in", signals_in, (None, "rows", "columns"))
-    if given["matrix"] == "???" or (given["signals"] and not given["matrix"]):
+    if given["matrix"] == "" or (given["signals"] and not given["matrix"]):
         raise ValueError("Give the file with your matrix: data=file data.matrix=A.npy.")
     arrays = {key: stored[key] for key in stored if given[key] and not config.sets(f"data.{key}")}
     if given["matrix"] and "matrix" not in arrays:
@@ -63,7 +63,8 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
 def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:
     """The configured network. Where d or e is "auto", it is 1 for now."""
     model = _model(config, source)
-    network = UnfoldedVAMP(**model | {key: 1.0 for key in "de" if model[key] == "auto"})
+    model.update({key: 1.0 for key in "de" if model[key] == "auto"})
+    network = UnfoldedVAMP(**model)
     if source.own_matrix is not None:
         network.trained_shape = (source.data.M, source.data.N)
     return network

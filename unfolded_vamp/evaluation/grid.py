@@ -4,15 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import score_per_pair
+from unfolded_vamp.evaluation.networks import score_per_pair, variant
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, as_text, paired, percent, summarise
 from unfolded_vamp.evaluation.search import best_pair, search
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
 from unfolded_vamp.network.checks import check_choice, check_count, check_each
 from unfolded_vamp.network.layer import DAMPINGS
-from unfolded_vamp.network.stack import VARIANCES, UnfoldedVAMP
+from unfolded_vamp.network.stack import VARIANCES
 from unfolded_vamp.problems import paper
-from unfolded_vamp.storage.description import structure
 
 _COLUMNS = {
     "minimum of": ("name", ""),
@@ -46,9 +45,9 @@ class Grid(Study):
         source, N = evaluation.source, evaluation.source.data.N
         rows, points = [], []
         for kind in filter(evaluation.count, self.variances):
-            shared = structure(evaluation.network) | {"variances": kind}
             networks = {
-                d: UnfoldedVAMP(source.prior, **shared | {"damping": d}) for d in self.dampings
+                damping: variant(evaluation.network, variances=kind, damping=damping)
+                for damping in self.dampings
             }
             found = search(
                 evaluation.runner, source, networks, evaluation.count(kind), self.refinements

@@ -28,9 +28,14 @@ def equalized_network(prior: Prior, layers: int = paper.LAYERS) -> UnfoldedVAMP:
     return UnfoldedVAMP(prior, layers, d=1, e=1, equalize=True)
 
 
+def variant(network: UnfoldedVAMP, **changes: Any) -> UnfoldedVAMP:
+    """An untrained network of the same structure, but for these arguments of the constructor."""
+    return UnfoldedVAMP(network.prior, **structure(network) | changes)
+
+
 def with_pair(network: UnfoldedVAMP, pair: Pair) -> UnfoldedVAMP:
     """The same structure, with one d and e in all layers."""
-    return UnfoldedVAMP(network.prior, d=pair[0], e=pair[1], **structure(network))
+    return variant(network, d=pair[0], e=pair[1])
 
 
 def final_score(network: UnfoldedVAMP) -> Method:

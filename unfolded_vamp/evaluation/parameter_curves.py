@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import Pair, negative_share, score_per_pair
+from unfolded_vamp.evaluation.networks import Pair, negative_share, score_per_pair, variant
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, mean_and_stderr, summarise
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
 from unfolded_vamp.network.checks import check_choice, check_each, check_number
 from unfolded_vamp.network.layer import DAMPINGS
-from unfolded_vamp.network.stack import VARIANCES, UnfoldedVAMP
+from unfolded_vamp.network.stack import VARIANCES
 from unfolded_vamp.problems import paper
-from unfolded_vamp.storage.description import structure
 
 _COLUMNS = {"curve": ("name", ""), "variances": ("panel", ""), "d": ("d", "g"), "e": ("e", "g")}
 
@@ -78,7 +77,9 @@ class NegativePrecision(OverFraction):
         for kind in VARIANCES:
             curves = self.curves(kind)
             methods = {
-                name: negative_share(_network(evaluation, kind, damping), pairs)
+                name: negative_share(
+                    variant(evaluation.network, variances=kind, damping=damping), pairs
+                )
                 for name, (damping, pairs) in curves.items()
             }
             for name, scores in evaluation.score(kind, methods).items():
@@ -98,7 +99,9 @@ def _score_curves(evaluation: Evaluation, draw: Callable[[str], dict[str, Curve]
     for kind in VARIANCES:
         curves = draw(kind)
         methods = {
-            name: score_per_pair(_network(evaluation, kind, damping), pairs)
+            name: score_per_pair(
+                variant(evaluation.network, variances=kind, damping=damping), pairs
+            )
             for name, (damping, pairs) in curves.items()
         }
         for name, scores in evaluation.score(kind, methods).items():
@@ -106,11 +109,6 @@ def _score_curves(evaluation: Evaluation, draw: Callable[[str], dict[str, Curve]
                 row = summarise(name, values, evaluation.source.data.N)
                 rows.append(row | {"panel": f"{kind} variances", "d": d, "e": e})
     return rows + [row for row, _ in evaluation.measure_yardsticks().values()]
-
-
-def _network(evaluation: Evaluation, variances: str, damping: str) -> UnfoldedVAMP:
-    arguments = structure(evaluation.network) | {"variances": variances, "damping": damping}
-    return UnfoldedVAMP(evaluation.source.prior, **arguments)
 
 
 def _text(rows: list[Row]) -> str:

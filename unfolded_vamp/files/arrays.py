@@ -39,7 +39,8 @@ class ArrayFile:
             found = [name for name in self.variables or () if name.lower() == wanted.lower()]
             if len(found) > 1:
                 raise ValueError(
-                    f"{self.path} has both {' and '.join(found)}: pick one, as {self.path}:{found[0]}."
+                    f"{self.path} has both {' and '.join(found)}: "
+                    f"pick one, as {self.path}:{found[0]}."
                 )
             if found:
                 return found[0]
@@ -64,7 +65,8 @@ class ArrayFile:
         if name is not None or (len(known) == 1 and not self.name):
             return known[0] if name is None else name
         raise ValueError(
-            f"{self.path} has no variable {self.name or names[0]}, but {', '.join(known) or 'none'}: "
+            f"{self.path} has no variable {self.name or names[0]}, "
+            f"but {', '.join(known) or 'none'}: "
             f"pick one, as {self.path}:NAME."
         )
 

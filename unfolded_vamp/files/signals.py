@@ -33,7 +33,7 @@ def orient(
         )
     if len(ways) == 2 and length > 1:
         raise ValueError(
-            f"{name} is square, so its signals could be its rows or its columns: pass {flag}rows or "
-            f"{flag}columns."
+            f"{name} is square, so its signals could be its rows or its columns: "
+            f"pass {flag}rows or {flag}columns."
         )
     return Oriented(array.T, True) if ways[0] == "columns" else Oriented(array, False)

@@ -1,8 +1,9 @@
 """CSV and other text tables, as people save them."""
 
 import re
+from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
@@ -13,7 +14,8 @@ _INDEX_NAMES = {"", "#", "i", "id", "idx", "index", "k", "m", "n", "no", "nr", "
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*[a!?]|-+|\?", re.I)
 
 
-class TextOptions(NamedTuple):
+@dataclass(frozen=True)
+class TextOptions:
     """What a file may leave open: the decimal mark, and whether counting cells are labels."""
 
     decimal: str | None = None
@@ -119,8 +121,8 @@ def _has_counting_header(
     if width < 3 or (cells[0] == "0" and not others_whole):
         return width > 1 and cells[0] == "0" and not others_whole
     raise ValueError(
-        f"line {lines[0].number} counts {cells[0]}, {cells[1]}, …, so it could be a header or data. "
-        "Pass --header yes or --header no."
+        f"line {lines[0].number} counts {cells[0]}, {cells[1]}, …, so it could be a header or "
+        "data. Pass --header yes or --header no."
     )
 
 

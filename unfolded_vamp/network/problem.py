@@ -18,8 +18,8 @@ from unfolded_vamp.network.priors import Prior, constant
 class Problem:
     """Measurements y, of shape (K, S, M), with their two estimators.
 
-    Beliefs are about c ⊙ x / unit, with c the column scale if `equalize` is set. The clipping bounds
-    are absolute, so `unit` decides where they bite. Posteriors are always about x.
+    Beliefs are about c ⊙ x / unit, with c the column scale if `equalize` is set. The clipping
+    bounds are absolute, so `unit` decides where they bite. Posteriors are always about x.
     """
 
     def __init__(
@@ -54,7 +54,7 @@ class Problem:
         mean, variance = self.prior.moments()
         signals = self.y.shape[:2]
         start = Posterior(
-            self.y.new_full((*signals, self.N), mean),  # type: ignore[arg-type]
+            self.y.new_full((*signals, self.N), mean),
             self.noise_var.new_full((*signals, self.N), variance),
             self.noise_var.new_empty(0),
         )

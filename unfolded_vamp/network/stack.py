@@ -175,7 +175,7 @@ class UnfoldedVAMP(nn.Module):
         return f"prior={self.prior}, variances={self.variances}, equalize={self.equalize}"
 
 
-def _per_layer(name: str, values: Any, layers: int) -> list[float]:
+def _per_layer(name: str, values: Any, layers: int) -> list[Any]:
     values = values.tolist() if hasattr(values, "tolist") else values
     if isinstance(values, str) or not isinstance(values, Sequence):
         return [values] * layers

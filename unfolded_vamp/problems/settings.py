@@ -11,7 +11,7 @@ from unfolded_vamp.problems import paper
 
 @dataclass(frozen=True)
 class DataSettings:
-    """The keys of `data.*`, which conf/data/reference.yaml explains. The defaults are the paper's."""
+    """The keys of `data.*`, which conf/data/reference.yaml explains. Defaults are the paper's."""
 
     N: int = 258
     M: int = 129

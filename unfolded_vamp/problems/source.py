@@ -145,8 +145,8 @@ def _split(examples: Tensor) -> dict[str, Tensor]:
     examples = examples[examples.any(1)]
     if len(examples) < MIN_EXAMPLES:
         raise ValueError(
-            f"There are {len(examples)} non-zero example signals, and training, validation and test "
-            f"need {MIN_EXAMPLES} in all. Give more, or leave data.signals out for synthetic ones."
+            f"There are {len(examples)} non-zero example signals, and training, validation and "
+            f"test need {MIN_EXAMPLES} in all. Give more, or leave data.signals out."
         )
     # The split ignores the run's seed, so no later evaluation tests on training signals.
     examples = examples[torch.randperm(len(examples), generator=_generator(0, "train"))]

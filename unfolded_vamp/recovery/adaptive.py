@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.network.belief import Posterior, energy
+from unfolded_vamp.network.matrix import MatrixGroup
 from unfolded_vamp.network.priors import Prior
 from unfolded_vamp.recovery.iteration import OneMatrix
 from unfolded_vamp.recovery.parameters import Fit, fit_parameters
 from unfolded_vamp.recovery.solve import Solution
+from unfolded_vamp.recovery.twins import admit_twins
 
 _CHUNK_ENTRIES = 2**15  # of x, so that a chunk stays in cache
 _SAMPLE_SIGNALS = 64  # the parameters come from at least so many signals,
@@ -29,7 +31,7 @@ class Outcome(NamedTuple):
 def fit_to_sample(
     matrices: Sequence[OneMatrix], y: Tensor, N: int, noise_var: float | None, prior: Prior | None
 ) -> Fit:
-    """Estimate from all of a small batch, or from signals spread evenly over a large one's energies."""
+    """Estimate from a small batch whole, or from a sample that spans a large one's energies."""
     B, S, M = y.shape
     energies = energy(y).flatten()
     order = energies.argsort(stable=True)
@@ -66,4 +68,6 @@ def recover_adaptively(
             for target, part in zip(whole, solution.posterior, strict=True):
                 target[place] = part
             converged[place] = solution.converged
+        if isinstance(A, MatrixGroup):
+            admit_twins(A.A[0], Posterior(*(part[b] for part in whole)))
     return Outcome(whole, converged, fit.assumed.noise_var, fit.assumed.prior)

@@ -102,7 +102,7 @@ def _improve(iterations: list[Iteration], least_noise: float | None, learn_prior
 
 
 def _noise(steps: Steps) -> float:
-    """The linear estimate's residual, over the degrees of freedom that it leaves (MacKay's form)."""
+    """The linear estimate's residual, over the degrees of freedom it leaves (MacKay's form)."""
     residuals, freedoms = [], []
     for iteration, step in steps:
         M, problem = iteration.y.shape[-1], iteration.problem

@@ -19,7 +19,7 @@ from unfolded_vamp.recovery.inputs import as_matrix, as_tensor
 from unfolded_vamp.recovery.iteration import OneMatrix
 from unfolded_vamp.recovery.trained import check_model, recover_with_model
 
-_UNDETERMINED = 0.3  # an expected error above this share of the energy earns a warning
+_UNDETERMINED = 0.25  # an expected error above this share of the energy earns a warning
 
 
 class RecoveryWarning(RuntimeWarning):
@@ -61,7 +61,7 @@ def recover(
     The work is in double precision. So is the result, unless y is a single-precision tensor.
 
     Args:
-        A: shape (M, N) or (B, M, N), as an array, a tensor or a SciPy sparse matrix; or an operator.
+        A: shape (M, N) or (B, M, N), as an array, tensor or SciPy sparse matrix; or an operator.
         y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices.
         noise_var: the mean of |n|² per measurement. By default it is estimated.
         prior: by default a BernoulliGaussian with estimated parameters, or the model's.
@@ -80,9 +80,9 @@ def recover(
         A, y = A.to(tensor.device) if isinstance(A, Tensor) else A, y.to(tensor.device)
     if model is not None:
         check_model(model, A.shape[-2:])
-    given = prior or (model and model.prior)
+    given = prior if prior or model is None else model.prior
     batch = Batch(A, y, given is not None and given.is_complex)
-    outcome = _solve(batch, noise_var, prior, model)
+    outcome, gain = _solve(batch, noise_var, prior, model)
     _judge(outcome)
 
     def returned(values: Tensor) -> Any:
@@ -97,15 +97,15 @@ def recover(
         )
 
     x, variance, support = map(returned, outcome.posterior)
-    noise_var = outcome.noise_var if noise_var is None else noise_var
+    noise_var = outcome.noise_var * gain**2 if noise_var is None else noise_var
     return Recovery(x, variance, support, noise_var, outcome.prior, returned(outcome.converged))
 
 
 @torch.inference_mode()
 def _solve(
     batch: Batch, noise_var: float | None, prior: Prior | None, model: UnfoldedVAMP | None
-) -> Outcome:
-    """Scale A and y alike, to columns of unit norm on average, and hand them on."""
+) -> tuple[Outcome, float]:
+    """Divide A and y by the gain that gives the columns unit norm on average. Return it too."""
     A, y, N = batch.A, batch.y, batch.N
     matrices: list[OneMatrix]
     if isinstance(A, OrthonormalOperator):
@@ -122,31 +122,36 @@ def _solve(
         raise ValueError("y is too far from the scale of A to be squared: check their units.")
     scaled = None if noise_var is None else noise_var / gain**2
     if model is None:
-        outcome = recover_adaptively(matrices, y, N, scaled, prior)
-    else:
-        outcome = recover_with_model(model, A, matrices, y, scaled, prior)
-    return outcome._replace(noise_var=outcome.noise_var * gain**2)
+        return recover_adaptively(matrices, y, N, scaled, prior), gain
+    return recover_with_model(model, A, matrices, y, scaled, prior), gain
 
 
 def _judge(outcome: Outcome) -> None:
-    (mean, variance, _), converged = outcome.posterior, outcome.converged
+    (mean, variance, support), converged, noise_var, _ = outcome
     if not (all_finite(mean) and all_finite(variance)):
         raise FloatingPointError("The estimate is not finite: leave out the model and the prior.")
     if not converged.all():
-        failed = (~converged).flatten().nonzero()[:, 0].tolist()
-        places = ", ".join(map(str, failed[:5])) + (", …" if len(failed) > 5 else "")
         warnings.warn(
-            f"{len(failed)} of {converged.numel()} signals did not converge (index {places}), so "
-            "their estimates and variances may be wrong. The columns of A may be too alike, x too "
-            "dense, or a given noise_var, prior or model may not fit.",
+            f"{_listed(~converged)} did not converge, so their estimates and variances may be "
+            "wrong. The columns of A may be too alike, x too dense, or a given noise_var, prior or "
+            "model may not fit.",
             RecoveryWarning,
             stacklevel=4,
         )
-    error, signal = float(variance.sum()), float(energy(mean).sum())
-    if signal and error > _UNDETERMINED * (error + signal):
+    error, signal = variance.sum(-1), energy(mean)[..., 0]
+    vague = (error > _UNDETERMINED * (error + signal)) & (signal > 0)
+    # A weak signal among others is vague for the noise alone, which is no news.
+    dense = vague & (error > 10 * noise_var * support.sum(-1))
+    if dense.any() or 2 * vague.sum() > vague.numel():
         warnings.warn(
-            f"The measurements leave about {error / (error + signal):.0%} of the energy of x "
-            "undetermined: x is too dense or too weak for this many measurements. See the variance.",
+            f"For {_listed(vague)}, the measurements leave over {_UNDETERMINED:.0%} of the energy "
+            "of x undetermined: x is too dense or too weak for this matrix. See the variance.",
             RecoveryWarning,
             stacklevel=4,
         )
+
+
+def _listed(flags: Tensor) -> str:
+    places = flags.flatten().nonzero()[:, 0].tolist()
+    shown = ", ".join(map(str, places[:5])) + (", …" if len(places) > 5 else "")
+    return f"{len(places)} of {flags.numel()} signals (index {shown})"

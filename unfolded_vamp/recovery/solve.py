@@ -16,7 +16,7 @@ from unfolded_vamp.recovery.iteration import Assumptions, Iteration, OneMatrix, 
 
 
 class Attempt(NamedTuple):
-    """A bound on d, a budget, and for how many iterations the assumed noise falls to the true one."""
+    """A bound on d, a budget, and the iterations in which the assumed noise falls to its level."""
 
     most: float
     iterations: int
@@ -42,7 +42,7 @@ class Solution:
         self.A, self.y, self.assumed, S = A, y, assumed, y.shape[1]
         mean, variance = assumed.prior.moments()
         self.posterior = Posterior(
-            y.new_full((S, N), mean),  # type: ignore[arg-type]
+            y.new_full((S, N), mean),
             y.real.new_full((S, N), variance),
             y.real.new_ones(S, N),
         )

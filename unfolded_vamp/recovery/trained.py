@@ -21,8 +21,8 @@ def check_model(model: UnfoldedVAMP, shape: Sequence[int]) -> None:
         raise TypeError("model must be an UnfoldedVAMP, from load_checkpoint or load_pretrained.")
     if model.trained_shape not in (None, tuple(shape)):
         raise ValueError(
-            f"The model was trained on a matrix of shape {model.trained_shape}, and A has the shape "
-            f"{tuple(shape)}: train on this matrix, or leave the model out."
+            f"The model was trained on a matrix of shape {model.trained_shape}, and A has the "
+            f"shape {tuple(shape)}: train on this matrix, or leave the model out."
         )
 
 

@@ -117,6 +117,8 @@ def _checked(record: Any, path: Path) -> dict[str, Any]:
         )
     if not all(isinstance(record.get(part), kind) for part, kind in _PARTS.items()):
         raise _damaged(path)
+    if not {"layers", "prior", "d", "e", "trained_shape"} <= record["network"].keys():
+        raise _damaged(path)
     record.setdefault("arrays", {})
     return record
 

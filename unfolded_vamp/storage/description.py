@@ -34,7 +34,8 @@ def build_network(description: dict[str, Any], prior: Prior | None = None) -> Un
     """The described network. `prior` takes the place of the described one."""
     arguments = dict(description)
     shape = arguments.pop("trained_shape")
-    network = UnfoldedVAMP(**arguments | {"prior": prior or _build_prior(**arguments["prior"])})
+    arguments["prior"] = prior or _build_prior(**arguments["prior"])
+    network = UnfoldedVAMP(**arguments)
     network.trained_shape = shape and (shape[0], shape[1])
     return network
 

@@ -71,8 +71,8 @@ class StepBar(ProgressBar):
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         total = trainer.max_steps if trainer.max_steps >= 0 else None
         self.bar = tqdm(
-            desc="training", total=total, initial=trainer.global_step, unit=" steps", smoothing=0.01,
-            disable=not self.enabled, mininterval=0.5, file=sys.stderr,
+            desc="training", total=total, initial=trainer.global_step, unit=" steps",
+            smoothing=0.01, disable=not self.enabled, mininterval=0.5, file=sys.stderr,
         )  # fmt: skip
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
@@ -87,7 +87,8 @@ class StepBar(ProgressBar):
     def on_train_end(self, *_: Any) -> None:
         self.bar.close()
 
-    on_exception = on_train_end
+    def on_exception(self, *_: Any) -> None:
+        self.bar.close()
 
 
 def _writer(trainer: Trainer) -> Any:
@@ -108,7 +109,7 @@ def _figures(module: VAMPTraining) -> dict[str, Figure]:
 
 
 def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in config.items():
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{key}.")

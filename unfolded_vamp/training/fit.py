@@ -39,6 +39,7 @@ def check_trainer(arguments: dict[str, Any]) -> None:
     for name, least in (("max_steps", -1), ("val_check_interval", 1), ("log_every_n_steps", 1)):
         check_count(f"trainer.{name}", arguments.get(name, 1), least)
     check_number("trainer.gradient_clip_val", arguments.get("gradient_clip_val") or 0, at_least=0)
+    Trainer(**arguments | _FIXED | {"logger": False})  # Lightning's own checks
 
 
 def build_trainer(folder: Path, arguments: dict[str, Any], config: dict[str, Any]) -> Trainer:

@@ -14,9 +14,10 @@ from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import Problems, ProblemSource
 from unfolded_vamp.storage.checkpoint import KEY
 from unfolded_vamp.storage.description import describe_network
+from unfolded_vamp.training.optimizer import FullMatrixAdam
 from unfolded_vamp.training.settings import TrainingSettings
 
-_WARM_UP = 20  # steps
+_WARM_UP = 50  # steps
 _FINAL_LR = 0.01  # of training.lr
 
 
@@ -31,7 +32,7 @@ class VAMPTraining(LightningModule):
 
     Attributes:
         skipped: how many steps were dropped for a loss or gradient that was not finite.
-        scores: the last validation's NMSE, of shape (layers, problems), by "learned" and "baseline".
+        scores: the last validation's NMSE (layers, problems), under "learned" and "baseline".
     """
 
     def __init__(
@@ -56,16 +57,16 @@ class VAMPTraining(LightningModule):
             cosine = (1 + math.cos(math.pi * min(1, step / self.settings.decay_steps))) / 2
             return min(1, (step + 1) / _WARM_UP) * max(cosine, _FINAL_LR)
 
-        adam = torch.optim.Adam(self.parameters(), self.settings.lr, (0.9, 0.99), foreach=True)
-        scheduler = torch.optim.lr_scheduler.LambdaLR(adam, factor)
-        return {"optimizer": adam, "lr_scheduler": {"scheduler": scheduler, "interval": "step"}}
+        optimizer = FullMatrixAdam(self.parameters(), self.settings.lr)
+        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
+        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def training_step(self, problems: Problems) -> Tensor:
         weight = self.settings.layer_weight
         estimate = self.network.run(self._batch(problems), problems.noise_var, weight > 0)
-        loss = _log_mean(nmse(estimate.mean, problems.x, None))
+        loss = _log_error(estimate.mean, problems.x)
         if estimate.layer_means is not None and len(estimate.layer_means) > 1:
-            earlier = _log_mean(nmse(estimate.layer_means[:-1], problems.x, None)).mean()
+            earlier = _log_error(estimate.layer_means[:-1], problems.x).mean()
             loss = (loss + weight * earlier) / (1 + weight)
         if not loss.isfinite():
             return self.network.e.sum() * math.nan  # makes every rank drop this step
@@ -79,7 +80,7 @@ class VAMPTraining(LightningModule):
             self.log("train/gradient_norm", self.gradient_norm)
         else:
             self.skipped += 1
-            optimizer.zero_grad(set_to_none=True)  # Adam then leaves weights and moments alone
+            optimizer.zero_grad(set_to_none=True)  # leaves weights and moments as they are
         self.log("train/skipped_steps", float(self.skipped))
 
     def on_validation_epoch_start(self) -> None:
@@ -117,5 +118,6 @@ class VAMPTraining(LightningModule):
         return Batch(self._fixed, problems.y)
 
 
-def _log_mean(scores: Tensor) -> Tensor:
-    return (scores.mean((-2, -1)) + torch.finfo(scores.dtype).tiny).log()
+def _log_error(estimates: Tensor, x: Tensor) -> Tensor:
+    mean = nmse(estimates, x, None).mean((-2, -1))
+    return (mean + torch.finfo(mean.dtype).tiny).log()

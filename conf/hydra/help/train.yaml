@@ -16,4 +16,4 @@ template: |
   Keys, set as data.s=20:
 
   $CONFIG
-  Add -m to sweep over lists (seed=0,1,2). Set HYDRA_FULL_ERROR=1 to see tracebacks.
+  Add -m to sweep over lists (seed=0,1,2). Set UNFOLDED_VAMP_TRACEBACK=1 to see tracebacks.

@@ -1,0 +1,17 @@
+import os
+
+import pytest
+import torch
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the commands that tests start
+torch.set_num_threads(1)
+
+from tests.helpers import TINY, command  # noqa: E402
+
+
+@pytest.fixture(scope="session")
+def tiny_run(tmp_path_factory):
+    """The folder of one finished training run on a small problem."""
+    folder = tmp_path_factory.mktemp("tiny") / "run"
+    command("train", *TINY, f"output_dir={folder}")
+    return folder

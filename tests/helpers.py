@@ -1,0 +1,103 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from unfolded_vamp.cli.main import main
+from unfolded_vamp.evaluation.yardsticks import told_support
+from unfolded_vamp.problems.settings import DataSettings
+from unfolded_vamp.problems.source import ProblemSource
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(__file__).with_name("data")
+SMALL = ["data.N=40", "data.M=20", "data.s=3"]
+QUICK = ["problems=60", "evaluation.individual_problems=4", "trainer.enable_progress_bar=false"]
+SHORT = ["model.layers=3", "trainer.max_steps=12", "trainer.val_check_interval=4"]
+SHORT += ["trainer.log_every_n_steps=1", "training.signals=16", "training.validation_problems=64"]
+TINY = SMALL + QUICK + SHORT
+
+
+def command(*arguments):
+    """Run a command in this process."""
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        main([str(argument) for argument in arguments])
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+
+
+def refusal(*arguments):
+    """The one line with which a command refuses."""
+    with pytest.raises(SystemExit) as stop:
+        command(*arguments)
+    message = stop.value.code
+    assert isinstance(message, str) and message.startswith("error: ") and "\n" not in message
+    return message
+
+
+def start(script, *arguments, **options):
+    line = [sys.executable, str(ROOT / f"{script}.py"), *map(str, arguments)]
+    return subprocess.Popen(
+        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
+    )
+
+
+def finish(process, status=0):
+    try:
+        output, errors = process.communicate(timeout=240)
+    finally:
+        process.kill()
+    assert process.returncode == status, errors
+    return output, errors
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert process.poll() is None, process.communicate()[1]
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def python(code, **options):
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def rows(folder):
+    return {row["name"]: row for row in json.loads((folder / "results.json").read_text())["rows"]}
+
+
+def scores(folder):
+    return {name: (row["nmse"], row["stderr"]) for name, row in rows(folder).items()}
+
+
+def problem(signals=1, seed=0, **settings):
+    """A (M, N), y (S, M) and x (S, N) in double precision, the noise variance, and the prior."""
+    source = ProblemSource(DataSettings(**settings), seed)
+    drawn = source.draw("test", 0, 1, signals)
+    A, y, x = (part[0].to(torch.promote_types(part.dtype, torch.float64)) for part in drawn[:3])
+    return A, y, x, drawn.noise_var, source.prior
+
+
+def flat(signals=1, seed=0, **settings):
+    """A problem without power profile, at 30 dB."""
+    return problem(
+        signals, seed, **{"noise_var": None, "snr_db": 30, "power_profile": 1} | settings
+    )
+
+
+def decibels(estimate, x):
+    estimate, x = np.asarray(estimate), np.asarray(x)
+    return 10 * np.log10(np.mean((abs(estimate - x) ** 2).sum(-1) / (abs(x) ** 2).sum(-1)) + 1e-300)
+
+
+def told(A, y, x, noise_var):
+    return decibels(told_support(A[None], y[None], x[None], noise_var, 1.0)[0], x)

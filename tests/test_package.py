@@ -1,0 +1,88 @@
+"""The project as it is shipped: its wheel, its docs and its layout."""
+
+import ast
+import os
+import re
+import shlex
+import subprocess
+import sys
+import zipfile
+
+import pytest
+
+import unfolded_vamp
+from tests.helpers import ROOT, TINY, command, python, rows
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = [
+    {"network"},
+    {"problems", "storage"},
+    {"training", "evaluation", "recovery", "files"},
+    {"cli"},
+]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.S)
+
+
+def test_the_wheel_works_from_any_folder(tmp_path):
+    build = [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path]
+    subprocess.run(build, cwd=ROOT, check=True, capture_output=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    python(
+        "from unfolded_vamp.cli import launch, main\n"
+        "assert 'site' in launch.CONF.parts\n"
+        f"main.main(['train', *{TINY}, 'output_dir=run'])\n"
+        "main.main(['evaluate', 'problems=2', 'output_dir=shipped'])",
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+    )
+    assert rows(tmp_path / "run")["learned"]["layers"] == 3
+    assert rows(tmp_path / "shipped")["learned"]["layers"] == 20
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    """Its Python in order, and then its recover commands, on the files which that wrote."""
+    monkeypatch.chdir(tmp_path)
+    python(
+        "\n".join(
+            [
+                "import warnings; warnings.simplefilter('error', RuntimeWarning)",
+                *blocks(page, "python"),
+            ]
+        )
+    )
+    for line in "".join(blocks(page, "sh")).splitlines():
+        if page.name == "own-data.md" and " recover " in line and "outputs/" not in line:
+            command(*shlex.split(line, comments=True)[1:])
+
+
+def test_the_commands_in_the_docs_have_known_keys(capsys):
+    lines = [line for page in PAGES for block in blocks(page, "sh") for line in block.splitlines()]
+    found = [
+        re.match(r"(?:python|unfolded-vamp) (train|evaluate)(?:\.py)?(.*)", line) for line in lines
+    ]
+    for name, arguments in (match.groups() for match in found if match and " -m " not in match[0]):
+        command(name, *shlex.split(arguments, comments=True), "--cfg", "job")
+    assert capsys.readouterr().out.count("output_dir:") > 20
+
+
+def test_links_in_the_docs_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_public_names_are_documented():
+    manual = (ROOT / "docs/python.md").read_text()
+    assert [name for name in unfolded_vamp.__all__ if f"`{name}" not in manual] == []
+
+
+def test_imports_point_one_way():
+    level = {name: k for k, names in enumerate(LAYERS) for name in names}
+    for path in ROOT.glob("unfolded_vamp/*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("unfolded_vamp."):
+                assert level[node.module.split(".")[1]] <= level[path.parent.name], path

@@ -1,0 +1,61 @@
+import signal
+
+import pytest
+
+from tests.helpers import QUICK, SMALL, TINY, command, finish, refusal, scores, start, wait_for
+from tests.test_interruptions import ENDLESS, steps
+from tests.test_training import schedule
+from unfolded_vamp.storage.checkpoint import read_checkpoint
+
+
+def test_ddp_ranks_draw_different_problems_and_evaluate_like_one_process(tiny_run, tmp_path):
+    two, one = tmp_path / "two (a=1)", tmp_path / "one"
+    output, _ = finish(start("train", "trainer=ddp", *TINY, "problems=170", f"output_dir={two}"))
+    assert output.count("| learned") == 1
+    # With the same batch on both ranks, the mean gradient would be that of a single process.
+    assert schedule(two) != pytest.approx(schedule(tiny_run), rel=1e-3)
+    command(
+        "evaluate", f"ckpt={two}/checkpoints/best.ckpt", *QUICK, "problems=170", f"output_dir={one}"
+    )
+    assert scores(one) == scores(two)
+
+
+def test_an_evaluation_is_the_same_on_two_processes(tmp_path):
+    settings = [*SMALL, *QUICK, "problems=130", "evaluation.yardsticks=[gibbs]"]
+    process = start("evaluate", "trainer=ddp", *settings, f"output_dir={tmp_path / 'two'}")
+    command("evaluate", *settings, f"output_dir={tmp_path / 'one'}")
+    finish(process)
+    assert scores(tmp_path / "one") == scores(tmp_path / "two")
+
+
+def test_sigterm_stops_all_ranks_after_a_checkpoint(tmp_path):
+    process = start("train", "trainer=ddp", *ENDLESS, f"output_dir={tmp_path}")
+    wait_for(lambda: steps(tmp_path) >= 5, process)
+    process.terminate()
+    _, errors = finish(process, 128 + signal.SIGTERM)
+    assert f"Stopped after {steps(tmp_path)} steps" in errors
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "slurm_local"])
+def test_sweeps(tiny_run, tmp_path, launcher):
+    sweep = ["-m", f"hydra/launcher={launcher}", *TINY, "seed=0,1", f"output_dir={tmp_path}"]
+    finish(start("train", *sweep, cwd=tmp_path))
+    assert scores(tmp_path / "0") == scores(tiny_run) != scores(tmp_path / "1")
+    assert (
+        read_checkpoint(tmp_path / "1/checkpoints/last.ckpt")["unfolded_vamp"]["config"]["seed"]
+        == 1
+    )
+    assert "earlier sweep" in refusal("train", *sweep)
+
+
+def test_the_slurm_config_composes(capsys):
+    command("train", "hydra/launcher=slurm", "--cfg", "hydra", "-p", "hydra.launcher")
+    assert "SlurmLauncher" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("ddp", ["trainer=ddp", "trainer.devices=2", "trainer.strategy=ddp"])
+def test_a_sweep_with_ddp_is_refused(tmp_path, ddp):
+    assert "sweep cannot use DDP" in refusal(
+        "train", "-m", ddp, "seed=0,1", f"output_dir={tmp_path}"
+    )
+    assert not list(tmp_path.iterdir())
