@@ -47,7 +47,7 @@ def measure(rounds: int) -> tuple[list[Row], list[Row]]:
     } | {name: partial(solver, *arrays) for name, solver in _tuned_peers().items()}
     shared = run("1,000 signals, one matrix", batch, jobs, rounds)
     peer = min(("OMP", "Lasso"), key=lambda name: shared[name].seconds)
-    errors = {row["name"]: row["nmse"] for row in methods}
+    errors = {row["name"]: row["nmse"] for row in methods if "nmse" in row}
 
     few = batch.first(24)
     individual = paper_network(SOURCE.prior, "individual", "cNLE").double()

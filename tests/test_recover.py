@@ -143,6 +143,13 @@ def test_types_and_shapes_follow_the_input():
     assert not many.x.is_inference()
 
 
+@pytest.mark.parametrize(("unit", "snr_db"), [(1, 30), (1e-20, 30), (1, 300)])
+def test_single_precision_input_loses_nothing(unit, snr_db):
+    A, y, x, *_ = flat(8, snr_db=snr_db)
+    single = recover(A.float().numpy(), (y * unit).float().numpy())
+    assert decibels(single.x / unit, x) < max(-110, decibels(recover(A, y).x, x) + 0.1)
+
+
 def test_complex_partial_fourier():
     x, random = flat(8, complex=True, N=256)[2].numpy(), np.random.default_rng(0)
     rows = random.permutation(256)[:80]

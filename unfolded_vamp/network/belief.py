@@ -74,7 +74,8 @@ def power(x: Tensor) -> Tensor:
 
 def energy(x: Tensor) -> Tensor:
     """‖x‖² along the last axis, which is kept."""
-    return power(x).sum(-1, keepdim=True)
+    parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+    return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square()  # one pass, and no copy
 
 
 def _interpolate(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:

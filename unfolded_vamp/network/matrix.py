@@ -124,6 +124,11 @@ def widened(x: Tensor) -> Tensor:
     return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
 
 
+def narrowed(x: Tensor) -> Tensor:
+    """x in single precision."""
+    return x.to(torch.complex64 if x.is_complex() else torch.float32)
+
+
 def _spectrum_by_svd(A: Tensor) -> Spectrum:
     U, s, Vh = torch.linalg.svd(widened(A), full_matrices=False)
     s = s * (s > s[:, :1] * (max(A.shape[1:]) * torch.finfo(s.dtype).eps))

@@ -41,30 +41,30 @@ class Problem:
         self.linear: LinearEstimator
         if isinstance(A, OrthonormalOperator):
             self.N, self.linear = A.shape[1], OrthonormalEstimator(A, y)
-            return
-        self.N = A.A.shape[2]
-        if equalize:
-            self.scale, A = A.column_scale / unit, A.equalized
-        # An eigendecomposition has no reliable gradient, so a trainable A goes without one.
-        spectral = average and not A.A.requires_grad
-        self.linear = SpectralEstimator(A, y) if spectral else CholeskyEstimator(A, y, average)
+        else:
+            self.N = A.A.shape[2]
+            if equalize:
+                self.scale, A = A.column_scale / unit, A.equalized
+            # An eigendecomposition has no reliable gradient, so a trainable A goes without one.
+            spectral = average and not A.A.requires_grad
+            self.linear = SpectralEstimator(A, y) if spectral else CholeskyEstimator(A, y, average)
+        if self.scale is not None:
+            self.squares = self.scale.square()
 
     def initial_belief(self) -> Belief:
         """The Gaussian with the prior's mean and variance."""
         mean, variance = self.prior.moments()
-        signals = self.y.shape[:2]
-        start = Posterior(
-            self.y.new_full((*signals, self.N), mean),
-            self.noise_var.new_full((*signals, self.N), variance),
-            self.noise_var.new_empty(0),
-        )
-        return self.as_belief(start).clipped()
+        shape = (1, 1, self.N)
+        variances = self.noise_var.new_full(shape, variance)
+        belief = self.as_belief(Posterior(self.y.new_full(shape, mean), variances, variances))
+        signals = (*self.y.shape[:2], -1)
+        return Belief(belief.mean.expand(signals), belief.clipped().precision.expand(signals))
 
     def about_x(self, belief: Belief) -> Belief:
         """The belief with the equalisation undone."""
         if self.scale is None:
             return belief
-        return Belief(belief.mean / self.scale, belief.precision * (self.scale * self.scale))
+        return Belief(belief.mean / self.scale, belief.precision * self.squares)
 
     def denoise(self, belief: Belief) -> Posterior:
         """The non-linear estimator: the prior times the belief."""
@@ -74,7 +74,7 @@ class Problem:
         """The Gaussian with the posterior's mean and its average or individual variances."""
         mean, variance = posterior.mean, posterior.variance
         if self.scale is not None:
-            mean, variance = mean * self.scale, variance * (self.scale * self.scale)
+            mean, variance = mean * self.scale, variance * self.squares
         count = self.N if self.average else 1
         if self.average:
             variance = variance.sum(-1, keepdim=True)

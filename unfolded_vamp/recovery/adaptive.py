@@ -14,9 +14,8 @@ from unfolded_vamp.recovery.parameters import Fit, fit_parameters
 from unfolded_vamp.recovery.solve import Solution
 from unfolded_vamp.recovery.twins import admit_twins
 
-_CHUNK_ENTRIES = 2**15  # of x, so that a chunk stays in cache
-_SAMPLE_SIGNALS = 64  # the parameters come from at least so many signals,
-_SAMPLE_ENTRIES = 2**21  # unless those would have more entries than this
+# The parameters come from at least so many signals and entries of x, but not from far more entries.
+_LEAST_SIGNALS, _LEAST_ENTRIES, _MOST_ENTRIES = 64, 2**15, 2**21
 
 
 class Outcome(NamedTuple):
@@ -38,7 +37,7 @@ def fit_to_sample(
     order = (
         order[energies[order] > 0] if energies.any() else order
     )  # y = 0 says nothing about noise
-    size = min(len(order), max(1, _CHUNK_ENTRIES // N, min(_SAMPLE_SIGNALS, _SAMPLE_ENTRIES // N)))
+    size = min(len(order), max(1, _LEAST_ENTRIES // N, min(_LEAST_SIGNALS, _MOST_ENTRIES // N)))
     chosen = torch.zeros_like(energies, dtype=torch.bool)
     chosen[order[((torch.arange(size) + 0.5) * (len(order) / size)).long()]] = True
     samples = [
@@ -51,23 +50,23 @@ def fit_to_sample(
 
 
 def recover_adaptively(
-    matrices: Sequence[OneMatrix], y: Tensor, N: int, noise_var: float | None, prior: Prior | None
+    matrices: Sequence[OneMatrix],
+    y: Tensor,
+    N: int,
+    noise_var: float | None,
+    prior: Prior | None,
+    single: bool,
 ) -> Outcome:
-    """For B matrices with ‖A‖² = N on average, and y of shape (B, S, M)."""
+    """For B matrices with ‖A‖² = N on average, and y (B, S, M) that came in `single` precision."""
     fit = fit_to_sample(matrices, y, N, noise_var, prior)
     B, S, _ = y.shape
     whole = Posterior(y.new_empty(B, S, N), y.real.new_empty(B, S, N), y.real.new_empty(B, S, N))
     converged = torch.empty(B, S, dtype=torch.bool, device=y.device)
     sampled_all = sum(iteration.y.shape[1] for iteration in fit.iterations) == B * S
-    step = S if sampled_all else max(1, _CHUNK_ENTRIES // N)
     for b, A in enumerate(matrices):
-        for start in range(0, S, step):
-            place = (b, slice(start, start + step))
-            solution = Solution(A, y[place][None], fit.assumed, N)
-            solution.solve(fit.iterations[b] if sampled_all else None)
-            for target, part in zip(whole, solution.posterior, strict=True):
-                target[place] = part
-            converged[place] = solution.converged
+        solution = Solution(A, y[b][None], fit.assumed, Posterior(*(part[b] for part in whole)))
+        solution.solve(fit.iterations[b] if sampled_all else None, single)
+        converged[b] = solution.converged
         if isinstance(A, MatrixGroup):
-            admit_twins(A.A[0], Posterior(*(part[b] for part in whole)))
+            admit_twins(A.A[0], solution.posterior)
     return Outcome(whole, converged, fit.assumed.noise_var, fit.assumed.prior)

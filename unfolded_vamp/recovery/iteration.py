@@ -16,8 +16,8 @@ OneMatrix = MatrixGroup | OrthonormalOperator
 
 _LAYER = VAMPLayer(damping="cNLE", clipping="matched")
 _LEAST_D = 0.1
-_SHRINK, _GROW = 0.85, 1.05  # of d, when the two estimators move apart, and closer
-_TOLERANCE = 3e-4  # of their squared distance, relative to the expected squared error
+_SHRINK, _GROW = 0.85, 1.05  # of d, when the gap between the two estimators swings, and when not
+_STRAIGHT = 0.9  # the cosine between two gaps that still counts as one direction
 
 
 @dataclass(frozen=True)
@@ -33,15 +33,14 @@ class Iteration:
     """Signals y, of shape (1, S, M), on their way to a fixed point. `most` bounds d.
 
     Attributes:
-        settled: per signal, whether the linear and the non-linear estimate agree, as they do at a
-            fixed point.
+        unrest: per signal, the squared distance between the linear and the non-linear estimate,
+            over the expected squared error. It is 0 at a fixed point.
     """
 
     def __init__(self, A: OneMatrix, y: Tensor, assumed: Assumptions, most: float) -> None:
         self.A, self.y, self.assumed, self.most = A, y, assumed, most
         self.d = y.real.new_full((*y.shape[:2], 1), most)
-        self.gap = torch.full_like(self.d, torch.inf)
-        self.settled = torch.zeros_like(self.d, dtype=torch.bool)
+        self.gap = self.size = self.unrest = torch.full_like(self.d, torch.inf)
         self.problem = self._pose()
         self.state = State.initial(self.problem)
 
@@ -52,19 +51,26 @@ class Iteration:
         self.problem.noise_var = noise_var * noise_factor
 
     def advance(self) -> Step:
-        before = self.state.signal.precision
-        step = _LAYER(self.state, self.problem, self.d, self.d.new_ones(()))
+        before, one = self.state.signal.precision, self.d.new_ones(())
+        step = _LAYER(self.state, self.problem, self.d, one)
         self.state, mean, scale = step.state, step.posterior.mean, self.problem.scale
-        gap = energy(step.channel.mean - (mean if scale is None else mean * scale))
-        moved = (before / step.state.signal.precision - 1).abs() / self.d
-        self.settled = (gap * step.channel.precision < _TOLERANCE * self.problem.N) & (moved < 0.05)
-        self.d = (self.d * torch.where(gap <= self.gap, _GROW, _SHRINK)).clamp(_LEAST_D, self.most)
-        self.gap = gap
+        gap = step.channel.mean.addcmul(mean, one if scale is None else scale, value=-1)
+        size = energy(gap)
+        self.unrest = size * step.channel.precision / self.problem.N
+        self.unrest[(before / step.state.signal.precision - 1).abs() > 0.05 * self.d] = torch.inf
+        # A gap that grows along its old direction is progress. One that grows and turns is not.
+        swings = ~(size <= self.size)
+        if swings.any():
+            along = (gap * self.gap.conj()).real.sum(-1, keepdim=True)
+            swings &= ~(along > _STRAIGHT * (size * self.size).sqrt())
+        self.d = (self.d * torch.where(swings, _SHRINK, _GROW)).clamp(_LEAST_D, self.most)
+        self.gap, self.size = gap, size
         return step
 
     def keep(self, signals: Tensor) -> None:
         """Drop all but the given signals."""
-        self.y, self.d, self.gap = (part[:, signals] for part in (self.y, self.d, self.gap))
+        parts = (self.y, self.d, self.gap, self.size)
+        self.y, self.d, self.gap, self.size = (part[:, signals] for part in parts)
         kept = (Belief(part.mean[:, signals], part.precision[:, signals]) for part in self.state)
         self.state, self.problem = State(*kept), self._pose()
 

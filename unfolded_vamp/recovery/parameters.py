@@ -49,6 +49,7 @@ class Fit(NamedTuple):
     cost: float = 0.0
 
 
+@torch.inference_mode()
 def fit_parameters(
     samples: Sequence[tuple[OneMatrix, Tensor]],
     y_power: float,

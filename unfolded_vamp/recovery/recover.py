@@ -10,7 +10,7 @@ from torch import Tensor
 from unfolded_vamp.network.belief import energy
 from unfolded_vamp.network.checks import all_finite, check_number
 from unfolded_vamp.network.chunks import Batch
-from unfolded_vamp.network.matrix import MatrixGroup
+from unfolded_vamp.network.matrix import MatrixGroup, narrowed
 from unfolded_vamp.network.operators import OrthonormalOperator
 from unfolded_vamp.network.priors import Prior
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -58,7 +58,7 @@ def recover(
 ) -> Recovery:
     """Estimate a sparse x from y = A x + n, real or complex, in any units.
 
-    The work is in double precision. So is the result, unless y is a single-precision tensor.
+    The result is in double precision, unless y is a single-precision tensor.
 
     Args:
         A: shape (M, N) or (B, M, N), as an array, tensor or SciPy sparse matrix; or an operator.
@@ -75,6 +75,7 @@ def recover(
     if not isinstance(prior, Prior | None):
         raise TypeError("prior must be a Prior, such as BernoulliGaussian(rho=0.05), or None.")
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
+    single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
     A, y = as_matrix(A), as_tensor("y", y)
     if tensor is not None:
         A, y = A.to(tensor.device) if isinstance(A, Tensor) else A, y.to(tensor.device)
@@ -82,28 +83,26 @@ def recover(
         check_model(model, A.shape[-2:])
     given = prior if prior or model is None else model.prior
     batch = Batch(A, y, given is not None and given.is_complex)
-    outcome, gain = _solve(batch, noise_var, prior, model)
+    outcome, gain = _solve(batch, noise_var, prior, model, single)
     _judge(outcome)
 
     def returned(values: Tensor) -> Any:
-        values = values.reshape((*batch.shape, *values.shape[2:])).clone()
+        values = values.reshape((*batch.shape, *values.shape[2:]))
         if tensor is None:
             return values.numpy()[()]
-        single = tensor.dtype in (torch.float32, torch.complex64) and values.dtype != torch.bool
-        return (
-            values.to(torch.complex64 if values.is_complex() else torch.float32)
-            if single
-            else values
-        )
+        return narrowed(values) if single and values.dtype != torch.bool else values
 
     x, variance, support = map(returned, outcome.posterior)
     noise_var = outcome.noise_var * gain**2 if noise_var is None else noise_var
     return Recovery(x, variance, support, noise_var, outcome.prior, returned(outcome.converged))
 
 
-@torch.inference_mode()
 def _solve(
-    batch: Batch, noise_var: float | None, prior: Prior | None, model: UnfoldedVAMP | None
+    batch: Batch,
+    noise_var: float | None,
+    prior: Prior | None,
+    model: UnfoldedVAMP | None,
+    single: bool,
 ) -> tuple[Outcome, float]:
     """Divide A and y by the gain that gives the columns unit norm on average. Return it too."""
     A, y, N = batch.A, batch.y, batch.N
@@ -122,7 +121,7 @@ def _solve(
         raise ValueError("y is too far from the scale of A to be squared: check their units.")
     scaled = None if noise_var is None else noise_var / gain**2
     if model is None:
-        return recover_adaptively(matrices, y, N, scaled, prior), gain
+        return recover_adaptively(matrices, y, N, scaled, prior, single), gain
     return recover_with_model(model, A, matrices, y, scaled, prior), gain
 
 

@@ -12,58 +12,73 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.network.belief import Posterior, energy
+from unfolded_vamp.network.matrix import MatrixGroup, narrowed, widened
 from unfolded_vamp.recovery.iteration import Assumptions, Iteration, OneMatrix, residual
 
 
 class Attempt(NamedTuple):
-    """A bound on d, a budget, and the iterations in which the assumed noise falls to its level."""
+    """One path to a fixed point."""
 
-    most: float
+    most: float  # the bound on d
     iterations: int
-    cooling: int = 0
+    cooling: int = 0  # so many iterations assume a noise that is still falling to its level
+    trusted: bool = False  # whether a fixed point counts without a second path to it
+    continues: bool = False  # whether to go on from where the parameters were estimated
 
 
-_QUICK = Attempt(1.0, 30)
-_CONTINUED = Attempt(1.0, 100)
-_CAREFUL = (
+_ATTEMPTS = (
+    Attempt(1.0, 10, trusted=True),
+    Attempt(0.8, 30, trusted=True),
+    Attempt(1.0, 100, continues=True),
     Attempt(0.5, 200),
     Attempt(0.3, 300),
-    Attempt(0.4, 300, 100),
+    Attempt(0.4, 300, cooling=100),
     Attempt(0.15, 400),
-    Attempt(0.1, 600, 200),
+    Attempt(0.1, 600, cooling=200),
 )
+_CHUNK_BYTES = 2**18  # of x, so that a chunk stays in cache
 _LOOK_EVERY = 10  # iterations, at signals that have not settled
 
 
 class Solution:
-    """The best estimate so far of each signal of y (1, S, M), with S along the first axis."""
+    """Fills `posterior` (S, N) with the best estimate so far of each signal of y (1, S, M)."""
 
-    def __init__(self, A: OneMatrix, y: Tensor, assumed: Assumptions, N: int) -> None:
-        self.A, self.y, self.assumed, S = A, y, assumed, y.shape[1]
-        mean, variance = assumed.prior.moments()
-        self.posterior = Posterior(
-            y.new_full((S, N), mean),
-            y.real.new_full((S, N), variance),
-            y.real.new_ones(S, N),
-        )
+    def __init__(self, A: OneMatrix, y: Tensor, assumed: Assumptions, posterior: Posterior) -> None:
+        self.A, self.y, self.assumed, self.posterior, S = A, y, assumed, posterior, y.shape[1]
         self.cost = y.real.new_full((S,), torch.inf)
         self.is_fixed_point = torch.zeros_like(self.cost, dtype=torch.bool)
         self.converged = torch.zeros_like(self.is_fixed_point)
 
-    def solve(self, started: Iteration | None = None) -> None:
-        """`started` is an iteration of all the signals that is already under way."""
-        for attempt in (_QUICK, _CONTINUED, *_CAREFUL):
+    @torch.inference_mode()
+    def solve(self, started: Iteration | None, single: bool) -> None:
+        """Go through the attempts.
+
+        Args:
+            started: an iteration of all the signals that is already under way.
+            single: whether the first attempt is in single precision. Where that is too coarse, the
+                signal does not settle, and is left to the next attempts.
+        """
+        for attempt in _ATTEMPTS:
             left = (~self.converged).nonzero()[:, 0]
             if not len(left):
-                return
-            if attempt is not _CONTINUED:
-                fresh = Iteration(self.A, self.y[:, left], self.assumed, attempt.most)
-                self._follow(fresh, left, attempt)
+                break
+            A, y = self.A, self.y
+            if single and attempt is _ATTEMPTS[0] and isinstance(A, MatrixGroup):
+                A, y = MatrixGroup(narrowed(A.A)), narrowed(y)
+            if not attempt.continues:
+                size = _CHUNK_BYTES // (y.element_size() * self.posterior.mean.shape[-1])
+                for part in left.split(max(1, size)):
+                    self._follow(
+                        Iteration(A, y[:, part], self.assumed, attempt.most), part, attempt
+                    )
             elif started is not None:
                 started.keep(left)
                 self._follow(started, left, attempt)
+        if not self.cost.isfinite().all():
+            raise FloatingPointError("No iterate was finite: check the prior, or leave it out.")
 
     def _follow(self, iteration: Iteration, signals: Tensor, attempt: Attempt) -> None:
+        tolerance = 1e-3 if attempt.trusted else 1e-4  # damped steps are short, and so deceive
         for count in range(1, attempt.iterations + 1):
             if count <= attempt.cooling:
                 snr = energy(iteration.y) / (self.y.shape[-1] * self.assumed.noise_var)
@@ -71,13 +86,13 @@ class Solution:
                     self.assumed, (snr / 10).clamp_min(1) ** (1 - count / attempt.cooling)
                 )
             posterior = iteration.advance().posterior
-            settled, look = iteration.settled.flatten(), count % _LOOK_EVERY == 0
+            settled, look = iteration.unrest.flatten() < tolerance, count % _LOOK_EVERY == 0
             # Stopping some signals costs a copy of the rest, so they stop in groups.
             if count < attempt.cooling or not (look or 3 * int(settled.sum()) >= len(signals)):
                 continue
             offered = settled | look
-            posterior = Posterior(*(part[0, offered] for part in posterior))
-            self._offer(signals[offered], posterior, settled[offered], attempt is _QUICK)
+            posterior = Posterior(*(widened(part[0, offered]) for part in posterior))
+            self._offer(signals[offered], posterior, settled[offered], attempt.trusted)
             if settled.all():
                 return
             if settled.any():
@@ -90,10 +105,8 @@ class Solution:
         # Like an information criterion: an entry must earn its place by the misfit it removes.
         price = 2 * math.log(N + 1)
         cost = misfit + price * new.support_probability.sum(-1)
-        fixed_point, was_fixed_point = (
-            settled & (misfit < allowed_misfit(M)),
-            self.is_fixed_point[signals],
-        )
+        fixed_point = settled & (misfit < allowed_misfit(M))
+        was_fixed_point = self.is_fixed_point[signals]
         if trusted:
             converged, better = fixed_point, fixed_point | (cost < self.cost[signals])
         else:
