@@ -70,6 +70,14 @@ def test_a_foreign_or_newer_file_is_explained(tmp_path, content, message):
     assert message in refusal("evaluate", f"ckpt={tmp_path / 'other.ckpt'}")
 
 
+def test_a_stored_config_cannot_run_code(tiny_run, tmp_path):
+    record = json.loads((tiny_run / "network.json").read_text())
+    record["config"]["data"]["prior"] = {"_target_": "os.mkdir", "path": str(tmp_path / "made")}
+    (tmp_path / "network.json").write_text(json.dumps(record))
+    assert "os.mkdir" in refusal("evaluate", f"ckpt={tmp_path / 'network.json'}")
+    assert not (tmp_path / "made").exists()
+
+
 @dataclass(frozen=True)
 class Renamed(BernoulliGaussian):
     pass

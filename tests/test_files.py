@@ -120,6 +120,15 @@ def test_bad_text_names_the_place(tmp_path, content, place):
     assert "A.csv" in str(error.value)
 
 
+@pytest.mark.parametrize(
+    ("content", "place"),
+    [("1.5\n\n2.5\n4", "line 2 is empty"), ("ca. 1\n2.5\n3\n4", "line 1 holds")],
+)
+def test_a_value_missing_from_a_single_column_is_named(tmp_path, content, place):
+    with pytest.raises(ValueError, match=place):
+        read(tmp_path, content, side=4)
+
+
 def save_v73(path, **variables):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, array in variables.items():

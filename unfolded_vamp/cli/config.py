@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import shlex
+import sys
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,6 +17,7 @@ from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
 from unfolded_vamp.network.checks import check_choice, check_keys
+from unfolded_vamp.network.priors import Prior
 
 T = TypeVar("T")
 _COMMON = (
@@ -76,8 +78,10 @@ class Config:
                 continue
             own, value = self.values[section], copy.deepcopy(stored[section])
             if isinstance(value, dict):
+                changes = {k: v for k, v in own.items() if self.sets(f"{section}.{k}")}
+                _check_targets({k: v for k, v in value.items() if k not in changes}, section)
                 base = {} if section == "study" else own  # keys that came later keep their defaults
-                value = base | value | {k: v for k, v in own.items() if self.sets(f"{section}.{k}")}
+                value = base | value | changes
             self.values[section] = value
         self._settle_noise()
 
@@ -86,6 +90,22 @@ class Config:
         data, given = self["data"], [key for key in _NOISE if f"data.{key}" in self.touched]
         if len(given) == 1 and data[given[0]] is not None:
             data.update({key: None for key in _NOISE if key not in given})
+
+
+def _check_targets(stored: Any, key: str) -> None:
+    """A stored config may come from a stranger, so it may name a prior or a study, and no more."""
+    if isinstance(stored, dict) and "_target_" in stored:
+        module, _, name = str(stored["_target_"]).rpartition(".")
+        known = getattr(sys.modules.get(module), name, None)
+        is_study = module.startswith("unfolded_vamp.evaluation.") and key == "study"
+        if not is_study and not (isinstance(known, type) and issubclass(known, Prior)):
+            raise ValueError(
+                f"The stored {key} would run the code {stored['_target_']}. If you trust it, give "
+                f"{key} again on the command line."
+            )
+    if isinstance(stored, dict | list):
+        for name, part in stored.items() if isinstance(stored, dict) else enumerate(stored):
+            _check_targets(part, f"{key}.{name}")
 
 
 def _as_typed(override: Override) -> str:

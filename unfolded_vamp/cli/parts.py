@@ -22,7 +22,7 @@ _DEFAULT_DENSITY = 0.05
 
 def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
     """The configured problem. A checkpoint's `stored` arrays stand in for their files."""
-    data = instantiated(config["data"])
+    data = dict(config["data"])
     given = {key: data.pop(key) for key in ("matrix", "signals")}
     signals_in = data.pop("signals_in")
     check_choice("data.signals_in", signals_in, (None, "rows", "columns"))
@@ -56,7 +56,7 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
         )
     if data["s"] is None:
         data["s"] = max(1, round(_DEFAULT_DENSITY * data["N"]))
-    settings = build(DataSettings, "data", data)
+    settings = build(DataSettings, "data", instantiated(data))
     return ProblemSource(settings, config["seed"], arrays.get("matrix"), arrays.get("signals"))
 
 

@@ -11,7 +11,7 @@ from unfolded_vamp.files.cells import Line, decode, parse, split
 
 MAX_TEXT_BYTES = 2**30
 _INDEX_NAMES = {"", "#", "i", "id", "idx", "index", "k", "m", "n", "no", "nr", "row", "unnamed: 0"}
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*[a!?]|-+|\?", re.I)
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*[a!?]|\?", re.I)
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,15 @@ def read_text(path: Path, options: TextOptions, side: int | None = None) -> np.n
     """The table in a file, as a vector if it has one column. One of its sides should be `side`."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise ValueError(f"text is limited to {MAX_TEXT_BYTES >> 30} GiB. Save it as .npy or .mat.")
-    lines, delimiter = split(decode(path.read_bytes()), options.decimal)
+    text = decode(path.read_bytes())
+    lines, delimiter = split(text, options.decimal)
     decimal = options.decimal or _decimal(lines, delimiter)
     names, lines = _without_titles(lines, decimal)
     width = _width(names, lines)
     if _has_counting_header(lines, width, options.header, side):
         names, lines = lines[0].cells, lines[1:]
+    if width == 1 and side is not None and 1 < len(lines) < side:
+        _explain_short_column(text, lines, side)
     first = _first_column(names, lines, width, decimal, options.index)
     table = np.array([[_number(line, k, decimal) for k in range(first, width)] for line in lines])
     return table[:, 0] if table.shape[1] == 1 else table
@@ -101,6 +104,20 @@ def _width(names: list[str], lines: list[Line]) -> int:
     if len(names) > width and names[width] and len(longest.cells) > width:
         return width + 1  # a named column without values, which _number will report
     return width
+
+
+def _explain_short_column(text: str, lines: list[Line], side: int) -> None:
+    """In a single column, an empty cell looks like an empty row, and a bad one like a title."""
+    read = {line.number for line in lines}
+    skipped = [number for number in range(1, lines[-1].number) if number not in read]
+    if len(lines) + len(skipped) >= side:
+        number = skipped[-1]
+        content = re.split(r"\r\n|\r|\n", text)[number - 1].strip()
+        found = f"holds {content[:30]!r}" if content else "is empty"
+        raise ValueError(
+            f"it has {len(lines)} numbers where {side} are needed, and line {number} {found}. "
+            "Put the missing number there, or check the size of A."
+        )
 
 
 def _has_counting_header(

@@ -61,10 +61,11 @@ class Checkpoints(Callback):
             write_bytes(self.best, data)
             self._copy_best()
 
+    def on_sanity_check_start(self, trainer: Trainer, module: LightningModule) -> None:
+        self._catch_signals()
+
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
-        if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                self._handlers[number] = signal.signal(number, self._note_signal)
+        self._catch_signals()  # a resumed run has no sanity check
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
         if index % trainer.accumulate_grad_batches == 0:
@@ -97,6 +98,11 @@ class Checkpoints(Callback):
 
     def _copy_best(self) -> None:
         self._best_copy = torch.frombuffer(bytearray(self.best.read_bytes()), dtype=torch.uint8)
+
+    def _catch_signals(self) -> None:
+        if not self._handlers and threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._handlers[number] = signal.signal(number, self._note_signal)
 
     def _note_signal(self, number: int, frame: Any) -> None:
         self._signal = number
