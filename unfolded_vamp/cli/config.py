@@ -55,6 +55,8 @@ class Config:
             if not isinstance(self.values.get(section, {}), dict):
                 raise TypeError(f"{section} is a group of keys: set them as {section}.KEY=VALUE.")
         check_choice("overwrite", self["overwrite"], (False, True))
+        if isinstance(self["problems"], float) and self["problems"].is_integer():
+            self.values["problems"] = int(self["problems"])  # typed as 1e5
         if self.in_sweep:
             self.values["output_dir"] = job.runtime.output_dir
         self._settle_noise()
@@ -104,8 +106,8 @@ def _check_targets(stored: Any, key: str) -> None:
                 f"{key} again on the command line."
             )
     if isinstance(stored, dict | list):
-        for name, part in stored.items() if isinstance(stored, dict) else enumerate(stored):
-            _check_targets(part, f"{key}.{name}")
+        for place, part in stored.items() if isinstance(stored, dict) else enumerate(stored):
+            _check_targets(part, f"{key}.{place}")
 
 
 def _as_typed(override: Override) -> str:

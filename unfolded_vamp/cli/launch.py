@@ -108,10 +108,12 @@ def _check_sweep(arguments: list[str]) -> None:
 
 def _explain(error: Exception, command: str) -> str:
     text = str(error)
+    if command == "train" and text.startswith("Could not override 'experiment'"):
+        return "Experiments belong to evaluate: run evaluate experiment=NAME."
     if unknown := re.match(r"Could not override '([^']*)'", text):
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
             known = _keys(hydra.compose(command))
-        check_keys("", [unknown[1]], [*known, *["experiment"] * (command == "evaluate")])
+        check_keys("", [unknown[1]], [*known, "data", "model", "trainer", "experiment"])
     if isinstance(error, OverrideParseException):
         return f"Cannot read the argument {error.override!r}: write key=value. See --help."
     if "Ambiguous value" in text:
@@ -124,8 +126,7 @@ def _explain(error: Exception, command: str) -> str:
 
 
 def _keys(config: Any, prefix: str = "") -> list[str]:
-    keys = []
+    keys: list[str] = []
     for key, value in config.items_ex(resolve=False):
-        keys.append(prefix + key)
-        keys += _keys(value, f"{prefix}{key}.") if isinstance(value, DictConfig) else []
+        keys += _keys(value, f"{prefix}{key}.") if isinstance(value, DictConfig) else [prefix + key]
     return keys

@@ -1,16 +1,19 @@
 """The paper's figures: curves over the fixed d and e, for both kinds of variance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
+
+import numpy as np
 
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.networks import Pair, negative_share, score_per_pair, variant
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, mean_and_stderr, summarise
+from unfolded_vamp.evaluation.runner import Method
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
 from unfolded_vamp.network.checks import check_choice, check_each, check_number
 from unfolded_vamp.network.layer import DAMPINGS
-from unfolded_vamp.network.stack import VARIANCES
+from unfolded_vamp.network.stack import VARIANCES, UnfoldedVAMP
 from unfolded_vamp.problems import paper
 
 _COLUMNS = {"curve": ("name", ""), "variances": ("panel", ""), "d": ("d", "g"), "e": ("e", "g")}
@@ -19,6 +22,9 @@ _COLUMNS = {"curve": ("name", ""), "variances": ("panel", ""), "d": ("d", "g"), 
 class Curve(NamedTuple):
     damping: str
     pairs: list[Pair]
+
+
+Drawing = Callable[[str], dict[str, Curve]]  # the curves of a kind of variance, by name
 
 
 @dataclass(frozen=True)
@@ -74,19 +80,9 @@ class NegativePrecision(OverFraction):
 
     def run(self, evaluation: Evaluation) -> Report:
         rows = []
-        for kind in VARIANCES:
-            curves = self.curves(kind)
-            methods = {
-                name: negative_share(
-                    variant(evaluation.network, variances=kind, damping=damping), pairs
-                )
-                for name, (damping, pairs) in curves.items()
-            }
-            for name, scores in evaluation.score(kind, methods).items():
-                for (d, e), shares in zip(curves[name].pairs, scores.values, strict=True):
-                    share, stderr = mean_and_stderr(shares)
-                    place = {"name": name, "panel": f"{kind} variances", "d": d, "e": e}
-                    rows.append(place | {"share": share, "stderr": stderr, "problems": len(shares)})
+        for place, shares in _points(evaluation, self.curves, negative_share):
+            share, stderr = mean_and_stderr(shares)
+            rows.append(place | {"share": share, "stderr": stderr, "problems": len(shares)})
         text = as_text(rows, _COLUMNS | {"negative": ("share", ".3%"), "stderr": ("stderr", ".3%")})
         y = ("share", "share of negative precisions")
         return Report(
@@ -94,20 +90,24 @@ class NegativePrecision(OverFraction):
         )
 
 
-def _score_curves(evaluation: Evaluation, draw: Callable[[str], dict[str, Curve]]) -> list[Row]:
-    rows = []
+def _points(
+    evaluation: Evaluation, draw: Drawing, method: Callable[[UnfoldedVAMP, list[Pair]], Method]
+) -> Iterator[tuple[Row, np.ndarray]]:
+    """Each point of each curve, with its value on every problem."""
     for kind in VARIANCES:
         curves = draw(kind)
         methods = {
-            name: score_per_pair(
-                variant(evaluation.network, variances=kind, damping=damping), pairs
-            )
+            name: method(variant(evaluation.network, variances=kind, damping=damping), pairs)
             for name, (damping, pairs) in curves.items()
         }
         for name, scores in evaluation.score(kind, methods).items():
             for (d, e), values in zip(curves[name].pairs, scores.values, strict=True):
-                row = summarise(name, values, evaluation.source.data.N)
-                rows.append(row | {"panel": f"{kind} variances", "d": d, "e": e})
+                yield {"name": name, "panel": f"{kind} variances", "d": d, "e": e}, values
+
+
+def _score_curves(evaluation: Evaluation, draw: Drawing) -> list[Row]:
+    N, points = evaluation.source.data.N, _points(evaluation, draw, score_per_pair)
+    rows = [place | summarise(place["name"], values, N) for place, values in points]
     return rows + [row for row, _ in evaluation.measure_yardsticks().values()]
 
 

@@ -17,7 +17,11 @@ from unfolded_vamp.training.module import VAMPTraining
 
 _PRECISIONS = (32, "32", "32-true", 64, "64", "64-true")
 # Checkpoints has taken over Lightning's checkpointing, and its sanity check validates the start.
-_FIXED = {"enable_checkpointing": False, "num_sanity_val_steps": -1, "enable_model_summary": False}
+_FIXED: dict[str, Any] = {
+    "enable_checkpointing": False,
+    "num_sanity_val_steps": -1,
+    "enable_model_summary": False,
+}
 
 
 def quieten_lightning() -> None:
@@ -36,10 +40,14 @@ def check_trainer(arguments: dict[str, Any]) -> None:
         not strategy.startswith("ddp") or "spawn" in strategy or "fork" in strategy
     ):
         raise ValueError(f"trainer.strategy={strategy} is not supported: use auto or ddp.")
-    for name, least in (("max_steps", -1), ("val_check_interval", 1), ("log_every_n_steps", 1)):
-        check_count(f"trainer.{name}", arguments.get(name, 1), least)
+    check_count("trainer.max_steps", arguments["max_steps"], -1)
+    check_count("trainer.log_every_n_steps", arguments["log_every_n_steps"])
+    if not arguments.get("limit_train_batches"):  # an endless epoch has no fractions
+        check_count("trainer.val_check_interval", arguments["val_check_interval"])
     check_number("trainer.gradient_clip_val", arguments.get("gradient_clip_val") or 0, at_least=0)
-    Trainer(**arguments | _FIXED | {"logger": False})  # Lightning's own checks
+    trial = arguments | _FIXED
+    trial["logger"] = False
+    Trainer(**trial)  # Lightning's own checks
 
 
 def build_trainer(folder: Path, arguments: dict[str, Any], config: dict[str, Any]) -> Trainer:
