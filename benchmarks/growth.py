@@ -1,12 +1,13 @@
 """How time and memory grow. Each figure comes from a process of its own: `growth.py CASE SIZE`."""
 
 import json
-import resource
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -74,8 +75,10 @@ def _train(steps: int) -> None:
         main(["train", "model.variances=individual", *sizes, f"output_dir={folder}"])
 
 
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6
+def _megabytes(name: str) -> float:
+    """From Linux. `getrusage` would report the peak of the parent process, if that is higher."""
+    (kilobytes,) = re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())
+    return int(kilobytes) * 1024 / 1e6
 
 
 def _measure_one(case: str, size: int) -> dict[str, float]:
@@ -83,7 +86,8 @@ def _measure_one(case: str, size: int) -> dict[str, float]:
     if case != TRAINING:
         _job(case, 50 if case in ("signals", "problems") else 64)()  # loads the libraries' code
     job = _job(case, size)
-    before = 0 if case == TRAINING else _peak_megabytes()
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before = 0 if case == TRAINING else _megabytes("VmRSS")
     seconds: list[float] = []
     while sum(seconds) < 2:
         start = time.perf_counter()
@@ -91,7 +95,7 @@ def _measure_one(case: str, size: int) -> dict[str, float]:
         seconds.append(time.perf_counter() - start)
         if len(seconds) == 1:
             outputs = sum(part.nbytes for part in result[:3]) if isinstance(result, tuple) else 0
-            megabytes = max(0, _peak_megabytes() - before - outputs / 1e6)
+            megabytes = max(0, _megabytes("VmHWM") - before - outputs / 1e6)
         del result
     return {"seconds": sorted(seconds)[len(seconds) // 2], "megabytes": megabytes}
 

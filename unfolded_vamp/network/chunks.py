@@ -85,18 +85,19 @@ class Batch:
                 f"{name} must be one number, or one per signal in the shape {tuple(self.shape)}."
             ) from None
 
-    def measure(self, x: Tensor) -> Tensor:
-        """A x, in the shape of `y`."""
-        x = x.reshape(*self.y.shape[:2], self.N)
+    def misfit(self, x: Tensor, stride: int = 1) -> Tensor:
+        """The mean of |y − A x|² over every `stride`-th measurement, in the shape (B, S, 1)."""
+        x, y = x.detach().reshape(*self.y.shape[:2], self.N), self.y[..., ::stride]
         if isinstance(self.A, OrthonormalOperator):
-            return self.A.forward(x)
-        return x @ (self.A.A if isinstance(self.A, PreparedMatrix) else self.A).mT
+            return energy(y - self.A.forward(x)[..., ::stride]) / y.shape[-1]
+        A = self.A.A if isinstance(self.A, PreparedMatrix) else self.A
+        return energy(y - x @ A[..., ::stride, :].mT) / y.shape[-1]
 
     def contradicts(self, x: Tensor, noise_var: float | Tensor) -> Tensor:
-        """For each signal, whether x fits y clearly worse than zero does."""
-        misfit, signal = energy(self.y - self.measure(x.detach())), energy(self.y)
-        noise = self.per_signal("noise_var", noise_var)
-        return misfit > 2 * signal.add(noise, alpha=self.y.shape[-1])
+        """For each signal, whether x fits y clearly worse than zero does. Some 32 rows tell."""
+        M = self.y.shape[-1]
+        allowed = self.per_signal("noise_var", noise_var).add(energy(self.y), alpha=1 / M)
+        return self.misfit(x, max(1, M // 32)) > 2 * allowed
 
     def chunks(self, average: bool) -> Iterator[Chunk]:
         """Cover the batch. The work on a matrix is shared by all chunks that use it."""

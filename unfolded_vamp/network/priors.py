@@ -71,12 +71,12 @@ class BernoulliGaussian(Prior):
         is_complex, precision = belief.mean.is_complex(), belief.precision
         h = 1.0 if is_complex else 0.5
         odds = math.log(self.rho / (1 - self.rho)) if self.rho < 1 else math.inf
-        offset = constant(odds - h * math.log(self.variance), precision)
 
+        ratio = precision * constant(self.variance, precision)  # variance / v − 1
         v = (precision + constant(1 / self.variance, precision)).reciprocal_()
         natural = belief.natural
         mu = natural * v
-        offset = torch.add(offset, v.log(), alpha=h)
+        offset = torch.sub(constant(odds, precision), ratio.log1p(), alpha=h)
         if is_complex:
             p = (offset + power(natural) * v).sigmoid_()
             return Posterior(p * mu, p * (v + (1 - p) * power(mu)), p)

@@ -49,7 +49,7 @@ class Problem:
             spectral = average and not A.A.requires_grad
             self.linear = SpectralEstimator(A, y) if spectral else CholeskyEstimator(A, y, average)
         if self.scale is not None:
-            self.squares = self.scale.square()
+            self.inverse, self.squares = self.scale.reciprocal(), self.scale.square()
 
     def initial_belief(self) -> Belief:
         """The Gaussian with the prior's mean and variance."""
@@ -64,7 +64,7 @@ class Problem:
         """The belief with the equalisation undone."""
         if self.scale is None:
             return belief
-        return Belief(belief.mean / self.scale, belief.precision * self.squares)
+        return Belief(belief.mean * self.inverse, belief.precision * self.squares)
 
     def denoise(self, belief: Belief) -> Posterior:
         """The non-linear estimator: the prior times the belief."""

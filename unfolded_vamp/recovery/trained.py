@@ -48,7 +48,7 @@ def recover_with_model(
     network.prior = prior
     estimate = network.run(batch, noise_var)
     posterior = Posterior(*(part.view(*y.shape[:2], N) for part in estimate[:3]))
-    misfit = energy(y - batch.measure(posterior.mean))[..., 0]
+    misfit = M * batch.misfit(posterior.mean)[..., 0]
     floor = 1e-6 * energy(y)[..., 0]  # the network's clipping bounds leave about this much
     return Outcome(posterior, misfit <= allowed_misfit(M) * noise_var + floor, noise_var, prior)
 
