@@ -13,4 +13,5 @@ training:
   matrices: 1                # per step
   signals: null              # per matrix; null is 128, or 4 with individual variances
   validation_problems: null  # null is 10,240, or 256 with individual variances
+  guided_steps: 400          # for so long, layers 7, 14, … count in the loss as the last one does
   layer_weight: 0.0          # the earlier layers' share of the loss, relative to the last one's

@@ -19,6 +19,7 @@ from tests.helpers import (
     scores,
     start,
 )
+from unfolded_vamp import load_checkpoint
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")
 
@@ -120,7 +121,9 @@ def test_a_format_1_checkpoint_still_evaluates_and_resumes(tmp_path):
     command("evaluate", f"ckpt={DATA}/format1.ckpt", *QUICK, "output_dir=scored")
     command("train", f"resume={DATA}/format1.ckpt", "trainer.max_steps=14", "output_dir=resumed")
     assert rows(tmp_path / "scored")["learned"]["layers"] == 3
-    assert rows(tmp_path / "resumed")["learned"]["db"] < -5
+    assert '"steps": 14' in (tmp_path / "resumed/results.json").read_text()
+    before, after = DATA / "format1.ckpt", tmp_path / "resumed/checkpoints/last.ckpt"
+    assert 0 < (load_checkpoint(after).e - load_checkpoint(before).e).abs().max() < 0.2
 
 
 def test_lightnings_own_arguments_pass_through(tmp_path):

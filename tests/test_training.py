@@ -1,5 +1,6 @@
 import itertools
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from tests.helpers import QUICK, SHORT, TINY, command, flat, refusal, rows, scor
 from unfolded_vamp import load_checkpoint
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.training import module
+from unfolded_vamp.training.settings import TrainingSettings
 
 
 def schedule(folder, name="last"):
@@ -38,6 +40,13 @@ def test_tensorboard_has_every_panel(tiny_run):
     assert {"validation/schedule", "validation/nmse_per_layer"} <= set(events.Tags()["images"])
     assert "test/table/text_summary" in events.Tags()["tensors"]
     assert b"model.layers" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
+
+
+def test_earlier_layers_count_as_configured():
+    settings = TrainingSettings(0.1, 10, 1, None, None, layer_weight=0.0, guided_steps=5)
+    assert [k for k, weight in enumerate(settings.layer_weights(20, 4), 1) if weight] == [7, 14]
+    assert not any(settings.layer_weights(20, 5) + settings.layer_weights(10, 0))
+    assert replace(settings, layer_weight=0.5).layer_weights(3, 0) == [0.25, 0.25]
 
 
 def test_training_improves_on_a_poor_start(tmp_path):

@@ -32,7 +32,7 @@ class SpectralEstimator:
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         load = noise_var * belief.precision
         g = (self.w + load).reciprocal_()
-        residual = torch.baddbmm(self.z, belief.mean, self.forward, alpha=-1)
+        residual = self.z - torch.bmm(belief.mean, self.forward)
         mean = torch.baddbmm(belief.mean, residual * g, self.adjoint)
         # 1 − Σ w g / N, written as a sum of positive terms so that it cannot cancel.
         left = torch.addcmul(self.unseen, load, g.sum(-1, keepdim=True), value=1 / self.N)
@@ -68,7 +68,7 @@ class CholeskyEstimator:
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         precision = widened(belief.precision)
         noise_var = widened(noise_var).maximum(self.least_noise)
-        load = (noise_var * precision).expand(belief.mean.shape)
+        load = (noise_var * precision).expand(self.matched.shape)
         mean, diagonal = solve_loaded(self.gram, load, self.matched + load * belief.mean)
         if self.average:
             diagonal = diagonal.mean(-1, keepdim=True)

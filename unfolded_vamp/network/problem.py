@@ -52,13 +52,12 @@ class Problem:
             self.inverse, self.squares = self.scale.reciprocal(), self.scale.square()
 
     def initial_belief(self) -> Belief:
-        """The Gaussian with the prior's mean and variance."""
+        """The Gaussian with the prior's mean and variance, once for all signals of a matrix."""
         mean, variance = self.prior.moments()
         shape = (1, 1, self.N)
         variances = self.noise_var.new_full(shape, variance)
         belief = self.as_belief(Posterior(self.y.new_full(shape, mean), variances, variances))
-        signals = (*self.y.shape[:2], -1)
-        return Belief(belief.mean.expand(signals), belief.clipped().precision.expand(signals))
+        return Belief(belief.mean.expand(len(self.y), 1, -1), belief.clipped().precision)
 
     def about_x(self, belief: Belief) -> Belief:
         """The belief with the equalisation undone."""

@@ -62,12 +62,12 @@ class VAMPTraining(LightningModule):
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
     def training_step(self, problems: Problems) -> Tensor:
-        weight = self.settings.layer_weight
-        estimate = self.network.run(self._batch(problems), problems.noise_var, weight > 0)
+        weights = self.settings.layer_weights(len(self.network.layers), self.global_step)
+        estimate = self.network.run(self._batch(problems), problems.noise_var, any(weights))
         loss = _log_error(estimate.mean, problems.x)
-        if estimate.layer_means is not None and len(estimate.layer_means) > 1:
-            earlier = _log_error(estimate.layer_means[:-1], problems.x).mean()
-            loss = (loss + weight * earlier) / (1 + weight)
+        if estimate.layer_means is not None:
+            earlier = _log_error(estimate.layer_means[:-1], problems.x)
+            loss = loss + earlier @ earlier.new_tensor(weights)
         if not loss.isfinite():
             return self.network.e.sum() * math.nan  # makes every rank drop this step
         self.log("train/loss", loss, prog_bar=True, batch_size=problems.size)

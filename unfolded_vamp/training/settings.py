@@ -17,13 +17,24 @@ class TrainingSettings:
     signals: int | None
     validation_problems: int | None
     layer_weight: float
+    guided_steps: int
 
     def __post_init__(self) -> None:
         check_number("training.lr", self.lr, at_least=0)
         check_number("training.layer_weight", self.layer_weight, at_least=0)
+        check_count("training.guided_steps", self.guided_steps, at_least=0)
         for name in ("decay_steps", "matrices", "signals", "validation_problems"):
             if (value := getattr(self, name)) is not None or name in ("decay_steps", "matrices"):
                 check_count(f"training.{name}", value, at_most=10**9)
+
+    def layer_weights(self, layers: int, step: int) -> list[float]:
+        """The weight in the loss of each layer before the last, whose own weight is 1.
+
+        At first, layers 7, 14, … count too, unless fewer than six follow. The network then learns
+        to work in rounds, which is a better optimum than it finds unguided.
+        """
+        guides = range(7, layers - 5, 7) if step < self.guided_steps else ()
+        return [self.layer_weight / (layers - 1) + (k in guides) for k in range(1, layers)]
 
     def sizes(self, data: DataSettings, variances: str) -> tuple[int, int]:
         """The signals per matrix and the validation problems, with defaults that suit the cost."""
