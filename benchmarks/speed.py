@@ -100,8 +100,8 @@ def measure(rounds: int) -> tuple[list[Row], list[Row]]:
     return methods, targets
 
 
-def target(name: str, ratio: float, at_least: float = 0, at_most: float = np.inf) -> Row:
-    wanted = f"at least {at_least:g}" if at_least else f"at most {at_most:g}"
+def target(name: str, ratio: float, at_least: float = -np.inf, at_most: float = np.inf) -> Row:
+    wanted = f"at least {at_least:g}" if at_least > -np.inf else f"at most {at_most:g}"
     verdict = "met" if at_least <= ratio <= at_most else "MISSED"
     return {"name": name, "ratio": ratio, "target": wanted, "verdict": verdict}
 
