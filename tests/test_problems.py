@@ -76,3 +76,9 @@ def test_example_signals_are_split_among_the_streams():
 def test_score_keeps_the_largest_entries():
     x, estimate = torch.tensor([2.0, 0, 0, 0]), torch.tensor([1.0, -0.5, 0, 0])
     assert nmse(estimate, x, 1) == 1 / 4 / 4 and nmse(estimate, x, None) == 1.25 / 4 / 4
+
+
+@pytest.mark.parametrize("top_s", [None, 1])
+def test_score_does_not_hide_entries_that_are_not_finite(top_s):
+    estimate = torch.tensor([[torch.nan, 1, torch.nan], [torch.inf, 1, -torch.inf]])
+    assert not nmse(estimate, torch.ones(3), top_s).isfinite().any()

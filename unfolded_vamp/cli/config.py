@@ -32,6 +32,7 @@ _COMMON = (
     "trainer",
 )
 _KEYS = {"train": (*_COMMON, "training"), "evaluate": (*_COMMON, "ckpt", "study")}
+PLACE_KEYS = ("output_dir", "overwrite", "resume")  # where a run goes, not what it computes
 _NOISE = ("noise_var", "snr_db")
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import yaml
 
-from unfolded_vamp.cli.config import Config
+from unfolded_vamp.cli.config import PLACE_KEYS, Config
 from unfolded_vamp.storage.atomic import check_writable, write_bytes
 
 _RUN_FILES = (
@@ -19,7 +19,7 @@ _RUN_FILES = (
     "layers.csv",
 )
 _STALE = ("results.json", "scores/*.npz", "tensorboard/events.out.tfevents.*")
-_INCIDENTAL = ("output_dir", "overwrite", "resume", "trainer")
+_INCIDENTAL = (*PLACE_KEYS, "trainer")
 
 
 def earlier_run(resume: Path) -> Path | None:

@@ -11,7 +11,7 @@ import torch
 from lightning.fabric import Fabric
 from omegaconf import DictConfig
 
-from unfolded_vamp.cli.config import Config, build, instantiated
+from unfolded_vamp.cli.config import PLACE_KEYS, Config, build, instantiated
 from unfolded_vamp.cli.folder import claim, earlier_run, stored_config
 from unfolded_vamp.cli.parts import build_source, new_network, own_arrays, stored_network
 from unfolded_vamp.evaluation.networks import with_pair
@@ -36,9 +36,7 @@ def train(composed: DictConfig) -> None:
     if resume is not None:
         resume = resume / "checkpoints" / "last.ckpt" if resume.is_dir() else resume
         record = checkpoint.read_checkpoint(resume)[checkpoint.KEY]
-        config.inherit(
-            record["config"], config.values.keys() - {"output_dir", "overwrite", "resume"}
-        )
+        config.inherit(record["config"], config.values.keys() - PLACE_KEYS)
         arrays = record["arrays"]
     source = build_source(config, arrays)
     network = new_network(config, source)
@@ -84,7 +82,7 @@ def evaluate(composed: DictConfig) -> None:
         resumed = stored_config(earlier_run(resume))
         if "study" not in resumed:
             raise ValueError(f"{resume} is not the folder of an evaluation: give its output_dir.")
-        config.inherit(resumed, config.values.keys() - {"output_dir", "overwrite", "resume"})
+        config.inherit(resumed, config.values.keys() - PLACE_KEYS)
     record = checkpoint.read_record(checkpoint.locate(str(config["ckpt"] or "paper")))
     if not resumed:
         config.inherit(record["config"], ("seed", "data", "model"))

@@ -35,8 +35,7 @@ class Block(NamedTuple):
 
     def nmse(self, estimates: Tensor) -> Tensor:
         """The scores (C, K, S) of estimates (C, K, S, N)."""
-        scores = nmse(estimates, self.problems.x, self.top_s)
-        return scores + 0 * estimates.sum(-1).real  # a NaN must show, even if it is not kept
+        return nmse(estimates, self.problems.x, self.top_s)
 
 
 class Method(NamedTuple):

@@ -68,8 +68,10 @@ def told_support(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: fl
 def told(source: ProblemSource) -> Method:
     def score(block: Block) -> Tensor:
         A, y, x, noise_var = block.problems
-        sparse = isinstance(source.prior, BernoulliGaussian)
-        variance = vars(source.prior)["variance"] if sparse else float(power(x[x != 0]).mean())
+        if isinstance(source.prior, BernoulliGaussian):
+            variance = source.prior.variance
+        else:
+            variance = float(power(x[x != 0]).mean())
         return block.nmse(told_support(A, y, x, noise_var, variance)[None])
 
     return Method("told_support", score)

@@ -1,6 +1,5 @@
 """The paper's score."""
 
-import torch
 from torch import Tensor
 
 from unfolded_vamp.network.belief import power
@@ -11,7 +10,8 @@ def keep_largest(estimate: Tensor, s: int | None) -> Tensor:
     if s is None:
         return estimate
     places = power(estimate.detach()).topk(s, sorted=False).indices
-    return torch.zeros_like(estimate).scatter(-1, places, estimate.gather(-1, places))
+    zeros = 0 * estimate  # a NaN must show, even if it is not among the largest
+    return zeros.scatter(-1, places, estimate.gather(-1, places))
 
 
 def nmse(estimate: Tensor, x: Tensor, top_s: int | None) -> Tensor:

@@ -34,9 +34,8 @@ def fit_to_sample(
     B, S, M = y.shape
     energies = energy(y).flatten()
     order = energies.argsort(stable=True)
-    order = (
-        order[energies[order] > 0] if energies.any() else order
-    )  # y = 0 says nothing about noise
+    if energies.any():
+        order = order[energies[order] > 0]  # y = 0 says nothing about noise
     size = min(len(order), max(1, _LEAST_ENTRIES // N, min(_LEAST_SIGNALS, _MOST_ENTRIES // N)))
     chosen = torch.zeros_like(energies, dtype=torch.bool)
     chosen[order[((torch.arange(size) + 0.5) * (len(order) / size)).long()]] = True

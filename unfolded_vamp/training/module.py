@@ -46,7 +46,7 @@ class VAMPTraining(LightningModule):
         super().__init__()
         self.network, self.source, self.settings, self.record = network, source, settings, record
         self.networks = {"learned": network, "baseline": baseline}  # keeps the baseline untrained
-        self.skipped, self.gradient_norm = 0, math.nan
+        self.skipped = 0
         self.scores: dict[str, Tensor] = {}
         self._parts: dict[str, list[Tensor]] = {}
         self._fixed: PreparedMatrix | None = None
@@ -75,9 +75,9 @@ class VAMPTraining(LightningModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [part.grad for part in self.parameters() if part.grad is not None]
-        self.gradient_norm = float(torch.cat(gradients).norm())
-        if math.isfinite(self.gradient_norm):
-            self.log("train/gradient_norm", self.gradient_norm)
+        norm = float(torch.cat(gradients).norm())
+        if math.isfinite(norm):
+            self.log("train/gradient_norm", norm)
         else:
             self.skipped += 1
             optimizer.zero_grad(set_to_none=True)  # leaves weights and moments as they are
@@ -92,8 +92,7 @@ class VAMPTraining(LightningModule):
         for name, parts in self._parts.items():
             means = self.networks[name].run(batch, problems.noise_var, True).layer_means
             assert means is not None
-            scores = nmse(means, problems.x, self.source.top_s) + 0 * means.sum(-1).real
-            parts.append(scores.flatten(1).cpu())
+            parts.append(nmse(means, problems.x, self.source.top_s).flatten(1).cpu())
 
     def on_validation_epoch_end(self) -> None:
         self.scores |= {name: torch.cat(parts, 1) for name, parts in self._parts.items()}
@@ -101,11 +100,9 @@ class VAMPTraining(LightningModule):
     def validation_nmse(self, name: str = "learned") -> float:
         return float(self.scores[name][-1].double().mean())
 
-    def current_record(self) -> dict[str, Any]:
-        return self.record | {"network": describe_network(self.network)}
-
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint[KEY], checkpoint["skipped_steps"] = self.current_record(), self.skipped
+        checkpoint[KEY] = self.record | {"network": describe_network(self.network)}
+        checkpoint["skipped_steps"] = self.skipped
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped = checkpoint["skipped_steps"]
