@@ -14,7 +14,7 @@ import torch
 
 from benchmarks.timing import race
 from unfolded_vamp import SubsampledDCT, load_pretrained
-from unfolded_vamp.evaluation.networks import final_score, paper_network
+from unfolded_vamp.evaluation.contenders import final_score, paper_network
 from unfolded_vamp.evaluation.rows import Row
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.problems.settings import DataSettings

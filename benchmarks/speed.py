@@ -13,7 +13,7 @@ from benchmarks.timing import Timed, race
 from tests import oracle
 from unfolded_vamp import load_pretrained, recover
 from unfolded_vamp.evaluation import peers
-from unfolded_vamp.evaluation.networks import paper_network
+from unfolded_vamp.evaluation.contenders import paper_network
 from unfolded_vamp.evaluation.rows import Row, mean_and_stderr
 from unfolded_vamp.problems import paper
 from unfolded_vamp.problems.scores import nmse

@@ -4,8 +4,8 @@ import torch
 
 from tests import oracle
 from tests.helpers import DATA, decibels, flat, problem, python
-from unfolded_vamp import BernoulliGaussian, UnfoldedVAMP
-from unfolded_vamp.network.chunks import Batch
+from unfolded_vamp import BernoulliGaussian, InputError, UnfoldedVAMP
+from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.problems import paper
 
 VARIANTS = list(paper.TABLE)
@@ -233,3 +233,47 @@ def test_no_batched_lu_which_can_hang_after_set_num_threads():
         (net(A, y, noise_var).mean - x).square().sum().backward()
     used = {event.key for event in profile.key_averages()}
     assert "aten::linalg_cholesky_ex" in used and not any("linalg_lu" in key for key in used)
+
+
+SETTINGS = [
+    ("damping", "oLE"),
+    ("clipping", "matched"),
+    ("variances", "individual"),
+    ("equalize", True),
+]
+
+
+@pytest.mark.parametrize(("name", "value"), SETTINGS)
+def test_an_assigned_setting_counts_like_an_argument(name, value):
+    A, y, _, noise_var, prior = flat(32, correlation=0.9, **SMALL)
+    net = UnfoldedVAMP(prior, 6)
+    before = net(A, y, noise_var).mean
+    setattr(net, name, value)
+    after = net(A, y, noise_var).mean
+    assert torch.equal(after, UnfoldedVAMP(prior, 6, **{name: value})(A, y, noise_var).mean)
+    assert not torch.equal(after, before)
+
+
+@pytest.mark.parametrize("name", [*dict(SETTINGS), "prior", "trained_shape"])
+def test_a_wrong_assignment_is_refused(name):
+    net = UnfoldedVAMP(BernoulliGaussian(0.1))
+    before = getattr(net, name)
+    with pytest.raises(InputError):
+        setattr(net, name, "Average")
+    assert getattr(net, name) == before
+
+
+@pytest.mark.parametrize(("name", "value"), SETTINGS)
+def test_weights_for_other_settings_are_no_match(name, value):
+    net = UnfoldedVAMP(BernoulliGaussian(0.1))
+    state = UnfoldedVAMP(net.prior, **{name: value}).state_dict()
+    with pytest.raises(RuntimeError, match=f"{name}={value}"):
+        net.load_state_dict(state)
+    assert len(net.load_state_dict(state, strict=False).unexpected_keys) == 1
+
+
+def test_weights_for_another_prior_load_with_a_warning():
+    net = UnfoldedVAMP(BernoulliGaussian(0.1))
+    with pytest.warns(UserWarning, match="another prior"):
+        net.load_state_dict(UnfoldedVAMP(BernoulliGaussian(0.2), d=0.25).state_dict())
+    assert net.d[0] == 0.25 and net.prior.rho == 0.1

@@ -15,6 +15,8 @@ from tests.helpers import ROOT, TINY, command, python, rows
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
+    {"core"},
+    {"operators", "priors", "likelihoods"},
     {"network"},
     {"problems", "storage"},
     {"training", "evaluation", "recovery", "files"},
@@ -86,3 +88,38 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("unfolded_vamp."):
                 assert level[node.module.split(".")[1]] <= level[path.parent.name], path
+
+
+def test_no_caller_asks_for_a_kind_of_operator_or_prior():
+    def descendants(kind):
+        return {
+            name for each in kind.__subclasses__() for name in descendants(each) | {each.__name__}
+        }
+
+    kinds = descendants(unfolded_vamp.Operator) | descendants(unfolded_vamp.Prior)
+    assert {"Dense", "Discrete"} <= kinds
+    for path in ROOT.glob("unfolded_vamp/*/*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+                assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), path
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit) as stop:
+        command("--version")
+    assert stop.value.code == 0
+    assert capsys.readouterr().out == f"unfolded-vamp {unfolded_vamp.__version__}\n"
+
+
+@pytest.mark.parametrize("kind", [ValueError, TypeError])
+@pytest.mark.parametrize("place", ["recover_command.recover", "files.arrays.read_text"])
+def test_a_bug_of_ours_shows_its_traceback(monkeypatch, tmp_path, kind, place):
+    def bug(*_, **__):
+        raise kind("a bug.")
+
+    (tmp_path / "A.csv").write_text("1.5,2.0\n3.5,5.0\n7.5,11.0\n")
+    (tmp_path / "y.csv").write_text("1\n3\n7\n")
+    monkeypatch.setattr(f"unfolded_vamp.{'' if 'files' in place else 'cli.'}{place}", bug)
+    with pytest.raises(kind, match="a bug") as caught:
+        command("recover", tmp_path / "A.csv", tmp_path / "y.csv")
+    assert not isinstance(caught.value, unfolded_vamp.InputError)

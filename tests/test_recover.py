@@ -10,6 +10,7 @@ from tests.helpers import decibels, flat, problem, python, told
 from unfolded_vamp import (
     BernoulliGaussian,
     Discrete,
+    InputError,
     OrthonormalOperator,
     RecoveryWarning,
     SubsampledDCT,
@@ -247,11 +248,10 @@ def test_a_dense_signal_is_not_silently_wrong():
         (np.ones((3, 5)), np.ones(3), {"prior": 0.1}, "BernoulliGaussian"),
         (np.ones((3, 5)), np.ones(3), {"model": "fast"}, "load_pretrained"),
         (np.broadcast_to(1.0, (100_000, 125_000)), np.ones(100_000), {}, "operator"),
-        (scipy.sparse.eye(10**6), np.ones(10**6), {}, "operator"),
     ],
 )
 def test_mistakes_are_named(A, y, options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises(InputError, match=message):
         recover(A, y, **options)
 
 

@@ -11,7 +11,7 @@ from tests.helpers import QUICK, SHORT, TINY, command, flat, refusal, rows, scor
 from unfolded_vamp import load_checkpoint
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.training import module
-from unfolded_vamp.training.settings import TrainingSettings
+from unfolded_vamp.training.recipe import TrainingSettings
 
 
 def schedule(folder, name="last"):

@@ -1,17 +1,28 @@
 """Sparse recovery with VAMP as a trainable network. `__all__` is the public interface."""
 
-from unfolded_vamp.network.belief import Belief, Posterior
-from unfolded_vamp.network.operators import OrthonormalOperator, SubsampledDCT, SubsampledFourier
-from unfolded_vamp.network.priors import BernoulliGaussian, Discrete, Prior
-from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
-from unfolded_vamp.recovery.recover import Recovery, RecoveryWarning, recover
-from unfolded_vamp.storage.checkpoint import load_checkpoint, load_pretrained
+import sys
 
+from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.orthonormal import OrthonormalOperator
+from unfolded_vamp.operators.transforms import SubsampledDCT, SubsampledFourier
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.discrete import Discrete
+from unfolded_vamp.recovery.recover import Recovery, RecoveryWarning, recover
+from unfolded_vamp.storage.checkpoint import load_checkpoint, load_pretrained, save_checkpoint
+
+__version__ = "0.2.0"
 __all__ = [
     "Belief",
     "BernoulliGaussian",
     "Discrete",
     "Estimate",
+    "InputError",
+    "Operator",
     "OrthonormalOperator",
     "Posterior",
     "Prior",
@@ -20,7 +31,13 @@ __all__ = [
     "SubsampledDCT",
     "SubsampledFourier",
     "UnfoldedVAMP",
+    "as_operator",
     "load_checkpoint",
     "load_pretrained",
     "recover",
+    "save_checkpoint",
 ]
+
+# Results, networks and configs that users stored with version 0.1 name classes by these paths.
+for _module in ("belief", "operators", "priors"):
+    sys.modules[f"{__name__}.network.{_module}"] = sys.modules[__name__]

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import shlex
 import sys
+import traceback
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -16,8 +17,9 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from unfolded_vamp.network.checks import check_choice, check_keys
-from unfolded_vamp.network.priors import Prior
+from unfolded_vamp.core.checks import check_choice, check_keys
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.priors.base import Prior
 
 T = TypeVar("T")
 _COMMON = (
@@ -41,7 +43,8 @@ class Config:
 
     def __init__(self, command: str, composed: DictConfig) -> None:
         job = HydraConfig.get()
-        self.command, self.in_sweep = command, job.mode == RunMode.MULTIRUN
+        self.command = command
+        self.in_sweep = job.mode == RunMode.MULTIRUN
         parsed = OverridesParser.create().parse_overrides(list(job.overrides.task))
         self.command_line = shlex.join(["unfolded-vamp", command, *map(_as_typed, parsed)])
         self.touched = {override.key_or_group for override in parsed}
@@ -54,7 +57,9 @@ class Config:
         check_keys("", self.values, _KEYS[command])
         for section in ("data", "model", "trainer", "evaluation", "training", "study"):
             if not isinstance(self.values.get(section, {}), dict):
-                raise TypeError(f"{section} is a group of keys: set them as {section}.KEY=VALUE.")
+                raise InputTypeError(
+                    f"{section} is a group of keys: set them as {section}.KEY=VALUE."
+                )
         check_choice("overwrite", self["overwrite"], (False, True))
         if isinstance(self["problems"], float) and self["problems"].is_integer():
             self.values["problems"] = int(self["problems"])  # typed as 1e5
@@ -79,7 +84,8 @@ class Config:
         for section in sections:
             if section not in stored or section in self.touched:
                 continue
-            own, value = self.values[section], copy.deepcopy(stored[section])
+            own = self.values[section]
+            value = copy.deepcopy(stored[section])
             if isinstance(value, dict):
                 changes = {k: v for k, v in own.items() if self.sets(f"{section}.{k}")}
                 _check_targets({k: v for k, v in value.items() if k not in changes}, section)
@@ -90,7 +96,8 @@ class Config:
 
     def _settle_noise(self) -> None:
         """The two ways to give the noise exclude each other, so setting one clears the other."""
-        data, given = self["data"], [key for key in _NOISE if f"data.{key}" in self.touched]
+        data = self["data"]
+        given = [key for key in _NOISE if f"data.{key}" in self.touched]
         if len(given) == 1 and data[given[0]] is not None:
             data.update({key: None for key in _NOISE if key not in given})
 
@@ -102,7 +109,7 @@ def _check_targets(stored: Any, key: str) -> None:
         known = getattr(sys.modules.get(module), name, None)
         is_study = module.startswith("unfolded_vamp.evaluation.") and key == "study"
         if not is_study and not (isinstance(known, type) and issubclass(known, Prior)):
-            raise ValueError(
+            raise InputError(
                 f"The stored {key} would run the code {stored['_target_']}. If you trust it, give "
                 f"{key} again on the command line."
             )
@@ -129,5 +136,15 @@ def instantiated(value: Any) -> Any:
     try:
         return instantiate({"value": value}, _convert_="all")["value"]
     except InstantiationException as error:
-        cause = error.__cause__
-        raise ValueError(str(cause or error).splitlines()[0]) from error
+        cause = error.__cause__ or error
+        if _is_our_bug(cause):
+            raise cause from None
+        raise InputError(str(cause).splitlines()[0]) from error
+
+
+def _is_our_bug(error: BaseException) -> bool:
+    """Whether it arose inside one of our constructors, and is no complaint about an argument."""
+    frames = traceback.walk_tb(error.__traceback__)
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in frames]
+    inside = any(module.startswith("unfolded_vamp.") for module in modules)
+    return inside and not isinstance(error, InputError)

@@ -7,6 +7,7 @@ from typing import Any
 import yaml
 
 from unfolded_vamp.cli.config import PLACE_KEYS, Config
+from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.storage.atomic import check_writable, write_bytes
 
 _RUN_FILES = (
@@ -40,7 +41,8 @@ def stored_config(folder: Path | None) -> dict[str, Any]:
 
 def claim(config: Config) -> Path:
     """Choose the folder, make sure that nothing is lost in it, and write config.yaml there."""
-    folder, resume = config.path("output_dir") or Path("outputs"), config.path("resume")
+    folder = config.path("output_dir") or Path("outputs")
+    resume = config.path("resume")
     earlier = resume and earlier_run(resume)
     named = config.sets("output_dir") or config.in_sweep
     if earlier and not named:
@@ -86,7 +88,7 @@ def _repeats_unfinished(config: Config, folder: Path) -> bool:
 def _make_room(folder: Path, overwrite: bool) -> None:
     found = [path for pattern in _RUN_FILES for path in folder.glob(pattern)]
     if found and not overwrite:
-        raise ValueError(
+        raise InputError(
             f"{folder} already holds {found[0].relative_to(folder)}: choose another output_dir, "
             f"pass resume={folder} to go on, or pass overwrite=true."
         )

@@ -14,28 +14,33 @@ from omegaconf import DictConfig
 from unfolded_vamp.cli.config import PLACE_KEYS, Config, build, instantiated
 from unfolded_vamp.cli.folder import claim, earlier_run, stored_config
 from unfolded_vamp.cli.parts import build_source, new_network, own_arrays, stored_network
-from unfolded_vamp.evaluation.networks import with_pair
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.evaluation.contenders import with_pair
 from unfolded_vamp.evaluation.report import write_report
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings, Study
 from unfolded_vamp.evaluation.table import Table
+from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_json
 from unfolded_vamp.storage.description import build_network, describe_network
-from unfolded_vamp.training.checkpoints import Interrupted
 from unfolded_vamp.training.fit import build_trainer, check_trainer, fit, quieten_lightning
 from unfolded_vamp.training.module import VAMPTraining
-from unfolded_vamp.training.settings import TrainingSettings
+from unfolded_vamp.training.recipe import TrainingSettings
+from unfolded_vamp.training.saving import Interrupted
 
 _HARDWARE = ("accelerator", "strategy", "devices", "num_nodes")
 
 
 def train(composed: DictConfig) -> None:
-    config, arrays = Config("train", composed), {}
+    config = Config("train", composed)
+    arrays = {}
     resume = config.path("resume")
     if resume is not None:
         resume = resume / "checkpoints" / "last.ckpt" if resume.is_dir() else resume
         record = checkpoint.read_checkpoint(resume)[checkpoint.KEY]
+        if not record["config"]:
+            raise InputError(f"{resume} holds a network but no run: resume from a last.ckpt.")
         config.inherit(record["config"], config.values.keys() - PLACE_KEYS)
         arrays = record["arrays"]
     source = build_source(config, arrays)
@@ -72,24 +77,27 @@ def train(composed: DictConfig) -> None:
             f"Trained for {facts['steps']} steps; the best was step {facts['best_step']}. Skipped "
             f"for a loss or gradient that was not finite: {facts['skipped_steps']} steps."
         )
-    network = build_network(trainer.strategy.broadcast(best), network.prior)
+    best = trainer.strategy.broadcast(best)
+    network = build_network(best, with_trained_state(network.prior, best["prior"]))
     _conclude(Table(), replace(evaluation, network=network), config, folder, {"training": facts})
 
 
 def evaluate(composed: DictConfig) -> None:
-    config, resumed = Config("evaluate", composed), {}
+    config = Config("evaluate", composed)
+    resumed = {}
     if (resume := config.path("resume")) is not None:
         resumed = stored_config(earlier_run(resume))
         if "study" not in resumed:
-            raise ValueError(f"{resume} is not the folder of an evaluation: give its output_dir.")
+            raise InputError(f"{resume} is not the folder of an evaluation: give its output_dir.")
         config.inherit(resumed, config.values.keys() - PLACE_KEYS)
-    record = checkpoint.read_record(checkpoint.locate(str(config["ckpt"] or "paper")))
+    path = checkpoint.locate(str(config["ckpt"] or "paper"))
+    record = checkpoint.read_record(path)
     if not resumed:
         config.inherit(record["config"], ("seed", "data", "model"))
     else:  # what the first command line set of the model now stands in its config
         config.touched |= {f"model.{key}" for key in config["model"]}
     source = build_source(config, record["arrays"])
-    network = stored_network(config, source, record["network"])
+    network = stored_network(config, source, record, path)
     study = instantiated(config["study"])
     evaluation = Evaluation(source, network, _sizes(config), chosen=config["ckpt"] is not None)
     evaluation, folder = _start(config, evaluation)
@@ -108,7 +116,7 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
         for key, value in record["config"][section].items():
             moved = key in ("matrix", "signals") and value is not None
             if not moved and config[section].get(key) != value:
-                raise ValueError(
+                raise InputError(
                     f"The checkpoint has {section}.{key}={value}, not {config[section].get(key)}: "
                     "leave that out to resume, or start a new run."
                 )
@@ -122,7 +130,7 @@ def _start(config: Config, evaluation: Evaluation) -> tuple[Evaluation, Path]:
     fabric = Fabric(**{key: arguments[key] for key in _HARDWARE})
     processes = len(getattr(fabric.strategy, "parallel_devices", None) or [None])
     if config.in_sweep and processes > 1:
-        raise ValueError("A sweep cannot use DDP: run one process per job, or run DDP without -m.")
+        raise InputError("A sweep cannot use DDP: run one process per job, or run DDP without -m.")
     first = fabric.strategy.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0"
     folder = claim(config) if first else None
     if processes * arguments["num_nodes"] > 1 or arguments["strategy"] != "auto":

@@ -12,7 +12,8 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_vamp.network.checks import check_keys
+from unfolded_vamp.core.checks import check_keys
+from unfolded_vamp.core.errors import InputError
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -27,7 +28,8 @@ def launch(command: str, arguments: list[str]) -> None:
     if sweep:
         _check_sweep(arguments)
         arguments = ["-m", *(each for each in arguments if each not in ("-m", "--multirun"))]
-    original, sys.argv = sys.argv, [sys.argv[0], *arguments]
+    original = sys.argv
+    sys.argv = [sys.argv[0], *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors instead of printing them
 
     failures: list[Exception] = []
@@ -46,7 +48,7 @@ def launch(command: str, arguments: list[str]) -> None:
         if failures:
             raise failures[0]
     except (HydraException, OmegaConfBaseException) as error:
-        raise ValueError(_explain(error, command)) from error
+        raise InputError(_explain(error, command)) from error
     finally:
         sys.argv = original
 
@@ -59,13 +61,13 @@ def _run(command: str, config: DictConfig) -> None:
     try:
         getattr(jobs, command)(config)
     except MisconfigurationException as error:
-        raise ValueError(f"Lightning refuses the trainer.* settings: {error}") from error
+        raise InputError(f"Lightning refuses the trainer.* settings: {error}") from error
 
 
 def _check_flags(arguments: list[str]) -> None:
     for flag in (each.partition("=")[0] for each in arguments if each.startswith("-")):
         if flag not in ("-h", "-m", "-c", "-p", "-i", "-cd") and flag[2:] not in _FLAGS:
-            raise ValueError(
+            raise InputError(
                 f"There is no option {flag}: settings are written key=value. See --help."
             )
 
@@ -78,7 +80,7 @@ def _as_override(argument: str, sweep: bool) -> str:
     if key.lstrip("+") not in PATH_KEYS or not equals or value == "null":
         return argument
     if not value:
-        raise ValueError(f"{key} is empty: give a path.")
+        raise InputError(f"{key} is empty: give a path.")
     if re.fullmatch(r"'.*'|\".*\"", value):
         return argument
     several = sweep and key != "output_dir" and not Path(value).expanduser().exists()
@@ -91,7 +93,7 @@ def _check_sweep(arguments: list[str]) -> None:
     given = dict(each.lstrip("+").partition("=")[::2] for each in arguments)
     devices = set(given.get("trainer.devices", "1").split(","))
     if "ddp" in given.get("trainer", "") + given.get("trainer.strategy", "") or devices != {"1"}:
-        raise ValueError(
+        raise InputError(
             "A sweep cannot use DDP, whose processes would each start the sweep again. Run one "
             "process per job, with hydra/launcher=joblib or slurm, or run DDP without -m."
         )
@@ -101,7 +103,7 @@ def _check_sweep(arguments: list[str]) -> None:
         arguments[place] = _as_override(f"output_dir={folder.expanduser()}", False)
     earlier = "output_dir" in given and (folder.expanduser() / "multirun.yaml").exists()
     if earlier and given.get("overwrite") != "true":
-        raise ValueError(
+        raise InputError(
             f"{folder} holds an earlier sweep: choose another, or pass overwrite=true."
         )
 

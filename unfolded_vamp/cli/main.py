@@ -1,9 +1,15 @@
-"""The `unfolded-vamp` command: pick a subcommand, and turn mistakes into one line."""
+"""The `unfolded-vamp` command: pick a subcommand, and turn the user's mistakes into one line.
+
+Any other error is a bug of ours, and shows its traceback.
+"""
 
 import os
 import signal
 import sys
 from collections.abc import Sequence
+
+from unfolded_vamp import __version__
+from unfolded_vamp.core.errors import InputError
 
 USAGE = """\
 usage: unfolded-vamp COMMAND [arguments]
@@ -20,7 +26,7 @@ examples:
   unfolded-vamp evaluate ckpt=outputs/my-run/checkpoints/best.ckpt
   unfolded-vamp recover A.csv y.csv -o x.csv
 
-unfolded-vamp COMMAND --help explains each.\
+unfolded-vamp COMMAND --help explains each. --version prints the version.\
 """
 
 
@@ -29,12 +35,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if command in ("-h", "--help", ""):
         print(USAGE)
         sys.exit(0 if command else 2)
+    if "--version" in (command, *rest):
+        print(f"unfolded-vamp {__version__}")
+        sys.exit(0)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         _dispatch(command, rest)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
-    except (ValueError, TypeError, OSError, FloatingPointError, MemoryError) as error:
+    except (InputError, OSError, FloatingPointError, MemoryError) as error:
         if os.environ.get("UNFOLDED_VAMP_TRACEBACK") == "1":
             raise
         sys.exit(f"error: {' '.join(str(error).split()) or 'Out of memory: use smaller sizes.'}")
@@ -43,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _dispatch(command: str, arguments: list[str]) -> None:
     # Each command imports only what it needs: recover starts without Lightning and Hydra.
     if command == "recover":
-        from unfolded_vamp.cli.recover import run
+        from unfolded_vamp.cli.recover_command import run
 
         run(arguments)
     elif command in ("train", "evaluate"):
@@ -51,4 +60,4 @@ def _dispatch(command: str, arguments: list[str]) -> None:
 
         launch(command, arguments)
     else:
-        raise ValueError(f"There is no command {command!r}: use train, evaluate or recover.")
+        raise InputError(f"There is no command {command!r}: use train, evaluate or recover.")

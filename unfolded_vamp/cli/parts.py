@@ -1,6 +1,8 @@
 """From settings to the problem and the network."""
 
+import copy
 import inspect
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,13 +10,16 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.cli.config import Config, build, instantiated
+from unfolded_vamp.core.checks import check_choice, check_keys
+from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.signals import orient
-from unfolded_vamp.network.checks import check_choice, check_keys
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.problems.settings import DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.recovery.trained import check_model
+from unfolded_vamp.storage.checkpoint import stored_prior
 from unfolded_vamp.storage.description import build_network, structure
 
 _DEFAULT_DENSITY = 0.05
@@ -27,7 +32,7 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
     signals_in = data.pop("signals_in")
     check_choice("data.signals_in", signals_in, (None, "rows", "columns"))
     if given["matrix"] == "" or (given["signals"] and not given["matrix"]):
-        raise ValueError("Give the file with your matrix: data=file data.matrix=A.npy.")
+        raise InputError("Give the file with your matrix: data=file data.matrix=A.npy.")
     arrays = {key: stored[key] for key in stored if given[key] and not config.sets(f"data.{key}")}
     if given["matrix"] and "matrix" not in arrays:
         arrays["matrix"] = _single(
@@ -35,12 +40,12 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
         )
     if "matrix" in arrays:
         if arrays["matrix"].dim() != 2:
-            raise ValueError(
+            raise InputError(
                 f"data.matrix has the shape {tuple(arrays['matrix'].shape)}: give a matrix."
             )
         for key, side in zip("MN", arrays["matrix"].shape, strict=True):
             if f"data.{key}" in config.touched and data[key] != side:
-                raise ValueError(
+                raise InputError(
                     f"data.{key}={data[key]} does not fit the matrix, where it is {side}."
                 )
             config["data"][key] = data[key] = side
@@ -51,7 +56,7 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
         ).signals
         arrays["signals"] = _single(examples.reshape(-1, data["N"]), "data.signals")
     if "signals" in arrays and arrays["signals"].shape[1] != data["N"]:
-        raise ValueError(
+        raise InputError(
             "The stored example signals do not fit this matrix: give data.signals too."
         )
     if data["s"] is None:
@@ -63,6 +68,7 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
 def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:
     """The configured network. Where d or e is "auto", it is 1 for now."""
     model = _model(config, source)
+    model["prior"] = copy.deepcopy(model["prior"])  # training it must not change the data
     model.update({key: 1.0 for key in "de" if model[key] == "auto"})
     network = UnfoldedVAMP(**model)
     if source.own_matrix is not None:
@@ -71,19 +77,23 @@ def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:
 
 
 def stored_network(
-    config: Config, source: ProblemSource, description: dict[str, Any]
+    config: Config, source: ProblemSource, record: dict[str, Any], path: Path
 ) -> UnfoldedVAMP:
-    """A checkpoint's network, with the command line's model keys on top."""
+    """The network in the record of a checkpoint, with the command line's model keys on top."""
+    description = record["network"]
     model = _model(config, source)
+    prior = with_trained_state(model["prior"], description["prior"])
+    if not record["config"] and config["model"]["prior"] is None:  # no run tells how to build it
+        prior = stored_prior(description, path)
     changes = {key: value for key, value in model.items() if config.sets(f"model.{key}")}
     changes = {key: value for key, value in changes.items() if value != "auto"}
     layers = changes.get("layers", description["layers"])
     if layers != description["layers"] and not {"d", "e"} <= changes.keys():
-        raise ValueError(
+        raise InputError(
             f"The checkpoint has {description['layers']} layers, not model.layers={layers}: give "
             "model.d and model.e too, or train a network of that depth."
         )
-    network = build_network(description | changes, model["prior"])
+    network = build_network(description | changes, prior)
     check_model(network, (source.data.M, source.data.N))
     config["model"].update(structure(network), d=network.d.tolist(), e=network.e.tolist())
     return network
@@ -104,7 +114,7 @@ def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
 def _single(array: np.ndarray, name: str) -> Tensor:
     largest = float(np.abs(array.astype(complex)).max())
     if not 1e-9 <= largest <= 1e9:
-        raise ValueError(
+        raise InputError(
             f"The largest entry of {name} is {largest:g}, and training is in single precision: "
             "rescale it to between 1e-9 and 1e9."
         )

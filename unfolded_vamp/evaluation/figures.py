@@ -75,7 +75,8 @@ def heat_maps(points: Sequence[Row], minima: Sequence[Row], columns: int) -> Fig
         tried = [row for row in points if row["name"] == minimum["name"]]
         d, e, nmse = (_column(tried, key) for key in ("d", "e", "nmse"))
         nmse = np.nan_to_num(nmse, nan=1e30)
-        ds, es = np.linspace(0.2, 1, 161), np.geomspace(e.min(), e.max(), 161)
+        ds = np.linspace(0.2, 1, 161)
+        es = np.geomspace(e.min(), e.max(), 161)
         places = (ds[None] * 2, np.log(es)[:, None])  # both axes then have about the same extent
         excess = griddata((d * 2, np.log(e)), 10 * np.log10(nmse / nmse.min()), places, "nearest")
         mesh = axes.pcolormesh(ds, es, excess, vmin=0, vmax=1.5, cmap="viridis_r", rasterized=True)
@@ -107,7 +108,8 @@ def schedule(d: Sequence[float], e: Sequence[float]) -> Figure:
 
 
 def _line(axes: Axes, rows: list[Row], x: str, y: str, N: int | None, colour: str) -> None:
-    mean, stderr = _column(rows, y), _column(rows, "stderr")
+    mean = _column(rows, y)
+    stderr = _column(rows, "stderr")
     band = np.array([mean, np.maximum(mean - stderr, mean / 10), mean + stderr])
     mean, low, high = 10 * np.log10(band * N) if N else band
     if x in rows[0]:

@@ -12,9 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import power
-from unfolded_vamp.network.matrix import widened
-from unfolded_vamp.network.priors import BernoulliGaussian
+from unfolded_vamp.core.tensors import power, widened
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 
 UNMIXED = 0.2  # of `disagreement`; about 1.1 on the scale of Gelman and Rubin's R
 
@@ -36,8 +35,11 @@ def posterior_mean(
     jumps: int | None = None,
 ) -> Sampled:
     """Sample for A (K, M, N) and y (K, S, M). By default, 40 `jumps` per expected non-zero."""
-    A, y = widened(A), widened(y)
-    K, S, N = len(A), y.shape[1], A.shape[2]
+    A = widened(A)
+    y = widened(y)
+    K = len(A)
+    S = y.shape[1]
+    N = A.shape[2]
     jumps = jumps or 40 * max(10, round(prior.rho * N))
     burn_in = jumps // 2
     gram = A.mH @ A
@@ -46,7 +48,9 @@ def posterior_mean(
     excess = (power(y).mean(-1, keepdim=True) / noise_var).clamp_min(1).repeat_interleave(chains, 1)
 
     support = torch.zeros(matched.shape, dtype=torch.bool, device=A.device)
-    first, second, total = torch.zeros_like(matched), 0 * matched.real, 0 * excess
+    first = torch.zeros_like(matched)
+    second = 0 * matched.real
+    total = 0 * excess
     for jump in range(-burn_in, jumps):
         noise = noise_var * excess ** max(0.0, -1.25 * jump / burn_in - 0.25)
         logit, mean, variance = _given_the_rest(gram, matched, support, noise, prior)
@@ -81,7 +85,8 @@ def _given_the_rest(
     identity = torch.eye(size, dtype=gram.dtype, device=gram.device)
     W = torch.linalg.solve_triangular(torch.linalg.cholesky(inner), identity, upper=False)
     W = W * used[..., None, :]
-    whitened, z = W @ rows, W @ matched.gather(-1, places)[..., None]
+    whitened = W @ rows
+    z = W @ matched.gather(-1, places)[..., None]
 
     outside = gram.diagonal(dim1=1, dim2=2).real[:, None] - power(whitened).sum(-2)
     variance = (outside.clamp_min(0) + load).reciprocal()

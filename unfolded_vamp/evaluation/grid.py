@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from unfolded_vamp.core.checks import check_choice, check_count, check_each
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import score_per_pair, variant
+from unfolded_vamp.evaluation.contenders import score_per_pair, variant
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, as_text, paired, percent, summarise
 from unfolded_vamp.evaluation.search import best_pair, search
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
-from unfolded_vamp.network.checks import check_choice, check_count, check_each
 from unfolded_vamp.network.layer import DAMPINGS
-from unfolded_vamp.network.stack import VARIANCES
+from unfolded_vamp.network.switches import VARIANCES
 from unfolded_vamp.problems import paper
 
 _COLUMNS = {
@@ -42,8 +42,10 @@ class Grid(Study):
         check_count("study.refinements", self.refinements, 0, 10)
 
     def run(self, evaluation: Evaluation) -> Report:
-        source, N = evaluation.source, evaluation.source.data.N
-        rows, points = [], []
+        source = evaluation.source
+        N = evaluation.source.data.N
+        rows = []
+        points = []
         for kind in filter(evaluation.count, self.variances):
             networks = {
                 damping: variant(evaluation.network, variances=kind, damping=damping)
@@ -57,7 +59,8 @@ class Grid(Study):
                 kind, {d: score_per_pair(networks[d], pairs[d]) for d in pairs}
             )
             for damping, ((d, e), (paper_d, paper_e)) in pairs.items():
-                name, (ours, theirs) = f"{kind}_{damping}", tested[damping].values
+                name = f"{kind}_{damping}"
+                (ours, theirs) = tested[damping].values
                 row = summarise(name, ours, N) | {"d": d, "e": e} | paired(ours, theirs)
                 row |= {"paper_d": paper_d, "paper_e": paper_e}
                 row["paper_pair_nmse"] = summarise(name, theirs, N)["nmse"]

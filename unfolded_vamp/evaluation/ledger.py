@@ -23,12 +23,14 @@ class Ledger:
     """The scores of the first `done` of `count` problems. Leaving its `with` block saves them."""
 
     def __init__(self, path: Path | None, count: int) -> None:
-        self.path, self.count = path, count
+        self.path = path
+        self.count = count
         self.scores: dict[str, Scores] = {}
         self.done = 0
         if path is not None and path.exists():
             self._load(path)
-        self.saved, self.saved_at = self.done, time.monotonic()
+        self.saved = self.done
+        self.saved_at = time.monotonic()
 
     def add(self, block: dict[str, Scores]) -> int:
         """Append the next problems, and return how many they are."""
@@ -59,7 +61,8 @@ class Ledger:
             arrays |= {f"values/{name}": values[:, : self.done], f"seconds/{name}": seconds}
         with replacing(self.path) as file:
             np.savez(file, **arrays)
-        self.saved, self.saved_at = self.done, time.monotonic()
+        self.saved = self.done
+        self.saved_at = time.monotonic()
 
     def _load(self, path: Path) -> None:
         try:

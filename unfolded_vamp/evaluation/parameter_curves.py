@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfolded_vamp.core.checks import check_choice, check_each, check_number
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import Pair, negative_share, score_per_pair, variant
+from unfolded_vamp.evaluation.contenders import Pair, negative_share, score_per_pair, variant
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, mean_and_stderr, summarise
 from unfolded_vamp.evaluation.runner import Method
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
-from unfolded_vamp.network.checks import check_choice, check_each, check_number
 from unfolded_vamp.network.layer import DAMPINGS
-from unfolded_vamp.network.stack import VARIANCES, UnfoldedVAMP
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.switches import VARIANCES
 from unfolded_vamp.problems import paper
 
 _COLUMNS = {"curve": ("name", ""), "variances": ("panel", ""), "d": ("d", "g"), "e": ("e", "g")}
@@ -106,7 +107,8 @@ def _points(
 
 
 def _score_curves(evaluation: Evaluation, draw: Drawing) -> list[Row]:
-    N, points = evaluation.source.data.N, _points(evaluation, draw, score_per_pair)
+    N = evaluation.source.data.N
+    points = _points(evaluation, draw, score_per_pair)
     rows = [place | summarise(place["name"], values, N) for place, values in points]
     return rows + [row for row, _ in evaluation.measure_yardsticks().values()]
 

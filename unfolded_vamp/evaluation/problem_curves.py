@@ -4,8 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from unfolded_vamp.core.checks import check_count, check_each, check_number
+from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import (
+from unfolded_vamp.evaluation.contenders import (
     equalized_network,
     paper_network,
     score_per_layer,
@@ -13,9 +15,8 @@ from unfolded_vamp.evaluation.networks import (
 )
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, paired, summarise
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
-from unfolded_vamp.network.checks import check_count, check_each, check_number
-from unfolded_vamp.network.limits import MAX_LAYERS
-from unfolded_vamp.network.stack import VARIANCES, UnfoldedVAMP
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.switches import VARIANCES
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class Benchmark(Study):
         check_each("study.condition_numbers", given, check_number, at_least=1)
 
     def run(self, evaluation: Evaluation) -> Report:
-        rows, points = [], []
+        rows = []
+        points = []
         for number in self.condition_numbers:
             there = evaluation.changed(condition_number=number)
             panel = {"panel": "Gaussian" if number is None else f"condition number {number:g}"}

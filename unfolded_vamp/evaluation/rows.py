@@ -33,7 +33,8 @@ def summarise(name: str, nmse: np.ndarray, N: int) -> Row:
 def paired(nmse: np.ndarray, reference: np.ndarray) -> Row:
     """The difference to `reference` on the problems that both have, and as a share of it."""
     count = min(len(nmse), len(reference))
-    ours, theirs = nmse[:count].astype(np.float64), reference[:count].astype(np.float64)
+    ours = nmse[:count].astype(np.float64)
+    theirs = reference[:count].astype(np.float64)
     with np.errstate(all="ignore"):
         difference, stderr = mean_and_stderr(ours - theirs)
         ratio = ours.mean() / theirs.mean()
@@ -48,7 +49,8 @@ def paired(nmse: np.ndarray, reference: np.ndarray) -> Row:
 
 def percent(comparison: Row) -> str:
     """A paired difference, as text."""
-    relative, stderr = comparison.get("relative"), comparison.get("relative_stderr")
+    relative = comparison.get("relative")
+    stderr = comparison.get("relative_stderr")
     if relative is None or stderr is None:
         return ""
     return f"{relative:+.2%} ± {stderr:.2%}" if relative < 10 else f"{relative + 1:.3g} times"

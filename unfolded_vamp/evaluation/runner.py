@@ -16,10 +16,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfolded_vamp.evaluation.ledger import Ledger, Scores
-from unfolded_vamp.network.matrix import PreparedMatrix
+from unfolded_vamp.operators.dense import Dense
+from unfolded_vamp.priors.stored_form import describe_prior
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import Problems, ProblemSource
-from unfolded_vamp.storage.description import describe_prior
 
 _BLOCK_PROBLEMS = 50
 _BLOCK_ENTRIES = 2**21  # of the matrices in one block
@@ -30,7 +30,7 @@ class Block(NamedTuple):
 
     number: int
     problems: Problems
-    A: PreparedMatrix
+    A: Dense
     top_s: int | None
 
     def nmse(self, estimates: Tensor) -> Tensor:
@@ -72,7 +72,8 @@ class Runner:
         together = dist.is_available() and dist.is_initialized()
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if together else (0, 1)
         self.folder = folder if self.rank == 0 else None
-        self.device, self.threads = torch.device(device), threads
+        self.device = torch.device(device)
+        self.threads = threads
         self.progress = progress and self.rank == 0
 
     def score(
@@ -90,13 +91,14 @@ class Runner:
         fixed = None
         size = min(_BLOCK_PROBLEMS, max(1, _BLOCK_ENTRIES // (source.data.M * source.data.N)))
         if source.matrix is not None:
-            fixed, size = PreparedMatrix(source.matrix[None].to(self.device)), 2 * _BLOCK_PROBLEMS
+            fixed = Dense(source.matrix[None].to(self.device), constant=True)
+            size = 2 * _BLOCK_PROBLEMS
 
         def work(number: int) -> dict[str, Scores]:
             problems = source.draw(stream, number, size, 1).first(count - number * size)
             problems = problems.to(self.device)
-            block = Block(number, problems, fixed or PreparedMatrix(problems.A), source.top_s)
-            return _score_block(block, methods)
+            A = fixed or Dense(problems.A, constant=True)
+            return _score_block(Block(number, problems, A, source.top_s), methods)
 
         identities = {name: method.identity for name, method in methods.items()}
         key = _digest([_identity(source), stream, count, size, identities])
@@ -144,8 +146,9 @@ def _score_block(block: Block, methods: Mapping[str, Method]) -> dict[str, Score
     for name, method in methods.items():
         if method.spectrum not in shared:
             start = time.perf_counter()
-            for group in block.A.groups:
-                _ = (group.equalized if method.spectrum == "equalized" else group).spectrum
+            for group in block.A.parts():
+                A = group.equalized.operator if method.spectrum == "equalized" else group
+                _ = A.dense and A.dense.spectrum
             shared[method.spectrum] = time.perf_counter() - start
         start = time.perf_counter()
         values = method.score(block).flatten(1).cpu().numpy().astype(np.float32)

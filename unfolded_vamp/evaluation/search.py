@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from unfolded_vamp.evaluation.networks import Pair, score_per_pair
+from unfolded_vamp.evaluation.contenders import Pair, score_per_pair
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems import paper
@@ -47,10 +47,12 @@ def best_pair(landscape: Landscape) -> Pair:
 
 
 def _next_pairs(landscape: Landscape, level: int, damped: bool) -> list[Pair]:
-    ds, es = list(COARSE_D), list(COARSE_E)
+    ds = list(COARSE_D)
+    es = list(COARSE_E)
     if landscape:
         d, e = best_pair(landscape)
-        ds, es = _around(d, COARSE_D, 0.5**level), _around(e, COARSE_E, 0.5**level)
+        ds = _around(d, COARSE_D, 0.5**level)
+        es = _around(e, COARSE_E, 0.5**level)
     pairs = dict.fromkeys(product(ds if damped else [1.0], es))
     return [pair for pair in pairs if pair not in landscape]
 

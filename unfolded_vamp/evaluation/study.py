@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from unfolded_vamp.core.checks import check_choice, check_count
+from unfolded_vamp.core.errors import InputTypeError
+from unfolded_vamp.core.limits import check_individual
 from unfolded_vamp.evaluation import yardsticks
+from unfolded_vamp.evaluation.contenders import Pair, final_score
 from unfolded_vamp.evaluation.gibbs import UNMIXED
 from unfolded_vamp.evaluation.ledger import Scores
-from unfolded_vamp.evaluation.networks import Pair, final_score
 from unfolded_vamp.evaluation.rows import Row, summarise
 from unfolded_vamp.evaluation.runner import Method, Runner
 from unfolded_vamp.evaluation.search import best_pair, search
-from unfolded_vamp.network.checks import check_choice, check_count
-from unfolded_vamp.network.limits import check_individual
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems import paper
 from unfolded_vamp.problems.settings import DataSettings
@@ -48,7 +49,7 @@ class EvaluationSettings:
         if isinstance(self.yardsticks, str):
             object.__setattr__(self, "yardsticks", [self.yardsticks])
         if not isinstance(self.yardsticks, Sequence):
-            raise TypeError("evaluation.yardsticks must be a list, such as [gibbs,omp].")
+            raise InputTypeError("evaluation.yardsticks must be a list, such as [gibbs,omp].")
 
 
 @dataclass(frozen=True)
@@ -89,12 +90,13 @@ class Evaluation:
     def has_papers_pair(self, network: UnfoldedVAMP) -> bool:
         """Whether the paper has already searched this structure on this problem."""
         same = len(network.layers) == paper.LAYERS and network.clipping == "paper"
+        same &= isinstance(network.damping, str)
         return self.source.is_papers and same and not network.equalize
 
     def fixed_pair(self, network: UnfoldedVAMP) -> Pair:
         """The best fixed (d, e) for the network's structure: the paper's, or else the grid's."""
         if self.has_papers_pair(network):
-            return paper.TABLE[network.variances, network.damping][:2]
+            return paper.TABLE[network.variances, str(network.damping)][:2]
         count = min(self.settings.tuning_problems, self.count(network.variances))
         count = max(2, count // 4) if network.variances == "individual" else count
         return best_pair(search(self.runner, self.source, {"tuned": network}, count)["tuned"])
@@ -113,11 +115,15 @@ class Evaluation:
 
     def measure_yardsticks(self) -> Measured:
         """One row per yardstick that was asked for."""
-        source, settings, measured = self.source, self.settings, {}
+        source = self.source
+        settings = self.settings
+        measured = {}
         for name in settings.yardsticks:
-            count, facts = settings.problems, {}
+            count = settings.problems
+            facts = {}
             if name == "gibbs":
-                count, method = min(count, settings.gibbs_problems), yardsticks.gibbs(source)
+                count = min(count, settings.gibbs_problems)
+                method = yardsticks.gibbs(source)
             elif name == "told_support":
                 method = yardsticks.told(source)
             else:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import equalized_network, paper_network, with_pair
+from unfolded_vamp.evaluation.contenders import equalized_network, paper_network, with_pair
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, paired, percent
 from unfolded_vamp.evaluation.study import Evaluation, Measured, Report, Study, mixing_note
 from unfolded_vamp.problems import paper
@@ -27,7 +27,8 @@ class Table(Study):
     """Away from the paper's setting, the row "tuned" is the network with its best fixed pair."""
 
     def run(self, evaluation: Evaluation) -> Report:
-        source, learned = evaluation.source, evaluation.network
+        source = evaluation.source
+        learned = evaluation.network
         networks = {name: paper_network(source.prior, *key) for name, key in PAPER_ROWS.items()}
         if not evaluation.has_papers_pair(learned):
             networks["tuned"] = with_pair(learned, evaluation.fixed_pair(learned))

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.checks import check_choice
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import MAX_INDIVIDUAL
+from unfolded_vamp.core.tensors import power, widened
 from unfolded_vamp.evaluation.gibbs import posterior_mean
 from unfolded_vamp.evaluation.runner import Block, Method, Runner
-from unfolded_vamp.network.belief import power
-from unfolded_vamp.network.checks import check_choice
-from unfolded_vamp.network.limits import MAX_INDIVIDUAL
-from unfolded_vamp.network.matrix import widened
-from unfolded_vamp.network.priors import BernoulliGaussian
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.source import ProblemSource
 
 YARDSTICKS = ("gibbs", "told_support", "omp", "lasso")
@@ -26,13 +26,13 @@ def check_yardsticks(names: Sequence[str], source: ProblemSource) -> None:
     for name in names:
         check_choice("A yardstick", name, YARDSTICKS)
         if name in PEERS and source.dtype.is_complex:
-            raise ValueError(f"scikit-learn has no complex {name}: leave that yardstick out.")
+            raise InputError(f"scikit-learn has no complex {name}: leave that yardstick out.")
         if name in PEERS and find_spec("sklearn") is None:
-            raise ValueError(f"The {name} yardstick needs an extra: pip install scikit-learn.")
-    prior = source.prior
-    can_sample = isinstance(prior, BernoulliGaussian) and prior.rho < 1 and source.noise_var > 0
+            raise InputError(f"The {name} yardstick needs an extra: pip install scikit-learn.")
+    slab = source.prior.slab
+    can_sample = slab is not None and slab.rho < 1 and source.noise_var > 0
     if "gibbs" in names and not (can_sample and source.data.N <= MAX_INDIVIDUAL):
-        raise ValueError(
+        raise InputError(
             "The gibbs yardstick needs a sparse Bernoulli-Gaussian prior, some noise, and N up to "
             f"{MAX_INDIVIDUAL:,}: use told_support."
         )
@@ -40,8 +40,8 @@ def check_yardsticks(names: Sequence[str], source: ProblemSource) -> None:
 
 def gibbs(source: ProblemSource) -> Method:
     """Two numbers per problem: the score of the posterior mean, and the chains' disagreement."""
-    prior = source.prior
-    assert isinstance(prior, BernoulliGaussian)
+    assert source.prior.slab is not None
+    prior = BernoulliGaussian(*source.prior.slab)
 
     def score(block: Block) -> Tensor:
         A, y, _, noise_var = block.problems
@@ -55,7 +55,8 @@ def gibbs(source: ProblemSource) -> Method:
 
 def told_support(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: float) -> Tensor:
     """The linear estimate on the support of x (K, S, N), for amplitudes of the given variance."""
-    A, y = widened(A), widened(y)
+    A = widened(A)
+    y = widened(y)
     estimate = torch.zeros_like(x)
     for k, s in np.ndindex(*x.shape[:2]):
         support = x[k, s] != 0
@@ -68,10 +69,8 @@ def told_support(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: fl
 def told(source: ProblemSource) -> Method:
     def score(block: Block) -> Tensor:
         A, y, x, noise_var = block.problems
-        if isinstance(source.prior, BernoulliGaussian):
-            variance = source.prior.variance
-        else:
-            variance = float(power(x[x != 0]).mean())
+        slab = source.prior.slab
+        variance = slab.variance if slab else float(power(x[x != 0]).mean())
         return block.nmse(told_support(A, y, x, noise_var, variance)[None])
 
     return Method("told_support", score)

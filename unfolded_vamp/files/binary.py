@@ -9,7 +9,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from unfolded_vamp.network.limits import check_entries
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import check_entries
 
 Variables = dict[str, Callable[[], Any]]  # each is read only when it is called
 _NOT_NUMBERS = "is not an array of numbers. Save it as a plain numeric array"
@@ -31,7 +32,10 @@ def npz_variables(path: Path) -> Variables:
     def read_sparse() -> Any:
         from scipy.sparse import load_npz
 
-        check_entries("the array", read("shape.npy").tolist())
+        check_entries("a side of the array", [read("shape.npy").max()])
+        for name in names:
+            if name != "format.npy":
+                read(name)  # checks its header, which SciPy does not
         return load_npz(path)
 
     with zipfile.ZipFile(path) as archive:
@@ -47,8 +51,8 @@ def mat_variables(path: Path) -> Variables:
 
     def read(name: str, shape: tuple[int, ...], kind: str) -> Any:
         if kind in ("cell", "struct", "char", "object", "function", "opaque"):
-            raise ValueError(f"this {kind} {_NOT_NUMBERS}.")
-        check_entries("the array", shape)
+            raise InputError(f"this {kind} {_NOT_NUMBERS}.")
+        check_entries("the array", [max(shape)] if kind == "sparse" else shape)
         return loadmat(path, variable_names=[name])[name]
 
     if h5py.is_hdf5(path):
@@ -64,10 +68,10 @@ def _read_npy(file: IO[bytes], size: int) -> np.ndarray:
     )
     shape, _, dtype = read_header(file)
     if dtype.kind not in "biufc":
-        raise ValueError(f"it {_NOT_NUMBERS}; pickled objects are never loaded.")
+        raise InputError(f"it {_NOT_NUMBERS}; pickled objects are never loaded.")
     check_entries("the array", shape)
     if math.prod(shape) * dtype.itemsize > size - file.tell():
-        raise ValueError(
+        raise InputError(
             f"its header claims the shape {shape}, but it is truncated. Copy it again."
         )
     file.seek(0)
@@ -86,7 +90,7 @@ def _read_v73(path: Path, name: str) -> Any:
             or dataset.is_virtual
             or (dataset.size and not dataset.id.get_storage_size())
         ):
-            raise ValueError(
+            raise InputError(
                 f"its header claims the shape {dataset.shape[::-1]}, but no data follows."
             )
         array = dataset[()]
@@ -98,13 +102,13 @@ def _read_v73(path: Path, name: str) -> Any:
         item = file[name]
         if "MATLAB_sparse" in item.attrs:
             shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
-            check_entries("the array", shape)
+            check_entries("a side of the array", [max(shape)])
             if "data" not in item:
-                return np.zeros(shape)
+                return csc_array(shape)
             return csc_array(
                 tuple(values(item[part]) for part in ("data", "ir", "jc")), shape=shape
             )
         is_text = item.attrs.get("MATLAB_class") in (b"char", b"string", "char", "string")
         if not isinstance(item, h5py.Dataset) or is_text or item.attrs.get("MATLAB_empty"):
-            raise ValueError(f"it {_NOT_NUMBERS}.")
+            raise InputError(f"it {_NOT_NUMBERS}.")
         return values(item).T

@@ -5,6 +5,8 @@ import csv
 import re
 from typing import NamedTuple
 
+from unfolded_vamp.core.errors import InputError
+
 _REAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}(?:[+-](?:{_REAL})?j)?|[+-]?{_REAL}j")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
@@ -34,7 +36,7 @@ def decode(data: bytes) -> str:
         text = data.decode("cp1252", errors="replace")
     text = re.sub("[\ufeff\u200b\x1a]", "", text)
     if "\0" in text:
-        raise ValueError("this is not text. Save it as CSV, or give it the suffix of its format.")
+        raise InputError("this is not text. Save it as CSV, or give it the suffix of its format.")
     return text
 
 
@@ -54,7 +56,7 @@ def split(text: str, decimal: str | None) -> tuple[list[Line], str | None]:
             try:
                 cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
             except csv.Error as error:
-                raise ValueError(f"line {number} cannot be split into cells ({error}).") from None
+                raise InputError(f"line {number} cannot be split into cells ({error}).") from None
         cells = [cell.strip().strip("\"'").strip() for cell in cells]
         if any(cells):
             rows.append(Line(number, cells))
@@ -106,7 +108,7 @@ def _comma_or_decimal(lines: list[str], numeric: list[str]) -> str | None:
     if len(lines) > len(numeric) and "," in lines[-len(numeric) - 1]:
         return ","  # a header of several names
     example = next(line for line in numeric if "," in line)
-    raise ValueError(
+    raise InputError(
         f"{example[:30]!r} could be one number with a decimal comma, or two whole numbers. "
         'Pass --decimal "," for one, or --decimal "." for two.'
     )

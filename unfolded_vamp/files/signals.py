@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from unfolded_vamp.core.errors import InputError
+
 
 class Oriented(NamedTuple):
     """Signals along the last axis, and whether the file had them in columns."""
@@ -27,12 +29,12 @@ def orient(
     ]
     if not ways:
         where = f" in {signals_in}" if signals_in else ""
-        raise ValueError(
+        raise InputError(
             f"{name} has the shape {array.shape}, but A needs signals of {length} entries{where}. "
             "Check the files for a missing or extra row, and whether A is transposed."
         )
     if len(ways) == 2 and length > 1:
-        raise ValueError(
+        raise InputError(
             f"{name} is square, so its signals could be its rows or its columns: "
             f"pass {flag}rows or {flag}columns."
         )

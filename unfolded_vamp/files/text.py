@@ -7,6 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.cells import Line, decode, parse, split
 
 MAX_TEXT_BYTES = 2**30
@@ -26,14 +27,15 @@ class TextOptions:
 def read_text(path: Path, options: TextOptions, side: int | None = None) -> np.ndarray:
     """The table in a file, as a vector if it has one column. One of its sides should be `side`."""
     if path.stat().st_size > MAX_TEXT_BYTES:
-        raise ValueError(f"text is limited to {MAX_TEXT_BYTES >> 30} GiB. Save it as .npy or .mat.")
+        raise InputError(f"text is limited to {MAX_TEXT_BYTES >> 30} GiB. Save it as .npy or .mat.")
     text = decode(path.read_bytes())
     lines, delimiter = split(text, options.decimal)
     decimal = options.decimal or _decimal(lines, delimiter)
     names, lines = _without_titles(lines, decimal)
     width = _width(names, lines)
     if _has_counting_header(lines, width, options.header, side):
-        names, lines = lines[0].cells, lines[1:]
+        names = lines[0].cells
+        lines = lines[1:]
     if width == 1 and side is not None and 1 < len(lines) < side:
         _explain_short_column(text, lines, side)
     first = _first_column(names, lines, width, decimal, options.index)
@@ -63,7 +65,7 @@ def _decimal(lines: list[Line], delimiter: str | None) -> str:
         re.search(r"\d\.\d", c) for line in lines[1:] for c in line.cells
     ):
         return ","
-    raise ValueError(
+    raise InputError(
         f"the comma in {cells[0]!r} could mark decimals or thousands. "
         'Pass --decimal "," for decimals, or --decimal "." for thousands.'
     )
@@ -81,13 +83,14 @@ def _without_titles(lines: list[Line], decimal: str) -> tuple[list[str], list[Li
 
     for start, line in enumerate(lines):
         # A title may hold a number, as in "Run 5". It starts with a word, where data rows do not.
-        last, words = lines[-1], sum(map(is_label, line.cells))
+        last = lines[-1]
+        words = sum(map(is_label, line.cells))
         unlike_data = len(line.cells) != len(last.cells) or not line.cells[-1] or words > 1
         is_title = is_label(line.cells[0]) and unlike_data and not is_label(last.cells[0])
         mistyped = len(line.cells) == 1 and re.fullmatch(r"[-+.]?\d\S*", line.cells[0])
         if mistyped or (numbers(line) and not is_title):
             return lines[start - 1].cells if start else [], lines[start:]
-    raise ValueError("it holds no numbers. Save the array as rows of numbers.")
+    raise InputError("it holds no numbers. Save the array as rows of numbers.")
 
 
 def _width(names: list[str], lines: list[Line]) -> int:
@@ -97,7 +100,7 @@ def _width(names: list[str], lines: list[Line]) -> int:
     longest = lines[filled.index(width)]
     for line in lines:
         if len(line.cells) < width and not (line is lines[0] and _counts(line.cells)):
-            raise ValueError(
+            raise InputError(
                 f"line {line.number} has {len(line.cells)} cells, and line {longest.number} has "
                 f"{width}. Make all rows equally long."
             )
@@ -114,7 +117,7 @@ def _explain_short_column(text: str, lines: list[Line], side: int) -> None:
         number = skipped[-1]
         content = re.split(r"\r\n|\r|\n", text)[number - 1].strip()
         found = f"holds {content[:30]!r}" if content else "is empty"
-        raise ValueError(
+        raise InputError(
             f"it has {len(lines)} numbers where {side} are needed, and line {number} {found}. "
             "Put the missing number there, or check the size of A."
         )
@@ -137,7 +140,7 @@ def _has_counting_header(
     others_whole = any(re.fullmatch(r"-?\d+", cell) for line in lines[1:] for cell in line.cells)
     if width < 3 or (cells[0] == "0" and not others_whole):
         return width > 1 and cells[0] == "0" and not others_whole
-    raise ValueError(
+    raise InputError(
         f"line {lines[0].number} counts {cells[0]}, {cells[1]}, …, so it could be a header or "
         "data. Pass --header yes or --header no."
     )
@@ -162,7 +165,7 @@ def _first_column(
         return 1
     if len(lines) < 3:
         return 0
-    raise ValueError(
+    raise InputError(
         f"the first column counts {column[0]}, {column[1]}, …, so it could be an index or data. "
         "Pass --index yes or --index no."
     )
@@ -178,5 +181,5 @@ def _number(line: Line, column: int, decimal: str) -> complex:
     number = parse(cell, decimal)
     if number is None or number - number != 0:
         found = f"holds {cell[:30]!r}, which is not a finite number" if cell else "is empty"
-        raise ValueError(f"line {line.number}, column {column + 1} {found}. Correct that cell.")
+        raise InputError(f"line {line.number}, column {column + 1} {found}. Correct that cell.")
     return number

@@ -1,1 +1,1 @@
-"""The mathematics: beliefs, priors, linear estimators, the layer and the stack. Torch alone."""
+"""The layer, and the stack of layers that is trained."""

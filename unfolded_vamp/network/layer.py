@@ -1,13 +1,13 @@
 """One iteration of fractional, damped VAMP."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_vamp.network.belief import DENOISER_PRECISION_BOUNDS, Belief, Posterior
-from unfolded_vamp.network.checks import check_choice, check_number
-from unfolded_vamp.network.problem import Problem
+from unfolded_vamp.core.belief import DENOISER_PRECISION_BOUNDS, Belief, Posterior
+from unfolded_vamp.core.checks import check_choice, check_number
+from unfolded_vamp.network.estimators import Estimators
 
 DAMPINGS = ("none", "oNLE", "oLE", "cNLE")
 CLIPPINGS = ("paper", "matched")
@@ -21,8 +21,8 @@ class State(NamedTuple):
     signal: Belief
 
     @classmethod
-    def initial(cls, problem: Problem) -> "State":
-        belief = problem.initial_belief()
+    def initial(cls, estimators: Estimators) -> "State":
+        belief = estimators.initial_belief()
         return cls(belief, belief)
 
 
@@ -46,26 +46,30 @@ class VAMPLayer(nn.Module):
         self, d: float = 1.0, e: float = 1.0, damping: str = "cNLE", clipping: str = "paper"
     ) -> None:
         super().__init__()
-        check_choice("damping", damping, DAMPINGS)
-        check_choice("clipping", clipping, CLIPPINGS)
-        self.damping, self.clipping = damping, clipping
+        self.damping = damping
+        self.clipping = clipping
         self.start = (check_number("d", d, above=0, at_most=1), check_number("e", e, above=0))
         self.shift = nn.Parameter(torch.zeros(2))
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in ("damping", "clipping"):
+            check_choice(name, value, DAMPINGS if name == "damping" else CLIPPINGS)
+        super().__setattr__(name, value)
+
     def forward(
-        self, state: State, problem: Problem, d: Tensor | None = None, e: Tensor | None = None
+        self, state: State, estimators: Estimators, d: Tensor | None = None, e: Tensor | None = None
     ) -> Step:
         """Run the six steps. `d` and `e`, single or per signal, stand in for the layer's own."""
         d = self.d if d is None else d
         e = self.e if e is None else e
 
-        channel = problem.linear(state.to_linear, problem.noise_var * e).clipped()
+        channel = estimators.linear(state.to_linear, estimators.noise_var * e).clipped()
         if self.damping == "oLE":
             channel = channel.damped(d, state.signal)
         to_prior = ((channel - state.to_linear) * e).clipped()
 
-        posterior = problem.denoise(to_prior)
-        signal = problem.as_belief(posterior).clipped(DENOISER_PRECISION_BOUNDS)
+        posterior = estimators.denoise(to_prior)
+        signal = estimators.as_belief(posterior).clipped(DENOISER_PRECISION_BOUNDS)
         if self.damping == "oNLE":
             signal = signal.damped(d, channel)
         elif self.damping == "cNLE":

@@ -1,5 +1,6 @@
 """The unfolded network."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
@@ -8,15 +9,18 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from unfolded_vamp.network.checks import all_finite, any_true, check_choice, check_count
-from unfolded_vamp.network.chunks import Batch
+from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.network import switches
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.layer import State, Step, VAMPLayer, schedule
-from unfolded_vamp.network.limits import MAX_LAYERS
-from unfolded_vamp.network.matrix import Matrix, PreparedMatrix
-from unfolded_vamp.network.priors import Prior
-from unfolded_vamp.network.problem import Problem
+from unfolded_vamp.operators.base import Operator, check_shape
+from unfolded_vamp.operators.prepared import Prepared
+from unfolded_vamp.priors.base import Prior, check_prior
 
-VARIANCES = ("average", "individual")
+_SWITCHES_KEY = "_switches"  # in the state_dict
 
 
 class Estimate(NamedTuple):
@@ -49,6 +53,8 @@ class UnfoldedVAMP(nn.Module):
         clipping: what to do where the last step's precision turns negative. "paper" clips it;
             "matched" avoids it while keeping the denoiser's mean, which has no jumps.
 
+    Each argument but `layers`, `d` and `e` is also an attribute that may be assigned.
+
     Attributes:
         trained_shape: the shape (M, N) of the user's matrix that it was trained on, or None.
     """
@@ -58,23 +64,51 @@ class UnfoldedVAMP(nn.Module):
         prior: Prior,
         layers: int = 20,
         variances: str = "average",
-        damping: str = "cNLE",
+        damping: str | Sequence[str] = "cNLE",
         d: float | Sequence[float] | Tensor = 0.53,
         e: float | Sequence[float] | Tensor = 0.64,
         equalize: bool = False,
-        clipping: str = "paper",
+        clipping: str | Sequence[str] = "paper",
     ) -> None:
         super().__init__()
-        if not isinstance(prior, Prior):
-            raise TypeError("prior must be a Prior, such as BernoulliGaussian(rho=0.05).")
         check_count("layers", layers, at_most=MAX_LAYERS)
-        check_choice("variances", variances, VARIANCES)
-        check_choice("equalize", equalize, (False, True))
-        self.prior, self.variances, self.equalize = prior, variances, equalize
-        self.damping, self.clipping = damping, clipping
-        self.trained_shape: tuple[int, int] | None = None
         pairs = zip(_per_layer("d", d, layers), _per_layer("e", e, layers), strict=True)
-        self.layers = nn.ModuleList(VAMPLayer(*pair, damping, clipping) for pair in pairs)
+        self.layers = nn.ModuleList(VAMPLayer(*pair) for pair in pairs)
+        self.prior = prior
+        self.variances = variances
+        self.equalize = equalize
+        self.damping = damping
+        self.clipping = clipping
+        self.trained_shape: tuple[int, int] | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A setting that is assigned is checked like an argument of the constructor."""
+        if name == "prior":
+            check_prior(value)
+            self._modules.pop("prior", None)  # or only another module could take a module's place
+        elif name == "trained_shape" and value is not None:
+            value = check_shape(value)
+        elif name in ("variances", "equalize"):
+            check_choice(name, value, switches.SWITCHES[name])
+        super().__setattr__(name, value)
+
+    @property
+    def damping(self) -> str | Sequence[str]:
+        """The layers' kind of damping, or each one's if they differ."""
+        return self._of_layers("damping")
+
+    @damping.setter
+    def damping(self, value: str | Sequence[str]) -> None:
+        self._to_layers("damping", value)
+
+    @property
+    def clipping(self) -> str | Sequence[str]:
+        """The layers' kind of clipping, or each one's if they differ."""
+        return self._of_layers("clipping")
+
+    @clipping.setter
+    def clipping(self, value: str | Sequence[str]) -> None:
+        self._to_layers("clipping", value)
 
     @property
     def d(self) -> Tensor:
@@ -87,17 +121,20 @@ class UnfoldedVAMP(nn.Module):
         return self._schedule()[1]
 
     @staticmethod
-    def prepare(A: Tensor) -> PreparedMatrix:
-        """Wrap A so that its decomposition is kept for later calls, of this or another network."""
-        return PreparedMatrix(A)
+    def prepare(A: Any) -> Operator:
+        """Wrap A so that its decomposition is kept for later calls, of any network or `recover`.
+
+        If A changes in place, the next call decomposes it again.
+        """
+        return Prepared(A)
 
     def forward(
-        self, A: Matrix, y: Tensor, noise_var: float | Tensor, all_layers: bool = False
+        self, A: Any, y: Tensor, noise_var: float | Tensor, all_layers: bool = False
     ) -> Estimate:
         """Estimate x from y = A x + n, in the dtype and on the device of the inputs.
 
         Args:
-            A: shape (M, N) or (B, M, N); or the result of `prepare`; or an operator.
+            A: shape (M, N) or (B, M, N), in any form that `as_operator` takes, or from `prepare`.
             y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices.
             noise_var: the variance of n. One number, or one per signal.
             all_layers: whether to fill `layer_means`.
@@ -119,6 +156,13 @@ class UnfoldedVAMP(nn.Module):
                 RuntimeWarning,
                 stacklevel=4,
             )
+        if batch.stalled:
+            warnings.warn(
+                "Conjugate gradients did not converge, so the estimate is less exact than its "
+                "variance says. A is badly conditioned: raise noise_var, or pass a dense matrix.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
         return estimate
 
     def run(
@@ -129,7 +173,9 @@ class UnfoldedVAMP(nn.Module):
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Estimate:
         """`forward` without its checks of the result."""
-        y, shape, last = batch.y, (*batch.y.shape[:2], batch.N), len(self.layers) - 1
+        y = batch.y
+        shape = (*y.shape[:2], batch.N)
+        last = len(self.layers) - 1
         whole = (y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape))
         means = y.new_empty(last + 1, *shape) if all_layers else None
         # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
@@ -152,27 +198,68 @@ class UnfoldedVAMP(nn.Module):
 
         `pairs`, of shape (B, S, 1) each, replaces the schedule by one d and e per signal.
         """
-        y, average = batch.y, self.variances == "average"
+        y = batch.y
+        average = self.variances == "average"
         noise_var = batch.per_signal("noise_var", noise_var)
         # The paper's clipping bounds presume entries near 1. Far from there, they move along.
-        unit = 1.0 if 1e-4 <= self.prior.energy <= 1e4 else self.prior.energy**0.5
+        energy = 1.0 if y.is_meta else self.prior.energy
+        unit = 1.0 if 1e-4 <= energy <= 1e4 else energy**0.5
         options: dict[str, Any] = {"average": average, "equalize": self.equalize, "unit": unit}
         d, e = (part.to(noise_var).unbind() for part in self._schedule())
         for place, A in batch.chunks(average):
-            problem = Problem(A, y[place], noise_var[place], self.prior, **options)
+            estimators = Estimators.posed(A, y[place], noise_var[place], self.prior, **options)
             if pairs is not None:
                 d, e = ((part[place],) * len(self.layers) for part in pairs)
-            state = State.initial(problem)
+            state = State.initial(estimators)
             for k, layer in enumerate(self.layers):
-                step = layer(state, problem, d[k], e[k])
+                step = layer(state, estimators, d[k], e[k])
                 state = step.state
                 yield place, k, step
+            batch.stalled |= estimators.linear.stalled
+
+    def with_prior(self, prior: Prior) -> "UnfoldedVAMP":
+        """A network that shares these layers, and has another prior."""
+        other = copy.copy(self)
+        other._modules = dict(self._modules)
+        other.prior = prior
+        return other
+
+    def _of_layers(self, name: str) -> str | Sequence[str]:
+        values = [getattr(layer, name) for layer in self.layers]
+        return values[0] if len(set(values)) == 1 else values
+
+    def _to_layers(self, name: str, values: str | Sequence[str]) -> None:
+        values = _per_layer(name, values, len(self.layers))
+        for value in values:  # all of them first, so that a refusal changes nothing
+            check_choice(name, value, switches.SWITCHES[name])
+        for layer, value in zip(self.layers, values, strict=True):
+            setattr(layer, name, value)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + _SWITCHES_KEY] = switches.encoded(self)
+
+    def _load_from_state_dict(
+        self,
+        state: dict[str, Any],
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: list[str],
+        unexpected: list[str],
+        errors: list[str],
+    ) -> None:
+        stored = state.pop(prefix + _SWITCHES_KEY, None)  # format 1 has none
+        if stored is not None:
+            unexpected += switches.mismatches(self, stored)
+        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
         return schedule(cast(list[VAMPLayer], list(self.layers)))
 
     def extra_repr(self) -> str:
-        return f"prior={self.prior}, variances={self.variances}, equalize={self.equalize}"
+        prior = "" if "prior" in self._modules else f"prior={self.prior}, "
+        return f"{prior}variances={self.variances}, equalize={self.equalize}"
 
 
 def _per_layer(name: str, values: Any, layers: int) -> list[Any]:
@@ -180,7 +267,7 @@ def _per_layer(name: str, values: Any, layers: int) -> list[Any]:
     if isinstance(values, str) or not isinstance(values, Sequence):
         return [values] * layers
     if len(values) != layers:
-        raise ValueError(
+        raise InputError(
             f"{name} has {len(values)} values for {layers} layers: give 1 or {layers}."
         )
     return list(values)

@@ -10,7 +10,8 @@ from unfolded_vamp.problems.settings import DataSettings
 
 def draw_matrices(data: DataSettings, count: int, generator: torch.Generator) -> Tensor:
     """`count` matrices of the configured family, each scaled to ‖A‖_F = √N."""
-    shape, dtype = (count, data.M, data.N), torch.complex64 if data.complex else torch.float32
+    shape = (count, data.M, data.N)
+    dtype = torch.complex64 if data.complex else torch.float32
     if data.entries == "binary":
         A = torch.randint(2, shape, generator=generator).to(dtype)
     else:

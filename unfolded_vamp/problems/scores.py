@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from unfolded_vamp.network.belief import power
+from unfolded_vamp.core.tensors import power
 
 
 def keep_largest(estimate: Tensor, s: int | None) -> Tensor:

@@ -3,9 +3,10 @@
 import math
 from dataclasses import dataclass, replace
 
-from unfolded_vamp.network.checks import check_choice, check_count, check_number
-from unfolded_vamp.network.limits import check_dense
-from unfolded_vamp.network.priors import Prior
+from unfolded_vamp.core.checks import check_choice, check_count, check_number
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.core.limits import check_dense
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.problems import paper
 
 
@@ -32,13 +33,13 @@ class DataSettings:
     def __post_init__(self) -> None:
         check_dense(check_count("data.M", self.M), check_count("data.N", self.N))
         if check_count("data.s", self.s) > self.N:
-            raise ValueError(f"data.s must be at most data.N = {self.N}, not {self.s}.")
+            raise InputError(f"data.s must be at most data.N = {self.N}, not {self.s}.")
         for name in ("exact_support", "complex", "top_s"):
             check_choice(f"data.{name}", getattr(self, name), (False, True))
         if not isinstance(self.prior, Prior | None):
-            raise TypeError("data.prior must be null, or have a _target_ that names a Prior.")
+            raise InputTypeError("data.prior must be null, or have a _target_ that names a Prior.")
         if (self.noise_var is None) == (self.snr_db is None):
-            raise ValueError("Set one of data.noise_var and data.snr_db, and leave the other null.")
+            raise InputError("Set one of data.noise_var and data.snr_db, and leave the other null.")
         if self.noise_var is not None:
             check_number("data.noise_var", self.noise_var, at_least=0)
         else:

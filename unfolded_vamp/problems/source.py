@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import power
-from unfolded_vamp.network.checks import check_count
-from unfolded_vamp.network.priors import BernoulliGaussian, Prior
+from unfolded_vamp.core.checks import check_count
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import power
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.matrices import draw_matrices
 from unfolded_vamp.problems.settings import DataSettings
 
@@ -56,12 +58,12 @@ class ProblemSource:
         matrix: Tensor | None = None,
         examples: Tensor | None = None,
     ) -> None:
-        self.data, self.seed = data, check_count("seed", seed, at_least=0)
-        self.own_matrix, self.examples = matrix, examples
-        given = [part for part in (matrix, examples, data.prior) if part is not None]
-        is_complex = data.complex or any(
-            part.is_complex if isinstance(part, Prior) else part.is_complex() for part in given
-        )
+        self.data = data
+        self.seed = check_count("seed", seed, at_least=0)
+        self.own_matrix = matrix
+        self.examples = examples
+        is_complex = data.complex or (data.prior is not None and data.prior.is_complex)
+        is_complex |= any(part.is_complex() for part in (matrix, examples) if part is not None)
         self.dtype = torch.complex64 if is_complex else torch.float32
         if matrix is None and data.matrix_seed is not None:
             matrix = draw_matrices(data, 1, _generator(data.matrix_seed, "matrix"))[0]
@@ -101,7 +103,9 @@ class ProblemSource:
         if self.matrix is None:
             A = draw_matrices(self.data, matrices, generator).to(self.dtype)
         else:
-            A, matrices, signals = self.matrix[None], 1, matrices * signals
+            A = self.matrix[None]
+            signals *= matrices
+            matrices = 1
         count = matrices * signals
         if not self.pools:
             x = self._signals(count, generator)
@@ -115,8 +119,10 @@ class ProblemSource:
         noise = torch.randn(matrices, signals, self.data.M, generator=generator, dtype=self.dtype)
         return Problems(A, x @ A.mT + self.noise_var**0.5 * noise, x, self.noise_var)
 
+    @torch.no_grad()
     def _signals(self, count: int, generator: torch.Generator) -> Tensor:
-        N, s = self.data.N, self.data.s
+        N = self.data.N
+        s = self.data.s
         if self.data.prior is None and self.data.exact_support:
             support = torch.rand(count, N, generator=generator).topk(s).indices
             values = torch.randn(count, s, generator=generator, dtype=self.dtype)
@@ -127,7 +133,7 @@ class ProblemSource:
             if not empty.any():
                 return x
             x[empty] = self.prior.sample((int(empty.sum()), N), generator, self.dtype)
-        raise ValueError(f"{self.prior} hardly ever draws a non-zero entry: make it denser.")
+        raise InputError(f"{self.prior} hardly ever draws a non-zero entry: make it denser.")
 
 
 def _generator(seed: int, stream: str, index: int = 0, rank: int = 0) -> torch.Generator:
@@ -144,7 +150,7 @@ def _generator(seed: int, stream: str, index: int = 0, rank: int = 0) -> torch.G
 def _split(examples: Tensor) -> dict[str, Tensor]:
     examples = examples[examples.any(1)]
     if len(examples) < MIN_EXAMPLES:
-        raise ValueError(
+        raise InputError(
             f"There are {len(examples)} non-zero example signals, and training, validation and "
             f"test need {MIN_EXAMPLES} in all. Give more, or leave data.signals out."
         )

@@ -6,16 +6,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Posterior, energy
-from unfolded_vamp.network.matrix import MatrixGroup
-from unfolded_vamp.network.priors import Prior
-from unfolded_vamp.recovery.iteration import OneMatrix
+from unfolded_vamp.core.belief import Posterior
+from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.parameters import Fit, fit_parameters
 from unfolded_vamp.recovery.solve import Solution
 from unfolded_vamp.recovery.twins import admit_twins
 
 # The parameters come from at least so many signals and entries of x, but not from far more entries.
-_LEAST_SIGNALS, _LEAST_ENTRIES, _MOST_ENTRIES = 64, 2**15, 2**21
+_LEAST_SIGNALS = 64
+_LEAST_ENTRIES = 2**15
+_MOST_ENTRIES = 2**21
 
 
 class Outcome(NamedTuple):
@@ -28,7 +30,7 @@ class Outcome(NamedTuple):
 
 
 def fit_to_sample(
-    matrices: Sequence[OneMatrix], y: Tensor, N: int, noise_var: float | None, prior: Prior | None
+    matrices: Sequence[Operator], y: Tensor, N: int, noise_var: float | None, prior: Prior | None
 ) -> Fit:
     """Estimate from a small batch whole, or from a sample that spans a large one's energies."""
     B, S, M = y.shape
@@ -49,14 +51,14 @@ def fit_to_sample(
 
 
 def recover_adaptively(
-    matrices: Sequence[OneMatrix],
+    matrices: Sequence[Operator],
     y: Tensor,
     N: int,
     noise_var: float | None,
     prior: Prior | None,
     single: bool,
 ) -> Outcome:
-    """For B matrices with ‖A‖² = N on average, and y (B, S, M) that came in `single` precision."""
+    """For B matrices, and y (B, S, M) that came in `single` precision."""
     fit = fit_to_sample(matrices, y, N, noise_var, prior)
     B, S, _ = y.shape
     whole = Posterior(y.new_empty(B, S, N), y.real.new_empty(B, S, N), y.real.new_empty(B, S, N))
@@ -66,6 +68,6 @@ def recover_adaptively(
         solution = Solution(A, y[b][None], fit.assumed, Posterior(*(part[b] for part in whole)))
         solution.solve(fit.iterations[b] if sampled_all else None, single)
         converged[b] = solution.converged
-        if isinstance(A, MatrixGroup):
-            admit_twins(A.A[0], solution.posterior)
+        if A.dense is not None:
+            admit_twins(A.dense.stack[0], solution.posterior)
     return Outcome(whole, converged, fit.assumed.noise_var, fit.assumed.prior)

@@ -8,16 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import energy
+from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.likelihoods.gaussian import noise_em_update
 from unfolded_vamp.network.layer import Step
-from unfolded_vamp.network.priors import BernoulliGaussian, Discrete, Prior
-from unfolded_vamp.recovery.iteration import (
-    Assumptions,
-    Iteration,
-    OneMatrix,
-    residual,
-    signal_power,
-)
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.recovery.iteration import Assumptions, Iteration, column_energy, residual
 
 LEAST_NOISE = 1e-12  # of the power of y: less would leave the clipping bounds in charge
 _RANGE = 1e5  # the mean energy of x in the iteration's units, near the top of the clipping range
@@ -47,11 +45,12 @@ class Fit(NamedTuple):
     at_rest: bool
     vague: bool = False
     cost: float = 0.0
+    extrinsic: Belief | None = None
 
 
 @torch.inference_mode()
 def fit_parameters(
-    samples: Sequence[tuple[OneMatrix, Tensor]],
+    samples: Sequence[tuple[Operator, Tensor]],
     y_power: float,
     shape: tuple[int, int],
     noise_var: float | None,
@@ -59,8 +58,8 @@ def fit_parameters(
 ) -> Fit:
     """Fill in what is None, for measurements of mean power `y_power`."""
     M, N = shape
-    x_power = signal_power(samples[0][0], y_power, shape)
-    learn_prior = prior is None or (isinstance(prior, Discrete) and prior.probabilities is None)
+    x_power = y_power * M / N / column_energy([A for A, _ in samples])
+    learn_prior = prior is None or prior.needs_fitting
     fits = []
     for start in _STARTS:
         rho = min(0.5, start.load * M / N)
@@ -80,7 +79,8 @@ def fit_parameters(
 
 
 def _improve(iterations: list[Iteration], least_noise: float | None, learn_prior: bool) -> Fit:
-    assumed, calm = iterations[0].assumed, 0
+    assumed = iterations[0].assumed
+    calm = 0
     for _ in range(_ITERATIONS):
         steps = [(iteration, iteration.advance()) for iteration in iterations]
         before = assumed
@@ -90,7 +90,7 @@ def _improve(iterations: list[Iteration], least_noise: float | None, learn_prior
             factor = max(_noise(steps), least_noise, assumed.noise_var / 4) / assumed.noise_var
             assumed = replace(assumed, noise_var=assumed.noise_var * factor**pace)
         if learn_prior:
-            assumed = replace(assumed, prior=_prior(assumed.prior, steps))
+            assumed = replace(assumed, prior=assumed.prior.em_update(*_pooled(steps)))
         for iteration in iterations:
             iteration.assume(assumed)
         calm = calm + 1 if _change(before, assumed) < _TOLERANCE * pace else 0
@@ -99,48 +99,37 @@ def _improve(iterations: list[Iteration], least_noise: float | None, learn_prior
     error = sum(float(step.posterior.variance.sum()) for _, step in steps)
     signal = sum(float(energy(step.posterior.mean).sum()) for _, step in steps)
     vague = not error <= VAGUE * (error + signal)
-    return Fit(assumed, iterations, calm == 2, vague, _description_length(assumed, steps))
+    cost = _description_length(assumed, steps)
+    return Fit(assumed, iterations, calm == 2, vague, cost, _pooled(steps)[0])
 
 
 def _noise(steps: Steps) -> float:
-    """The linear estimate's residual, over the degrees of freedom it leaves (MacKay's form)."""
-    residuals, freedoms = [], []
+    residuals = []
+    freedoms = []
     for iteration, step in steps:
-        M, problem = iteration.y.shape[-1], iteration.problem
-        residuals.append(residual(iteration.A, iteration.y, problem.about_x(step.channel).mean))
-        used = problem.N * step.to_prior.precision / step.channel.precision
+        M, N = iteration.A.shape[-2:]
+        estimate = iteration.estimators.about_x(step.channel).mean
+        residuals.append(residual(iteration.A, iteration.y, estimate))
+        used = N * step.to_prior.precision / step.channel.precision
         freedoms.append((M - used).clamp_min(1e-12 * M).flatten())
-    freedom = torch.cat(freedoms)
-    own = torch.cat(residuals) / freedom
-    # A few signals that have gone astray must not raise the noise of all.
-    own = own.clamp_max(own.median() * (1 + 4 * math.sqrt(2 / M) + 12 / M))
-    return float((own * freedom).sum() / freedom.sum())
+    return noise_em_update(torch.cat(residuals), torch.cat(freedoms), M)
 
 
-def _prior(prior: Prior, steps: Steps) -> Prior:
-    if isinstance(prior, Discrete):
-        weights = [prior.weights(each.problem.about_x(step.to_prior)) for each, step in steps]
-        counts = torch.stack([part.flatten(1).sum(1) for part in weights]).sum(0) + 0.5
-        return Discrete(prior.values, (counts / counts.sum()).tolist())
-    posteriors = [step.posterior for _, step in steps]
-    entries = sum(part.mean.numel() for part in posteriors)
-    active = sum(float(part.support_probability.sum()) for part in posteriors)
-    total = sum(float(energy(part.mean).sum() + part.variance.sum()) for part in posteriors)
-    if not (active > 1e-3 and 0 < total < math.inf):
-        return prior
-    return BernoulliGaussian(min(max(active, 0.1) / entries, 1 - 1e-9), total / active)
+def _pooled(steps: Steps) -> tuple[Belief, Posterior]:
+    """The extrinsic beliefs and the posteriors of all matrices, as one batch of signals."""
+    beliefs = [iteration.estimators.about_x(step.to_prior) for iteration, step in steps]
+    if len(steps) == 1:
+        return beliefs[0], steps[0][1].posterior
+    means = torch.cat([belief.mean for belief in beliefs], 1)
+    precisions = torch.cat([belief.precision for belief in beliefs], 1)
+    parts = zip(*(step.posterior for _, step in steps), strict=True)
+    return Belief(means, precisions), Posterior(*(torch.cat(part, 1) for part in parts))
 
 
 def _change(before: Assumptions, after: Assumptions) -> float:
-    old, new = before.prior, after.prior
-    ratios = [after.noise_var / before.noise_var]
-    if isinstance(old, BernoulliGaussian) and isinstance(new, BernoulliGaussian):
-        ratios += [new.rho / old.rho, new.variance / old.variance]
-    elif isinstance(old, Discrete) and isinstance(new, Discrete) and new.probabilities:
-        ratios += [
-            a / b for a, b in zip(new.probabilities, old.probabilities or (1,), strict=False)
-        ]
-    return max(abs(math.log(ratio)) for ratio in ratios)
+    old = [before.noise_var, *(before.prior.slab or [before.prior.energy])]
+    new = [after.noise_var, *(after.prior.slab or [after.prior.energy])]
+    return max(abs(math.log(a / b)) for a, b in zip(old, new, strict=True))
 
 
 def _description_length(assumed: Assumptions, steps: Steps) -> float:
@@ -150,7 +139,8 @@ def _description_length(assumed: Assumptions, steps: Steps) -> float:
         posterior = step.posterior
         misfit = residual(iteration.A, iteration.y, posterior.mean).sum() / assumed.noise_var
         length += float(misfit) + iteration.y.numel() * math.log(assumed.noise_var)
-        if isinstance(prior := assumed.prior, BernoulliGaussian):
-            each = math.log1p(prior.variance / assumed.noise_var) + 2 * (1 - math.log(prior.rho))
+        if slab := assumed.prior.slab:
+            snr = slab.variance * column_energy([iteration.A]) / assumed.noise_var
+            each = math.log1p(snr) + 2 * (1 - math.log(slab.rho))
             length += each * float(posterior.support_probability.sum())
     return length if math.isfinite(length) else math.inf

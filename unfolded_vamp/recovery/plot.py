@@ -12,7 +12,8 @@ _ENTRIES = 2000  # of a longer signal, only the largest are drawn
 def plot_recovery(result: Recovery, truth: np.ndarray | None = None) -> Figure:
     """The first few signals, ± two standard deviations. Complex ones are drawn as magnitudes."""
     N = result.x.shape[-1]
-    estimates, spreads = result.x.reshape(-1, N)[:_SIGNALS], result.variance.reshape(-1, N) ** 0.5
+    estimates = result.x.reshape(-1, N)[:_SIGNALS]
+    spreads = result.variance.reshape(-1, N) ** 0.5
     is_complex = np.iscomplexobj(estimates)
     part = np.abs if is_complex else np.real
     figure = Figure(figsize=(8, 1 + 2.2 * len(estimates)), layout="constrained")

@@ -7,16 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import energy
-from unfolded_vamp.network.checks import all_finite, check_number
-from unfolded_vamp.network.chunks import Batch
-from unfolded_vamp.network.matrix import MatrixGroup, narrowed
-from unfolded_vamp.network.operators import OrthonormalOperator
-from unfolded_vamp.network.priors import Prior
+from unfolded_vamp.core.checks import all_finite, check_number
+from unfolded_vamp.core.conversion import as_tensor
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import energy, narrowed, widened
+from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.probes import gaussian
+from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.recovery.adaptive import Outcome, recover_adaptively
-from unfolded_vamp.recovery.inputs import as_matrix, as_tensor
-from unfolded_vamp.recovery.iteration import OneMatrix
 from unfolded_vamp.recovery.trained import check_model, recover_with_model
 
 _UNDETERMINED = 0.25  # an expected error above this share of the energy earns a warning
@@ -61,7 +61,7 @@ def recover(
     The result is in double precision, unless y is a single-precision tensor.
 
     Args:
-        A: shape (M, N) or (B, M, N), as an array, tensor or SciPy sparse matrix; or an operator.
+        A: shape (M, N) or (B, M, N), in any form that `as_operator` takes.
         y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices.
         noise_var: the mean of |n|² per measurement. By default it is estimated.
         prior: by default a BernoulliGaussian with estimated parameters, or the model's.
@@ -72,18 +72,25 @@ def recover(
     """
     if noise_var is not None:
         noise_var = check_number("noise_var", noise_var, at_least=0)
-    if not isinstance(prior, Prior | None):
-        raise TypeError("prior must be a Prior, such as BernoulliGaussian(rho=0.05), or None.")
+    if prior is not None:
+        check_prior(prior)
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
-    A, y = as_matrix(A), as_tensor("y", y)
+    A = as_operator(A)
+    y = widened(as_tensor("y", y).detach())
     if tensor is not None:
-        A, y = A.to(tensor.device) if isinstance(A, Tensor) else A, y.to(tensor.device)
+        y = y.to(tensor.device)
     if model is not None:
         check_model(model, A.shape[-2:])
     given = prior if prior or model is None else model.prior
     batch = Batch(A, y, given is not None and given.is_complex)
-    outcome, gain = _solve(batch, noise_var, prior, model, single)
+    _check_units(batch)
+    working = prior and prior.working_copy(y.dtype, y.device)
+    if model is None:
+        matrices = list(batch.A.parts(1))
+        outcome = recover_adaptively(matrices, batch.y, batch.N, noise_var, working, single)
+    else:
+        outcome = recover_with_model(model, batch, noise_var, working)
     _judge(outcome)
 
     def returned(values: Tensor) -> Any:
@@ -93,36 +100,20 @@ def recover(
         return narrowed(values) if single and values.dtype != torch.bool else values
 
     x, variance, support = map(returned, outcome.posterior)
-    noise_var = outcome.noise_var * gain**2 if noise_var is None else noise_var
-    return Recovery(x, variance, support, noise_var, outcome.prior, returned(outcome.converged))
+    noise_var = outcome.noise_var if noise_var is None else noise_var
+    prior = outcome.prior if prior is None or prior.needs_fitting else prior
+    return Recovery(x, variance, support, noise_var, prior, returned(outcome.converged))
 
 
-def _solve(
-    batch: Batch,
-    noise_var: float | None,
-    prior: Prior | None,
-    model: UnfoldedVAMP | None,
-    single: bool,
-) -> tuple[Outcome, float]:
-    """Divide A and y by the gain that gives the columns unit norm on average. Return it too."""
-    A, y, N = batch.A, batch.y, batch.N
-    matrices: list[OneMatrix]
-    if isinstance(A, OrthonormalOperator):
-        gain, matrices = 1.0, [A]
-    else:
-        assert isinstance(A, Tensor)
-        A = A.reshape(-1, *A.shape[-2:])
-        gain = float(energy(A).sum() / (len(A) * N)) ** 0.5
-        if not 1e-100 < gain < 1e100:
-            raise ValueError("A is zero, or too far from 1 to be squared: check it and its units.")
-        A, y = A / gain, y / gain
-        matrices = [MatrixGroup(each) for each in A.split(1)]
-    if y.any() and not 1e-200 < float(energy(y).max()) < 1e200:
-        raise ValueError("y is too far from the scale of A to be squared: check their units.")
-    scaled = None if noise_var is None else noise_var / gain**2
-    if model is None:
-        return recover_adaptively(matrices, y, N, scaled, prior, single), gain
-    return recover_with_model(model, A, matrices, y, scaled, prior), gain
+def _check_units(batch: Batch) -> None:
+    """All that follows squares A and y, and divides one by the other."""
+    x = gaussian(1, batch.N, batch.y.dtype, batch.y.device)
+    gain = float(energy(batch.A.forward(x)).mean() / batch.N)
+    if not 1e-200 < gain < 1e200:
+        raise InputError("A is zero, or too far from 1 to be squared: check it and its units.")
+    largest = float(energy(batch.y).max())
+    if batch.y.any() and not (1e-200 < largest / gain < 1e200 and 1e-280 < largest < 1e280):
+        raise InputError("y is too far from the scale of A to be squared: check their units.")
 
 
 def _judge(outcome: Outcome) -> None:
@@ -137,7 +128,8 @@ def _judge(outcome: Outcome) -> None:
             RecoveryWarning,
             stacklevel=4,
         )
-    error, signal = variance.sum(-1), energy(mean)[..., 0]
+    error = variance.sum(-1)
+    signal = energy(mean)[..., 0]
     vague = (error > _UNDETERMINED * (error + signal)) & (signal > 0)
     # A weak signal among others is vague for the noise alone, which is no news.
     dense = vague & (error > 10 * noise_var * support.sum(-1))

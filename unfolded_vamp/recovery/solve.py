@@ -11,9 +11,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Posterior, energy
-from unfolded_vamp.network.matrix import MatrixGroup, narrowed, widened
-from unfolded_vamp.recovery.iteration import Assumptions, Iteration, OneMatrix, residual
+from unfolded_vamp.core.belief import Posterior
+from unfolded_vamp.core.tensors import energy, widened
+from unfolded_vamp.likelihoods.gaussian import allowed_misfit
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.recovery.iteration import Assumptions, Iteration, residual
 
 
 class Attempt(NamedTuple):
@@ -43,8 +45,12 @@ _LOOK_EVERY = 10  # iterations, at signals that have not settled
 class Solution:
     """Fills `posterior` (S, N) with the best estimate so far of each signal of y (1, S, M)."""
 
-    def __init__(self, A: OneMatrix, y: Tensor, assumed: Assumptions, posterior: Posterior) -> None:
-        self.A, self.y, self.assumed, self.posterior, S = A, y, assumed, posterior, y.shape[1]
+    def __init__(self, A: Operator, y: Tensor, assumed: Assumptions, posterior: Posterior) -> None:
+        self.A = A
+        self.y = y
+        self.assumed = assumed
+        self.posterior = posterior
+        S = y.shape[1]
         self.cost = y.real.new_full((S,), torch.inf)
         self.is_fixed_point = torch.zeros_like(self.cost, dtype=torch.bool)
         self.converged = torch.zeros_like(self.is_fixed_point)
@@ -62,15 +68,14 @@ class Solution:
             left = (~self.converged).nonzero()[:, 0]
             if not len(left):
                 break
-            A, y = self.A, self.y
-            if single and attempt is _ATTEMPTS[0] and isinstance(A, MatrixGroup):
-                A, y = MatrixGroup(narrowed(A.A)), narrowed(y)
+            narrow = single and attempt is _ATTEMPTS[0]
             if not attempt.continues:
-                size = _CHUNK_BYTES // (y.element_size() * self.posterior.mean.shape[-1])
+                entry = self.y.element_size() // (2 if narrow else 1)
+                size = _CHUNK_BYTES // (entry * self.posterior.mean.shape[-1])
                 for part in left.split(max(1, size)):
-                    self._follow(
-                        Iteration(A, y[:, part], self.assumed, attempt.most), part, attempt
-                    )
+                    y = self.y[:, part]
+                    iteration = Iteration(self.A, y, self.assumed, attempt.most, narrow)
+                    self._follow(iteration, part, attempt)
             elif started is not None:
                 started.keep(left)
                 self._follow(started, left, attempt)
@@ -86,7 +91,8 @@ class Solution:
                     self.assumed, (snr / 10).clamp_min(1) ** (1 - count / attempt.cooling)
                 )
             posterior = iteration.advance().posterior
-            settled, look = iteration.unrest.flatten() < tolerance, count % _LOOK_EVERY == 0
+            settled = iteration.unrest.flatten() < tolerance
+            look = count % _LOOK_EVERY == 0
             # Stopping some signals costs a copy of the rest, so they stop in groups.
             if count < attempt.cooling or not (look or 3 * int(settled.sum()) >= len(signals)):
                 continue
@@ -100,7 +106,8 @@ class Solution:
                 iteration.keep(~settled)
 
     def _offer(self, signals: Tensor, new: Posterior, settled: Tensor, trusted: bool) -> None:
-        M, N = self.y.shape[-1], new.mean.shape[-1]
+        M = self.y.shape[-1]
+        N = new.mean.shape[-1]
         misfit = residual(self.A, self.y[:, signals], new.mean[None]) / self.assumed.noise_var
         # Like an information criterion: an entry must earn its place by the misfit it removes.
         price = 2 * math.log(N + 1)
@@ -108,7 +115,8 @@ class Solution:
         fixed_point = settled & (misfit < allowed_misfit(M))
         was_fixed_point = self.is_fixed_point[signals]
         if trusted:
-            converged, better = fixed_point, fixed_point | (cost < self.cost[signals])
+            converged = fixed_point
+            better = fixed_point | (cost < self.cost[signals])
         else:
             distance = energy(new.mean - self.posterior.mean[signals])[:, 0]
             converged = fixed_point & was_fixed_point & (distance <= new.variance.sum(-1))
@@ -119,8 +127,3 @@ class Solution:
         everywhere = bool(better.all())
         for target, values in zip(targets, (*new, cost, fixed_point, converged), strict=True):
             target[signals[better]] = values if everywhere else values[better]
-
-
-def allowed_misfit(M: int) -> float:
-    """How far ‖y − A x̂‖² / σn² may go: the far tail of a χ², with room for a rough σn²."""
-    return 1.5 * (M + 5 * math.sqrt(2 * M) + 10)

@@ -7,14 +7,16 @@ share, although all of the entry probably belongs to one of them.
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Posterior, power
+from unfolded_vamp.core.belief import Posterior
+from unfolded_vamp.core.tensors import power
 
 
 def admit_twins(A: Tensor, posterior: Posterior) -> None:
     """Widen the posterior (S, N), in place, for the twins among the columns of A (M, N)."""
     norms = power(A).sum(0).sqrt()
     for twins in _twin_groups(A, norms):
-        k, mean = len(twins), posterior.mean[:, twins]
+        k = len(twins)
+        mean = posterior.mean[:, twins]
         whole = (mean.abs() * norms[twins]).sum(1, keepdim=True) / norms[twins]
         posterior.variance[:, twins] += whole.square() * (k - 1) / k**2
         support = posterior.support_probability[:, twins]

@@ -1,16 +1,20 @@
 """Read and write trained networks.
 
-A record is a dict of plain values and tensors. In format 1 it holds:
+A record is a dict of plain values and tensors. In format 2 it holds:
 
-    format    1
+    format    2
     network   the constructor's arguments, with the learned d and e (see description.py)
     config    the resolved configuration of the run
     command   the command line of the run
     arrays    the user's own "matrix" and "signals", if the run had any
 
 A .ckpt file is Lightning's checkpoint, with the record under the key "unfolded_vamp". A .json file
-is the record alone, without arrays. A change to the record raises FORMAT and adds a migration to
-`_checked`, because files of every released format must keep opening.
+is the record alone, without arrays. `save_checkpoint` writes an empty config and command, and
+nothing of Lightning's.
+
+A change to the record raises FORMAT and adds a migration to `_checked`, because files of every
+released format must keep opening. Format 1 needs none: it is format 2 with a prior that has only a
+name and plain fields (see priors/stored_form.py).
 """
 
 import io
@@ -23,14 +27,16 @@ from typing import Any
 
 import torch
 
-from unfolded_vamp.network.checks import check_choice
-from unfolded_vamp.network.limits import MAX_ENTRIES
-from unfolded_vamp.network.priors import Prior
+from unfolded_vamp.core.checks import all_finite, check_choice, check_path
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.core.limits import MAX_ENTRIES
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.storage.atomic import write_bytes
-from unfolded_vamp.storage.description import build_network
+from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.stored_form import build_prior, with_trained_state
+from unfolded_vamp.storage.atomic import write_bytes, write_json
+from unfolded_vamp.storage.description import build_network, describe_network
 
-FORMAT = 1
+FORMAT = 2
 KEY = "unfolded_vamp"
 PRETRAINED = ("paper", "fast")
 _SHIPPED = Path(__file__).with_name("pretrained")
@@ -42,16 +48,66 @@ def load_checkpoint(path: str | os.PathLike[str], prior: Prior | None = None) ->
 
     Args:
         path: the file. Nothing else of its run is needed.
-        prior: takes the place of the stored prior.
+        prior: takes the place of the stored prior. If that was a module built from objects that no
+            file can hold, a copy of `prior` gets its trained weights.
 
     Raises:
-        ValueError: if the file is missing, damaged, foreign or of a newer format.
+        InputError: if the file is missing, damaged, foreign or of a newer format.
     """
-    record = read_record(Path(path).expanduser())
+    if prior is not None:
+        check_prior(prior)
+    path = check_path(path)
+    description = read_record(path)["network"]
+    if prior is None:
+        prior = stored_prior(description, path)
+    elif description["prior"].get("fields", {}) is None:
+        prior = with_trained_state(prior, description["prior"])
     try:
-        return build_network(record["network"], prior)
-    except (KeyError, IndexError, TypeError) as error:
-        raise ValueError(f"{path} is damaged ({error}): use another checkpoint.") from None
+        return build_network(description, prior)
+    except (InputError, TypeError) as error:
+        raise _damaged(path) from error
+
+
+def save_checkpoint(
+    network: UnfoldedVAMP, path: str | os.PathLike[str], overwrite: bool = False
+) -> None:
+    """Store a network for `load_checkpoint`, `--model` and `ckpt=`. The write is atomic.
+
+    Args:
+        network: with its settings, its d and e, and its prior.
+        path: a .json file is text. Any other is read by `torch.load(weights_only=True)`.
+        overwrite: whether to replace even a file that this function did not write.
+    """
+    if not isinstance(network, UnfoldedVAMP):
+        raise InputTypeError("network must be an UnfoldedVAMP: call save_checkpoint(net, path).")
+    path = check_path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: give a file, like {path / 'network.ckpt'}.")
+    if path.exists() and not overwrite and not _holds_only_a_network(path):
+        raise InputError(
+            f"{path} exists, and holds more or other than a saved network: choose another name, "
+            "or pass overwrite=True."
+        )
+    if not all(all_finite(weight) for weight in network.parameters()):
+        raise InputError("The network has weights that are not finite: train it more gently.")
+    record = {"format": FORMAT, "network": describe_network(network), "config": {}, "command": ""}
+    if path.suffix.lower() == ".json":
+        write_json(path, record)
+    else:
+        write_checkpoint(path, {KEY: record})
+
+
+def stored_prior(description: dict[str, Any], path: Path) -> Prior:
+    """The prior of the network that the file at `path` describes."""
+    try:
+        return build_prior(description["prior"])
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise InputError(
+            f"The prior in {path} is damaged, or its class has changed ({error}): call "
+            "load_checkpoint(path, prior=...)."
+        ) from error
 
 
 def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
@@ -109,9 +165,9 @@ def write_checkpoint(path: Path, checkpoint: dict[str, Any]) -> None:
 
 def _checked(record: Any, path: Path) -> dict[str, Any]:
     if not isinstance(record, dict) or not isinstance(record.get("format"), int):
-        raise ValueError(f"{path} is not an unfolded-vamp checkpoint: use one that training wrote.")
+        raise InputError(f"{path} is not an unfolded-vamp checkpoint: use one that training wrote.")
     if record["format"] > FORMAT:
-        raise ValueError(
+        raise InputError(
             f"{path} has checkpoint format {record['format']}, newer than format {FORMAT} of this "
             "version: upgrade unfolded-vamp."
         )
@@ -119,17 +175,26 @@ def _checked(record: Any, path: Path) -> dict[str, Any]:
         raise _damaged(path)
     if not {"layers", "prior", "d", "e", "trained_shape"} <= record["network"].keys():
         raise _damaged(path)
+    if not isinstance(record["network"]["prior"], dict):
+        raise _damaged(path)
     record.setdefault("arrays", {})
     return record
+
+
+def _holds_only_a_network(path: Path) -> bool:
+    try:
+        return not read_record(path)["command"]
+    except InputError:
+        return False
 
 
 def _check_exists(path: Path) -> None:
     if not path.is_file():
         found = "is a folder" if path.is_dir() else "does not exist"
-        raise ValueError(f"The checkpoint {path} {found}: give a file, like checkpoints/best.ckpt.")
+        raise InputError(f"The checkpoint {path} {found}: give a file, like checkpoints/best.ckpt.")
 
 
-def _damaged(path: Path) -> ValueError:
-    return ValueError(
+def _damaged(path: Path) -> InputError:
+    return InputError(
         f"{path} is truncated, damaged or not a checkpoint: copy it again, or use another one."
     )

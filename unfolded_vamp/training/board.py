@@ -45,7 +45,8 @@ class Board(Callback):
         assert isinstance(module, VAMPTraining)
         if (writer := _writer(trainer)) is None:
             return
-        learned, baseline = module.validation_nmse(), module.validation_nmse("baseline")
+        learned = module.validation_nmse()
+        baseline = module.validation_nmse("baseline")
         scalars = {"validation/nmse": learned, "validation/baseline_nmse": baseline}
         scalars["validation/ratio"] = learned / baseline if baseline else math.nan
         for name, values in (("d", module.network.d), ("e", module.network.e)):
@@ -63,7 +64,8 @@ class StepBar(ProgressBar):
 
     def __init__(self) -> None:
         super().__init__()
-        self.bar, self.enabled = tqdm(disable=True), True
+        self.bar = tqdm(disable=True)
+        self.enabled = True
 
     def disable(self) -> None:
         self.enabled = False

@@ -18,7 +18,9 @@ class ProblemData(LightningDataModule):
         self, source: ProblemSource, matrices: int, signals: int, validation_problems: int
     ) -> None:
         super().__init__()
-        self.source, self.matrices, self.signals = source, matrices, signals
+        self.source = source
+        self.matrices = matrices
+        self.signals = signals
         self.validation_problems = source.available("validation", validation_problems)
 
     def train_dataloader(self) -> "_Training":
@@ -33,7 +35,8 @@ class _Training:
         self.data = data
 
     def __iter__(self) -> Iterator[Problems]:
-        data, trainer = self.data, self.data.trainer
+        data = self.data
+        trainer = self.data.trainer
         assert trainer is not None
         for index in itertools.count(trainer.global_step * trainer.accumulate_grad_batches):
             yield data.source.draw("train", index, data.matrices, data.signals, trainer.global_rank)
@@ -41,7 +44,9 @@ class _Training:
 
 class _Validation:
     def __init__(self, data: ProblemData) -> None:
-        self.source, self.count, self.size = data.source, data.validation_problems, data.signals
+        self.source = data.source
+        self.count = data.validation_problems
+        self.size = data.signals
 
     def __len__(self) -> int:
         return -(-self.count // self.size)

@@ -9,11 +9,12 @@ from typing import Any
 import torch
 from lightning import Callback, Trainer
 
-from unfolded_vamp.network.checks import check_choice, check_count, check_keys, check_number
+from unfolded_vamp.core.checks import check_choice, check_count, check_keys, check_number
+from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.training.board import Board, EventLogger, StepBar
-from unfolded_vamp.training.checkpoints import AtomicCheckpointIO, Checkpoints
 from unfolded_vamp.training.data import ProblemData
 from unfolded_vamp.training.module import VAMPTraining
+from unfolded_vamp.training.saving import AtomicCheckpointIO, Checkpoints
 
 _PRECISIONS = (32, "32", "32-true", 64, "64", "64-true")
 # Checkpoints has taken over Lightning's checkpointing, and its sanity check validates the start.
@@ -39,7 +40,7 @@ def check_trainer(arguments: dict[str, Any]) -> None:
     if strategy != "auto" and (
         not strategy.startswith("ddp") or "spawn" in strategy or "fork" in strategy
     ):
-        raise ValueError(f"trainer.strategy={strategy} is not supported: use auto or ddp.")
+        raise InputError(f"trainer.strategy={strategy} is not supported: use auto or ddp.")
     check_count("trainer.max_steps", arguments["max_steps"], -1)
     check_count("trainer.log_every_n_steps", arguments["log_every_n_steps"])
     if not arguments.get("limit_train_batches"):  # an endless epoch has no fractions
@@ -47,7 +48,10 @@ def check_trainer(arguments: dict[str, Any]) -> None:
     check_number("trainer.gradient_clip_val", arguments.get("gradient_clip_val") or 0, at_least=0)
     trial = arguments | _FIXED
     trial["logger"] = False
-    Trainer(**trial)  # Lightning's own checks
+    try:
+        Trainer(**trial)
+    except (ValueError, TypeError) as error:  # Lightning's own checks
+        raise InputError(f"Lightning refuses the trainer.* settings: {error}") from error
 
 
 def build_trainer(folder: Path, arguments: dict[str, Any], config: dict[str, Any]) -> Trainer:

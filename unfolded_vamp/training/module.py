@@ -1,5 +1,6 @@
 """The LightningModule: loss, optimiser and validation."""
 
+import copy
 import math
 from typing import Any
 
@@ -7,17 +8,18 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from unfolded_vamp.network.chunks import Batch
-from unfolded_vamp.network.matrix import PreparedMatrix
+from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import Problems, ProblemSource
 from unfolded_vamp.storage.checkpoint import KEY
 from unfolded_vamp.storage.description import describe_network
 from unfolded_vamp.training.optimizer import FullMatrixAdam
-from unfolded_vamp.training.settings import TrainingSettings
+from unfolded_vamp.training.recipe import TrainingSettings
 
 _WARM_UP = 50  # steps
+_FEW_WEIGHTS = 200  # of a prior, up to which a full matrix of moments costs less than a step
 _FINAL_LR = 0.01  # of training.lr
 
 
@@ -44,12 +46,21 @@ class VAMPTraining(LightningModule):
         record: dict[str, Any],
     ) -> None:
         super().__init__()
-        self.network, self.source, self.settings, self.record = network, source, settings, record
+        self.network = network
+        self.source = source
+        self.settings = settings
+        self.record = record
+        baseline = copy.deepcopy(baseline)  # or it would share a prior that is being trained
         self.networks = {"learned": network, "baseline": baseline}  # keeps the baseline untrained
         self.skipped = 0
         self.scores: dict[str, Tensor] = {}
         self._parts: dict[str, list[Tensor]] = {}
-        self._fixed: PreparedMatrix | None = None
+        self._fixed: Dense | None = None
+
+    def on_fit_start(self) -> None:
+        like = next(self.network.parameters())
+        baseline = self.networks["baseline"]
+        baseline.prior = baseline.prior.working_copy(like.dtype, like.device)
 
     def configure_optimizers(self) -> Any:
         # The decay ignores max_steps, so a run that is extended retraces one that was not cut.
@@ -57,7 +68,10 @@ class VAMPTraining(LightningModule):
             cosine = (1 + math.cos(math.pi * min(1, step / self.settings.decay_steps))) / 2
             return min(1, (step + 1) / _WARM_UP) * max(cosine, _FINAL_LR)
 
-        optimizer = FullMatrixAdam(self.parameters(), self.settings.lr)
+        weights = [weight for weight in self.parameters() if weight.requires_grad]
+        in_prior = sum(weight.numel() for weight in weights) - 2 * len(self.network.layers)
+        kind = FullMatrixAdam if in_prior <= _FEW_WEIGHTS else torch.optim.Adam
+        optimizer = kind(weights, self.settings.lr)
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, factor)
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
 
@@ -74,7 +88,7 @@ class VAMPTraining(LightningModule):
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        gradients = [part.grad for part in self.parameters() if part.grad is not None]
+        gradients = [part.grad.flatten() for part in self.parameters() if part.grad is not None]
         norm = float(torch.cat(gradients).norm())
         if math.isfinite(norm):
             self.log("train/gradient_norm", norm)
@@ -109,9 +123,9 @@ class VAMPTraining(LightningModule):
 
     def _batch(self, problems: Problems) -> Batch:
         if self.source.matrix is None:
-            return Batch(PreparedMatrix(problems.A), problems.y)
+            return Batch(Dense(problems.A, constant=True), problems.y)
         with torch.inference_mode(False):  # it outlives the validation that first needs it
-            self._fixed = self._fixed or PreparedMatrix(problems.A)
+            self._fixed = self._fixed or Dense(problems.A.clone(), constant=True)
         return Batch(self._fixed, problems.y)
 
 

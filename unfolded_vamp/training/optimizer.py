@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-_MOMENTUM, _MEMORY = 0.9, 0.99
+_MOMENTUM = 0.9
+_MEMORY = 0.99
 _RIDGE = 1e-4  # of the mean eigenvalue
 
 
@@ -25,9 +26,10 @@ class FullMatrixAdam(torch.optim.Optimizer):
         loss = closure() if closure else None
         (group,) = self.param_groups
         weights = group["params"]
-        if any(weight.grad is None for weight in weights):
+        if all(weight.grad is None for weight in weights):
             return loss
-        g = torch.cat([weight.grad.flatten() for weight in weights])
+        gradients = [0 * each.data if each.grad is None else each.grad for each in weights]
+        g = torch.cat([gradient.flatten() for gradient in gradients])
         state = self.state[weights[0]]
         state["count"] = state.get("count", 0) + 1
         state["mean"] = state.get("mean", 0 * g).lerp(g, 1 - _MOMENTUM)
@@ -36,8 +38,7 @@ class FullMatrixAdam(torch.optim.Optimizer):
         w, U = torch.linalg.eigh(state["square"].cpu().double() / (1 - _MEMORY ** state["count"]))
         scale = (w.clamp_min(0) + _RIDGE * w.mean() + 1e-30).rsqrt()
         direction = U @ (scale * (U.T @ state["mean"].cpu().double()))
-        for weight, part in zip(
-            weights, direction.split([len(each) for each in weights]), strict=True
-        ):
-            weight.data -= group["lr"] * part.to(weight)
+        parts = direction.split([weight.numel() for weight in weights])
+        for weight, part in zip(weights, parts, strict=True):
+            weight.data -= group["lr"] * part.to(weight).view_as(weight)
         return loss

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from unfolded_vamp.network.checks import check_count, check_number
-from unfolded_vamp.network.limits import check_entries
+from unfolded_vamp.core.checks import check_count, check_number
+from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.problems.settings import DataSettings
 
 

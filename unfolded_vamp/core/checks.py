@@ -3,12 +3,16 @@
 import cmath
 import difflib
 import math
+import os
 from collections.abc import Callable, Collection
 from numbers import Integral
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from unfolded_vamp.core.errors import InputError, InputTypeError
 
 
 def check_number(
@@ -26,7 +30,7 @@ def check_number(
             raise TypeError
         number = float(value)
     except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"{name} must be one real number, not {_short(value)}.") from None
+        raise InputTypeError(f"{name} must be one real number, not {_short(value)}.") from None
     rules = [
         ("above", above, above is None or number > above),
         ("at least", at_least, at_least is None or number >= at_least),
@@ -35,18 +39,18 @@ def check_number(
     ]
     if not (math.isfinite(number) and all(holds for _, _, holds in rules)):
         wanted = [f"{word} {bound:g}" for word, bound, _ in rules if bound is not None]
-        raise ValueError(f"{name} must be {' and '.join(wanted) or 'finite'}, not {number:g}.")
+        raise InputError(f"{name} must be {' and '.join(wanted) or 'finite'}, not {number:g}.")
     return number
 
 
 def check_count(name: str, value: Any, at_least: int = 1, at_most: float = math.inf) -> int:
     """Return `value` as an int, if it is a whole number within the given bounds."""
     if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number, not {_short(value)}.")
+        raise InputTypeError(f"{name} must be a whole number, not {_short(value)}.")
     if int(value) < at_least:
-        raise ValueError(f"{name} must be at least {at_least}, not {value}.")
+        raise InputError(f"{name} must be at least {at_least}, not {value}.")
     if int(value) > at_most:
-        raise ValueError(f"{name} must be at most {at_most:,}, not {int(value):,}.")
+        raise InputError(f"{name} must be at most {at_most:,}, not {int(value):,}.")
     return int(value)
 
 
@@ -54,13 +58,15 @@ def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Raise unless `value` is one of `choices`."""
     if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
         listed = ", ".join(map(str, choices))
-        raise ValueError(f"{name} must be one of {listed}, not {_short(value)}.")
+        raise InputError(f"{name} must be one of {listed}, not {_short(value)}.")
 
 
 def check_each(name: str, values: Any, check: Callable[..., Any], **rules: Any) -> None:
     """Raise unless `values` is a list of one or more values that pass `check`."""
     if not isinstance(values, list | tuple) or not values:
-        raise TypeError(f"{name} must be a list in brackets, like [a,b], not {_short(values)}.")
+        raise InputTypeError(
+            f"{name} must be a list in brackets, like [a,b], not {_short(values)}."
+        )
     for value in values:
         check(f"Each of {name}", value, **rules)
 
@@ -72,7 +78,14 @@ def check_keys(section: str, given: Collection[str], known: Collection[str]) -> 
         if key not in known:
             near = difflib.get_close_matches(key, list(known), 1)
             remedy = f"Did you mean {prefix}{near[0]}?" if near else "--help lists the keys."
-            raise ValueError(f"There is no key {prefix}{key}. {remedy}")
+            raise InputError(f"There is no key {prefix}{key}. {remedy}")
+
+
+def check_path(value: Any) -> Path:
+    """Return `value` as a path, with ~ expanded."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputTypeError(f"path must be text or a Path, not {_short(value)}.")
+    return Path(value).expanduser()
 
 
 def check_finite(name: str, values: Tensor) -> None:
@@ -80,7 +93,7 @@ def check_finite(name: str, values: Tensor) -> None:
     if not all_finite(values):
         place = (~values.isfinite()).nonzero()[0].tolist()
         found = values[tuple(place)].item()
-        raise ValueError(f"{name}{place} is {found}: remove or replace values that are not finite.")
+        raise InputError(f"{name}{place} is {found}: remove or replace values that are not finite.")
 
 
 def all_finite(values: Tensor) -> bool:

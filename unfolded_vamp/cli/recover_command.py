@@ -9,15 +9,19 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import MATRIX_NAMES, WRITABLE, ArrayFile, write_arrays
 from unfolded_vamp.files.signals import Oriented, orient
 from unfolded_vamp.files.text import TextOptions
-from unfolded_vamp.network.priors import BernoulliGaussian, Discrete, Prior
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.discrete import Discrete
 from unfolded_vamp.recovery.recover import Recovery, recover
 from unfolded_vamp.storage.atomic import check_writable, write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 
-_Y_NAMES, _X_NAMES = ("y", "b"), ("x", "x_true", "x0")
+_Y_NAMES = ("y", "b")
+_X_NAMES = ("x", "x_true", "x0")
 _PICTURES = (".png", ".pdf", ".svg")
 _YES_NO = {"yes": True, "no": False, None: None}
 _EXAMPLES = """\
@@ -31,7 +35,7 @@ examples:
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        raise ValueError(f"{message}. See unfolded-vamp recover --help.")
+        raise InputError(f"{message}. See unfolded-vamp recover --help.")
 
 
 def _parser() -> _Parser:
@@ -65,11 +69,13 @@ def _parser() -> _Parser:
 
 def run(arguments: list[str]) -> None:
     given = _parser().parse_intermixed_args(arguments)
-    output, picture = _target(given, given.output, WRITABLE), _target(given, given.plot, _PICTURES)
-    prior, model = _prior(given), load_checkpoint(locate(given.model)) if given.model else None
+    output = _target(given, given.output, WRITABLE)
+    picture = _target(given, given.plot, _PICTURES)
+    prior = _prior(given)
+    model = load_checkpoint(locate(given.model)) if given.model else None
     A, y, truth = _read(given)
     if output and output.suffix.lower() == ".csv" and y.signals.ndim > 2:
-        raise ValueError("A CSV file cannot hold a batch of matrices' signals: use .npy or .mat.")
+        raise InputError("A CSV file cannot hold a batch of matrices' signals: use .npy or .mat.")
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -92,12 +98,12 @@ def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ..
         return None
     path = Path(name).expanduser()
     if path.suffix.lower() not in suffixes or path.is_dir():
-        raise ValueError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
+        raise InputError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
     if path.exists() and not given.overwrite:
-        raise ValueError(f"{path} exists: choose another name, or pass --overwrite.")
+        raise InputError(f"{path} exists: choose another name, or pass --overwrite.")
     inputs = [ArrayFile(each).path for each in (given.A, given.y, given.truth) if each]
     if path.exists() and any(map(path.samefile, inputs)):
-        raise ValueError(f"{path} is also an input, which would be lost: choose another name.")
+        raise InputError(f"{path} is also an input, which would be lost: choose another name.")
     check_writable(path.parent)
     return path
 
@@ -106,7 +112,7 @@ def _prior(given: argparse.Namespace) -> Prior | None:
     if (given.rho is None) != (given.variance is None) or (
         given.alphabet and given.rho is not None
     ):
-        raise ValueError(
+        raise InputError(
             "Give --rho with --variance, or --alphabet, or neither to have them estimated."
         )
     if given.alphabet:
@@ -114,16 +120,16 @@ def _prior(given: argparse.Namespace) -> Prior | None:
     return None if given.rho is None else BernoulliGaussian(given.rho, given.variance)
 
 
-def _read(given: argparse.Namespace) -> tuple[np.ndarray, Oriented, np.ndarray | None]:
+def _read(given: argparse.Namespace) -> tuple[Any, Oriented, np.ndarray | None]:
     options = TextOptions(given.decimal, _YES_NO[given.header], _YES_NO[given.index])
     first = ArrayFile(given.A, options)
     if given.y is None and len(first.variables or ()) < 2:
-        raise ValueError(f"{first.path} holds one array: give a second file with y.")
+        raise InputError(f"{first.path} holds one array: give a second file with y.")
     second = ArrayFile(given.y or str(first.path), options)
-    A = first.read(MATRIX_NAMES)
+    A = first.read(MATRIX_NAMES, sparse=True)
     A = A[:, None] if A.ndim == 1 and first.variables is None else A
     if A.ndim not in (2, 3):
-        raise ValueError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
+        raise InputError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
     M, N = A.shape[-2:]
     y = orient(
         second.read(_Y_NAMES, M), M, f"y in {second.path}", given.signals_in, "--signals-in "
@@ -138,27 +144,28 @@ def _read(given: argparse.Namespace) -> tuple[np.ndarray, Oriented, np.ndarray |
         if candidate.squeeze().shape == tuple(side for side in shape if side != 1):
             return A, y, candidate.reshape(shape)
     if given.truth:
-        raise ValueError(
+        raise InputError(
             f"The true x in {source.path} has the shape {truth.shape}, and needs {shape}."
         )
     return A, y, None
 
 
-def _summary(A: np.ndarray, result: Recovery, truth: np.ndarray | None, given: Any) -> str:
-    count, (M, N), prior = np.size(result.converged), A.shape[-2:], result.prior
+def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> str:
+    M, N = A.shape[-2:]
+    count = np.size(result.converged)
+    prior = result.prior
     noise = "estimated" if given.noise_var is None else "given"
     origin = "given" if given.rho else "the model's" if given.model else "estimated"
     lines = [
         f"problem     {M} measurements, {N} unknowns, {count} signal{'s' * (count > 1)}",
         f"noise       variance {result.noise_var:.4g} ({noise})",
         f"sparsity    {result.support_probability.sum() / count:.1f} non-zeros per signal",
-        f"prior       {_prior_text(prior)} ({origin})",
+        f"prior       {prior.summary()} ({origin})",
         f"converged   {np.sum(result.converged)} of {count}",
     ]
     if truth is not None:
-        error, energy = (
-            (abs(part) ** 2).sum(-1).ravel() for part in (result.x - truth, 1.0 * truth)
-        )
+        error = (abs(result.x - truth) ** 2).sum(-1).ravel()
+        energy = (abs(1.0 * truth) ** 2).sum(-1).ravel()
         if energy.any():
             ratio = float(np.mean(error[energy > 0] / energy[energy > 0]))
             decibels = 10 * math.log10(ratio) if ratio else -math.inf
@@ -166,17 +173,9 @@ def _summary(A: np.ndarray, result: Recovery, truth: np.ndarray | None, given: A
     return "\n".join(lines)
 
 
-def _prior_text(prior: Prior) -> str:
-    if isinstance(prior, BernoulliGaussian):
-        return f"rho {prior.rho:.4g}, variance of the non-zeros {prior.variance:.4g}"
-    if isinstance(prior, Discrete) and prior.probabilities:
-        pairs = zip(prior.values, prior.probabilities, strict=True)
-        return ", ".join(f"P({value:g}) = {chance:.3g}" for value, chance in pairs)
-    return repr(prior)
-
-
 def _arrays(result: Recovery, in_columns: bool) -> dict[str, Any]:
     arrays = {name: getattr(result, name) for name in ("x", "variance", "support_probability")}
     arrays = {name: array.T if in_columns else array for name, array in arrays.items()}
     arrays |= {"noise_var": result.noise_var, "converged": result.converged}
-    return arrays | {f"prior_{k}": v for k, v in vars(result.prior).items() if v is not None}
+    fields = {f"prior_{name}": value for name, value in vars(result.prior).items()}
+    return arrays | {k: v for k, v in fields.items() if isinstance(v, float | tuple)}

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Sequence
 
+from unfolded_vamp.core.errors import InputError
+
 MAX_ENTRIES = 2**29  # of any one array: 4 GiB in float64
 MAX_DECOMPOSED = 20_000  # the smaller side of a dense matrix
 MAX_INDIVIDUAL = 10_000  # N, with individual variances
 MAX_LAYERS = 10_000
 
-_OPERATORS = "use an operator (SubsampledDCT, SubsampledFourier or OrthonormalOperator)"
+_OPERATORS = "use an operator (a sparse matrix, a LinearOperator or a subclass of Operator)"
 
 
 def check_entries(name: str, shape: Sequence[int], remedy: str | None = None) -> None:
@@ -16,7 +18,7 @@ def check_entries(name: str, shape: Sequence[int], remedy: str | None = None) ->
     if math.prod(shape) > MAX_ENTRIES:
         size = " x ".join(f"{side:,}" for side in shape)
         remedy = remedy or f"Split a batch of signals into parts; for a large matrix, {_OPERATORS}"
-        raise ValueError(
+        raise InputError(
             f"{name} is {size} ({math.prod(shape) * 8 / 1e9:,.0f} GB in float64), past the limit "
             f"of {MAX_ENTRIES:,} entries. {remedy}."
         )
@@ -26,7 +28,7 @@ def check_dense(M: int, N: int) -> None:
     """Refuse a dense matrix that is too large to hold or to decompose."""
     check_entries("A", (M, N), f"For a problem of this size, {_OPERATORS}")
     if min(M, N) > MAX_DECOMPOSED:
-        raise ValueError(
+        raise InputError(
             f"A is {M:,} x {N:,}, and the limit for its smaller side is {MAX_DECOMPOSED:,}. "
             f"For a problem of this size, {_OPERATORS}."
         )
@@ -35,7 +37,7 @@ def check_dense(M: int, N: int) -> None:
 def check_individual(N: int) -> None:
     """Refuse individual variances where the N x N factorisation is out of reach."""
     if N > MAX_INDIVIDUAL:
-        raise ValueError(
+        raise InputError(
             f"Individual variances factorise an N x N matrix per signal and layer; N = {N:,} is "
             f"past the limit of {MAX_INDIVIDUAL:,}. Use variances=average with equalize=true."
         )

@@ -67,16 +67,5 @@ class Posterior(NamedTuple):
     support_probability: Tensor
 
 
-def power(x: Tensor) -> Tensor:
-    """|x|², real also for complex x."""
-    return x.real.square() + x.imag.square() if x.is_complex() else x * x
-
-
-def energy(x: Tensor) -> Tensor:
-    """‖x‖² along the last axis, which is kept."""
-    parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
-    return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square()  # one pass, and no copy
-
-
 def _interpolate(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:
     return torch.lerp(start, end, weight.to(end.dtype) if end.is_complex() else weight)

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.belief import PRECISION_BOUNDS
 from unfolded_vamp.evaluation.runner import Block, Method
-from unfolded_vamp.network.belief import PRECISION_BOUNDS
-from unfolded_vamp.network.chunks import Batch
-from unfolded_vamp.network.priors import Prior
+from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.problems import paper
 from unfolded_vamp.storage.description import describe_network, structure
 

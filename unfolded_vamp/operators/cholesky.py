@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import power
-from unfolded_vamp.network.checks import any_true
+from unfolded_vamp.core.checks import any_true
+from unfolded_vamp.core.tensors import power
 
 _BLOCK = 48  # rows at a time, at least
 
@@ -21,7 +21,8 @@ class _SolveLoaded(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, G: Tensor, load: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        u, diagonal = torch.zeros_like(b), torch.zeros_like(load)
+        u = torch.zeros_like(b)
+        diagonal = torch.zeros_like(load)
         for rows in _inverse_factor(G, load):
             end = rows.shape[-1]
             u[..., :end] += ((b[..., None, :end] @ rows.mT) @ rows.conj()).squeeze(-2)
@@ -84,7 +85,8 @@ def _bordered(G: Tensor, load: Tensor) -> tuple[list[Tensor], Tensor]:
             factor, identity[: end - start, : end - start], upper=False
         )
 
-        rows, weights = G.new_zeros(K * S, end - start, end), (inverse @ left).flatten(0, 1)
+        rows = G.new_zeros(K * S, end - start, end)
+        weights = (inverse @ left).flatten(0, 1)
         rows[..., start:] = inverse.flatten(0, 1)
         for earlier in blocks:
             stop = earlier.shape[-1]

@@ -1,31 +1,50 @@
 """Linear estimators: the measurements y = A x + n times a Gaussian belief about x."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.belief import Belief, power
-from unfolded_vamp.network.cholesky import solve_loaded
-from unfolded_vamp.network.matrix import MatrixGroup, widened
-from unfolded_vamp.network.operators import OrthonormalOperator
-from unfolded_vamp.network.priors import constant
-
-# Takes the belief and the noise variance. Signals have the shape (K, S, N), for K matrices.
-LinearEstimator = Callable[[Belief, Tensor], Belief]
+from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.core.tensors import constant, power, widened
+from unfolded_vamp.operators.cholesky import solve_loaded
 
 
-class SpectralEstimator:
+class LinearEstimator(ABC):
+    """The LMMSE estimate for fixed y. Signals have the shape (K, S, N), for K matrices.
+
+    Attributes:
+        stalled: whether the last estimate is inexact, because a solver ran out of steps.
+    """
+
+    stalled = False
+
+    @abstractmethod
+    def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
+        """The belief θ_c about x, given y too."""
+
+
+class Spectrum(NamedTuple):
+    """A Aᴴ = U diag(w) Uᴴ and B = Uᴴ A, for K matrices and R = min(M, N)."""
+
+    U: Tensor  # (K, M, R)
+    w: Tensor  # (K, 1, R)
+    B: Tensor  # (K, R, N)
+
+
+class SpectralEstimator(LinearEstimator):
     """Average variances from the spectrum of A: two matrix products per call.
 
     With z = Uᴴ y and g = 1 / (w + σn² Λ), the mean is x̃ + Bᴴ (g ⊙ (z − B x̃)) and the variance is
     (1 − Σ w g / N) / Λ.
     """
 
-    def __init__(self, matrices: MatrixGroup, y: Tensor) -> None:
-        U, self.w, B = matrices.spectrum
+    def __init__(self, spectrum: Spectrum, y: Tensor) -> None:
+        U, self.w, B = spectrum
         self.z = y @ U.conj()
-        self.forward, self.adjoint = B.mT, B.conj().resolve_conj()
+        self.forward = B.mT
+        self.adjoint = B.conj().resolve_conj()
         rank, self.N = B.shape[1:]
         self.unseen = constant(1 - rank / self.N, self.w)
 
@@ -39,29 +58,17 @@ class SpectralEstimator:
         return Belief(mean, belief.precision / left)
 
 
-class OrthonormalEstimator:
-    """The spectral estimator where A Aᴴ = I, so that B = A and w = 1."""
-
-    def __init__(self, A: OrthonormalOperator, y: Tensor) -> None:
-        self.A, self.y = A, y
-
-    def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
-        M, N = self.A.shape
-        load = noise_var * belief.precision
-        mean = belief.mean + self.A.adjoint((self.y - self.A.forward(belief.mean)) / (1 + load))
-        return Belief(mean, belief.precision / (1 - M / N + M / N * load / (1 + load)))
-
-
-class CholeskyEstimator:
+class CholeskyEstimator(LinearEstimator):
     """Individual variances from K = Aᴴ A + σn² diag(Λ), factorised in double precision.
 
     The mean is K⁻¹ (Aᴴ y + σn² λ) and the variances are σn² diag(K⁻¹). The M x M (Woodbury) form
     would cancel wherever a precision was clipped.
     """
 
-    def __init__(self, matrices: MatrixGroup, y: Tensor, average: bool = False) -> None:
-        self.gram, self.average = matrices.gram, average
-        self.matched = widened(y) @ widened(matrices.A).conj()
+    def __init__(self, A: Tensor, gram: Tensor, y: Tensor, average: bool) -> None:
+        self.gram = gram
+        self.average = average
+        self.matched = widened(y) @ widened(A).conj()
         # Past 90 dB the load would vanish in the rounding of Aᴴ A, and leave K singular.
         self.least_noise = 1e-9 * power(widened(y.detach())).mean(-1, keepdim=True)
 

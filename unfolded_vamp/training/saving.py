@@ -38,8 +38,10 @@ class Checkpoints(Callback):
     """
 
     def __init__(self, folder: Path) -> None:
-        self.best, self.last = folder / "best.ckpt", folder / "last.ckpt"
-        self.best_nmse, self.best_step = math.inf, -1
+        self.best = folder / "best.ckpt"
+        self.last = folder / "last.ckpt"
+        self.best_nmse = math.inf
+        self.best_step = -1
         self._best_copy: torch.Tensor | None = None
         self._signal = 0
         self._handlers: dict[int, Any] = {}
@@ -48,11 +50,9 @@ class Checkpoints(Callback):
         return {"nmse": self.best_nmse, "step": self.best_step, "best": self._best_copy}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.best_nmse, self.best_step, self._best_copy = (
-            state["nmse"],
-            state["step"],
-            state["best"],
-        )
+        self.best_nmse = state["nmse"]
+        self.best_step = state["step"]
+        self._best_copy = state["best"]
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         if trainer.ckpt_path and trainer.is_global_zero:
@@ -89,7 +89,8 @@ class Checkpoints(Callback):
 
     def _save(self, trainer: Trainer, nmse: float) -> None:
         if trainer.strategy.broadcast(nmse < self.best_nmse or self.best_step < 0):
-            self.best_nmse, self.best_step = min(self.best_nmse, nmse), trainer.global_step
+            self.best_nmse = min(self.best_nmse, nmse)
+            self.best_step = trainer.global_step
             self._best_copy = None
             trainer.save_checkpoint(self.best, weights_only=False)
             if trainer.is_global_zero:

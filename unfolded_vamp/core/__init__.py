@@ -1,0 +1,1 @@
+"""What every part builds on: beliefs, tensors, checks, limits and errors."""

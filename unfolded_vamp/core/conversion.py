@@ -1,0 +1,68 @@
+"""Bring whatever arrays users have to tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.core.limits import check_entries
+from unfolded_vamp.core.tensors import FLOATS
+
+_NUMBERS = "biufc"  # NumPy's kinds: Booleans, integers, real and complex numbers
+
+
+def as_tensor(name: str, values: Any) -> Tensor:
+    """A dense tensor of floats. Single precision stays single, and integers become double."""
+    check_entries(name, getattr(values, "shape", ()))
+    if isinstance(values, Tensor):
+        return as_floats(values if values.layout == torch.strided else values.to_dense())
+    if hasattr(values, "toarray"):
+        values = values.toarray()
+    if hasattr(values, "isna"):
+        values = _from_pandas(name, values)
+    if np.ma.is_masked(values):
+        raise InputError(f"{name} has masked entries: remove those rows, or fill them in.")
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{name} has rows of different lengths: give a full array.") from None
+    if array.dtype.kind not in _NUMBERS:
+        raise InputTypeError(
+            f"{name} must be an array of numbers, not a {type(values).__name__} of {array.dtype}."
+            + (" For a matrix-free A, subclass Operator." if name == "A" else "")
+        )
+    dtype = np.dtype(np.complex128 if array.dtype.kind == "c" else np.float64)
+    if array.dtype.name in ("float32", "complex64"):
+        dtype = np.dtype(array.dtype.name)
+    return torch.from_numpy(np.require(array, dtype, ["C", "W", "E"]))
+
+
+def as_floats(values: Tensor) -> Tensor:
+    """A tensor of any layout in one of the four dtypes that the algorithm works in."""
+    if values.dtype in FLOATS:
+        return values.resolve_conj()
+    if values.is_complex():
+        return values.to(torch.complex64)
+    return values.to(torch.float32 if values.is_floating_point() else torch.float64)
+
+
+def _from_pandas(name: str, table: Any) -> np.ndarray:
+    """NumPy alone would turn nullable or mixed columns into Python objects."""
+    frame = table.to_frame() if table.ndim == 1 else table
+    for column, dtype in frame.dtypes.items():
+        if dtype.kind not in _NUMBERS:
+            raise InputTypeError(
+                f"The column {column!r} of {name} holds {dtype}, not numbers: drop or convert it."
+            )
+    missing = np.argwhere(frame.isna().to_numpy(dtype=bool))
+    if len(missing):
+        row, column = missing[0]
+        raise InputError(
+            f"{name} has no value in the row {frame.index[row]!r} of the column "
+            f"{frame.columns[column]!r}: remove that row, or fill it in."
+        )
+    dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
+    dtypes = [getattr(dtype, "subtype", dtype) for dtype in dtypes]  # of sparse columns
+    return table.to_numpy(dtype=np.result_type(np.float32, *dtypes))

@@ -1,0 +1,74 @@
+"""Small helpers on tensors: magnitudes, precision, and values that are computed once."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from typing import Any, Generic, TypeVar
+
+import torch
+from torch import Tensor
+
+FLOATS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+
+T = TypeVar("T")
+
+
+def power(x: Tensor) -> Tensor:
+    """|x|², real also for complex x."""
+    return x.real.square() + x.imag.square() if x.is_complex() else x * x
+
+
+def energy(x: Tensor) -> Tensor:
+    """‖x‖² along the last axis, which is kept."""
+    parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
+    return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square()  # one pass, and no copy
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """The real part of aᴴ b along the last axis, which is kept."""
+    return (a.conj() * b).real.sum(-1, keepdim=True)
+
+
+def widened(x: Tensor) -> Tensor:
+    """x in double precision, if its device has that."""
+    return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def narrowed(x: Tensor) -> Tensor:
+    """x in single precision."""
+    return x.to(torch.complex64 if x.is_complex() else torch.float32)
+
+
+def constant(value: float, like: Tensor) -> Tensor:
+    """`value` as a kept tensor: on short signals, a Python number doubles an operation's time."""
+    return _constant(value, like.dtype, like.device)
+
+
+@lru_cache(maxsize=64)
+def _constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with outlasting():
+        return torch.tensor(value, dtype=dtype, device=device)
+
+
+@contextmanager
+def outlasting() -> Iterator[None]:
+    """Leave inference mode, whose tensors a later training step could not use."""
+    with_gradient = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(with_gradient):
+        yield
+
+
+class kept(Generic[T]):
+    """`functools.cached_property` without its lock, which on Python 3.11 all instances share."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self.compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, instance: Any, owner: type) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        with outlasting():
+            value = self.compute(instance)
+        instance.__dict__[self.compute.__name__] = value
+        return value

@@ -1,0 +1,1 @@
+"""How the measurements y arise from A x."""

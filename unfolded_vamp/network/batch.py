@@ -1,0 +1,111 @@
+"""Check the arguments of a network, and cut them into chunks that stay in cache."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.checks import any_true, check_finite, check_number
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.core.limits import check_entries
+from unfolded_vamp.core.tensors import FLOATS, energy
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.convert import as_operator
+
+_SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
+_FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
+_ACCELERATOR_GAIN = 2**7  # other devices than the CPU want much larger chunks
+
+
+class Chunk(NamedTuple):
+    """Some signals of some matrices, and their place in the (B, S) batch."""
+
+    place: tuple[slice, slice]
+    A: Operator
+
+
+class Batch:
+    """A and y, checked and brought to one dtype, with y of shape (B, S, M).
+
+    Attributes:
+        stalled: whether a run ended on a linear estimate that its solver left unfinished.
+    """
+
+    def __init__(self, A: Any, y: Tensor, is_complex: bool = False) -> None:
+        if not isinstance(y, Tensor) or y.dtype not in FLOATS:
+            raise InputTypeError(
+                "y must be a float32, float64 or complex tensor. For other arrays, use recover."
+            )
+        operator = as_operator(A)
+        check_shapes(tuple(operator.shape), tuple(y.shape))
+        self.shape = y.shape[:-1]
+        self.N = operator.shape[-1]
+        check_entries("x", (*self.shape, self.N))
+        check_finite("y", y)
+        self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)
+        self.y = y.to(self.A.dtype).reshape(len(y) if y.dim() == 3 else 1, -1, y.shape[-1])
+        self.stalled = False
+
+    def per_signal(self, name: str, values: float | Tensor) -> Tensor:
+        """A non-negative number, or one per signal, in the shape (B, S, 1)."""
+        if isinstance(values, float):
+            return self.y.real.new_full(
+                (*self.y.shape[:2], 1), check_number(name, values, at_least=0)
+            )
+        try:
+            if torch.as_tensor(values).is_complex():
+                raise TypeError
+            values = torch.as_tensor(values, dtype=self.y.real.dtype, device=self.y.device)
+        except (TypeError, ValueError, RuntimeError):
+            raise InputTypeError(f"{name} must be a real number, or a tensor of them.") from None
+        if any_true(~(values.isfinite() & (values >= 0))):
+            raise InputError(f"{name} must be finite and at least 0, not {values.min().item():g}.")
+        if values.dim() == len(self.shape) + 1:
+            values = values.squeeze(-1)
+        if values.numel() > 1 and values.dim() != len(self.shape):
+            values = values.new_empty(0)  # (B,) and (S,) could be mistaken for each other
+        try:
+            return values.expand(self.shape).reshape(*self.y.shape[:2], 1)
+        except RuntimeError:
+            raise InputError(
+                f"{name} must be one number, or one per signal in the shape {tuple(self.shape)}."
+            ) from None
+
+    @torch.no_grad()
+    def misfit(self, x: Tensor, stride: int = 1) -> Tensor:
+        """The mean of |y − A x|² over every `stride`-th measurement, in the shape (B, S, 1)."""
+        fitted = self.A.some_rows(x.reshape(*self.y.shape[:2], self.N), stride)
+        return energy(self.y[..., ::stride] - fitted) / fitted.shape[-1]
+
+    def contradicts(self, x: Tensor, noise_var: float | Tensor) -> Tensor:
+        """For each signal, whether x fits y clearly worse than zero does. Some 32 rows tell."""
+        M = self.y.shape[-1]
+        allowed = self.per_signal("noise_var", noise_var).add(energy(self.y), alpha=1 / M)
+        return self.misfit(x, max(1, M // 32)) > 2 * allowed
+
+    def chunks(self, average: bool) -> Iterator[Chunk]:
+        """Cover the batch. The work on a matrix is shared by all chunks that use it."""
+        footprint = self.A.footprint(average)
+        factorises = footprint > self.N
+        entries = _FACTOR_ENTRIES if factorises else _SIGNAL_ENTRIES
+        signals = max(1, entries // footprint * (1 if self.y.is_cpu else _ACCELERATOR_GAIN))
+        S = self.y.shape[1]
+        first = 0
+        for part in self.A.parts(max(1, signals // S) if factorises else None):
+            count = part.shape[0] if len(part.shape) == 3 else 1
+            rows = slice(first, first + count)
+            step = max(1, signals // count)
+            for column in range(0, S, step):
+                yield Chunk((rows, slice(column, column + step)), part)
+            first += count
+
+
+def check_shapes(A: tuple[int, ...], y: tuple[int, ...]) -> None:
+    """Raise unless matrices of shape A go with measurements of shape y."""
+    fits = len(y) in (1, 2) if len(A) == 2 else len(y) == 3 and y[0] == A[0]
+    if not fits or y[-1] != A[-2] or 0 in y:
+        M = A[-2]
+        wanted = f"({M},) or (S, {M})" if len(A) == 2 else f"({A[0]}, S, {M})"
+        hint = " Signals go in rows: pass y.T." if len(A) == len(y) == 2 and y[0] == M else ""
+        raise InputError(f"A has the shape {A}, so y must be {wanted}, not {y}.{hint}")

@@ -1,0 +1,93 @@
+"""The two estimators that the layers alternate between, for one chunk of signals."""
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.tensors import constant
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.priors.base import Prior
+
+
+class Estimators:
+    """The linear estimator and the denoiser, for measurements y of the shape (K, S, M).
+
+    Beliefs are about scale ⊙ x, where y = A (scale ⊙ x) + n. Posteriors are always about x.
+    """
+
+    def __init__(
+        self,
+        A: Operator,
+        y: Tensor,
+        noise_var: Tensor,
+        prior: Prior,
+        average: bool,
+        scale: Tensor | None = None,
+    ) -> None:
+        self.y = y
+        self.N = A.shape[-1]
+        self.noise_var = noise_var.clamp_min(torch.finfo(y.dtype).eps ** 4)
+        self.prior = prior
+        self.average = average
+        self.linear = A.estimator(y, average)
+        self.scale = scale
+        if scale is not None:
+            self.inverse = scale.reciprocal()
+            self.squares = scale.square()
+
+    @classmethod
+    def posed(
+        cls,
+        A: Operator,
+        y: Tensor,
+        noise_var: Tensor,
+        prior: Prior,
+        *,
+        average: bool,
+        equalize: bool,
+        unit: float = 1.0,
+    ) -> "Estimators":
+        """For y = A x + n, with beliefs about x / unit, on columns of equal norm if `equalize`.
+
+        The clipping bounds are absolute, so `unit` decides where they bite.
+        """
+        if equalize:
+            A, scale, gain = A.equalized
+            size = gain * unit
+            return cls(A, y / size, noise_var / size / size, prior, average, scale / unit)
+        if unit == 1:
+            return cls(A, y, noise_var, prior, average)
+        return cls(A, y / unit, noise_var / unit**2, prior, average, noise_var.new_tensor(1 / unit))
+
+    def initial_belief(self) -> Belief:
+        """The Gaussian with the prior's mean and variance, once for all signals of a matrix."""
+        mean, variance = self.prior.moments()
+        shape = (1, 1, self.N)
+        means = self.y.new_zeros(shape).add_(mean)
+        variances = self.noise_var.new_zeros(shape).add_(variance)
+        belief = self.as_belief(Posterior(means, variances, variances))
+        return Belief(belief.mean.expand(len(self.y), -1, -1), belief.clipped().precision)
+
+    def about_x(self, belief: Belief) -> Belief:
+        """The belief with the scale undone."""
+        if self.scale is None:
+            return belief
+        return Belief(belief.mean * self.inverse, belief.precision * self.squares)
+
+    def denoise(self, belief: Belief) -> Posterior:
+        """The non-linear estimator: the prior times the belief."""
+        return self.prior.posterior(self.about_x(belief))
+
+    def as_belief(self, posterior: Posterior) -> Belief:
+        """The Gaussian with the posterior's mean and its average or individual variances."""
+        mean = posterior.mean
+        variance = posterior.variance
+        if self.scale is not None:
+            mean = mean * self.scale
+            variance = variance * self.squares
+        count = self.N if self.average else 1
+        if self.average:
+            variance = variance.sum(-1, keepdim=True)
+        if variance.requires_grad:  # below the clipping bound, where 1/variance² would overflow
+            variance = variance.clamp_min(1e-16)
+        return Belief(mean, torch.div(constant(count, variance), variance))

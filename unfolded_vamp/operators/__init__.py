@@ -1,0 +1,1 @@
+"""The matrix A: its products, its column norms and the LMMSE estimate."""

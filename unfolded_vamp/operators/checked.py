@@ -1,0 +1,134 @@
+"""The door for operators that users wrote: the dot test, and the dtype that their products need."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.checks import all_finite
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import widened
+from unfolded_vamp.operators.base import Operator, ReadyOperator, check_shape
+from unfolded_vamp.operators.probes import gaussian
+
+TOLERANCE = 1e-3  # far above the rounding of single precision, and far below any slip in a formula
+_PAIRS = 3  # of probes, since one pair can agree by chance
+
+Product = Callable[[Tensor], Tensor]
+
+
+class Checked(ReadyOperator):
+    """`source`, with products that take and give one dtype, and have a gradient."""
+
+    def __init__(self, source: Operator, dtype: torch.dtype, device: torch.device) -> None:
+        self.source = source
+        self.shape = check_shape(getattr(source, "shape", None))
+        self.device = device
+        self.native, image, back = self._first_products(dtype.to_real())
+        if image.is_complex() or back.is_complex():
+            self.native = self.native.to_complex()
+        self.dtype = dtype.to_complex() if self.native.is_complex else dtype
+        self.trainable = image.requires_grad
+        if device.type != "meta":
+            with torch.no_grad():
+                self._dot_test()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._differentiable(x, self._forward, self._adjoint)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._differentiable(y, self._adjoint, self._forward)
+
+    def column_norms(self) -> Tensor:
+        if type(self.source).column_norms is Operator.column_norms:
+            return super().column_norms()
+        return torch.as_tensor(self.source.column_norms()).to(self.device, self.dtype.to_real())
+
+    def _differentiable(self, values: Tensor, product: Product, transposed: Product) -> Tensor:
+        if self.trainable or not values.requires_grad:
+            return product(values)
+        return _Linear.apply(values, product, transposed)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._cast(self.source.forward, x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._cast(self.source.adjoint, y)
+
+    def _cast(self, product: Product, values: Tensor) -> Tensor:
+        if values.is_complex() and not self.native.is_complex:
+            return torch.complex(self._cast(product, values.real), self._cast(product, values.imag))
+        # A copy, since a product may work in place.
+        return torch.as_tensor(product(values.to(self.native, copy=True))).to(values)
+
+    def _first_products(self, precision: torch.dtype) -> tuple[torch.dtype, Tensor, Tensor]:
+        """Torch refuses to multiply mixed dtypes, so find the one that the products take."""
+        M, N = self.shape
+        other = torch.float32 if precision == torch.float64 else torch.float64
+        failures = []
+        for dtype in (precision, precision.to_complex(), other, other.to_complex()):
+            try:
+                image = self._tried("forward", gaussian(2, N, dtype, self.device), M)
+                back = self._tried("adjoint", gaussian(2, M, dtype, self.device), N)
+            except InputError as failure:
+                failures.append(failure)
+            else:
+                return dtype, image, back
+        # If `forward` ever worked, the adjoint is to blame.
+        raise next((each for each in failures if "adjoint" in str(each)), failures[0])
+
+    def _tried(self, name: str, probe: Tensor, size: int) -> Tensor:
+        rule = (
+            f"The operator's {name} must act on the last axis of a tensor, and return a tensor "
+            f"whose last axis has {size} entries."
+        )
+        try:
+            result = torch.as_tensor(getattr(self.source, name)(probe))
+        except NotImplementedError as error:
+            raise InputError(
+                f"The operator has no {name}. It needs both A x and Aᴴ y: define "
+                f"{'rmatvec or adjoint' if name == 'adjoint' else 'matvec or forward'}."
+            ) from error
+        except Exception as error:  # the user's own code, so it may be of any kind
+            raise InputError(f"{rule} It raised {type(error).__name__}: {error}") from error
+        if result.shape != (*probe.shape[:-1], size):
+            raise InputError(rule)
+        if not all_finite(result):
+            raise InputError(f"The operator's {name} gives NaN or infinity: check its entries.")
+        return result
+
+    def _dot_test(self) -> None:
+        """yᴴ (A x) must equal (Aᴴ y)ᴴ x."""
+        M, N = self.shape
+        dtype = self.dtype if self.native.is_complex else self.dtype.to_real()
+        x = gaussian(_PAIRS, N, dtype, self.device, seed=1)
+        y = gaussian(_PAIRS, M, dtype, self.device, seed=2)
+        image = widened(self._forward(x))
+        by_forward = torch.linalg.vecdot(widened(y), image).flatten()
+        by_adjoint = torch.linalg.vecdot(widened(self._adjoint(y)), widened(x)).flatten()
+        allowed = TOLERANCE * image.norm()  # the typical size of either side, times the tolerance
+        if (by_forward - by_adjoint).norm() <= allowed:
+            return
+        factor = torch.vdot(by_forward, by_adjoint).real / by_forward.norm().square()
+        if (factor * by_forward - by_adjoint).norm() <= allowed * abs(factor):
+            cause = f"It is {factor:.4g} times what it should be: check the normalisation."
+        else:
+            cause = "It must be the conjugate transpose of a linear forward, not its inverse."
+        raise InputError(
+            f"The operator's adjoint fails the dot test: yᴴ(A x) is {by_forward[0].item():.4g}, "
+            f"and (Aᴴ y)ᴴ x is {by_adjoint[0].item():.4g}. {cause}"
+        )
+
+
+class _Linear(torch.autograd.Function):
+    """The gradient of a product is the adjoint product, also where it runs outside of torch."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, product: Product, transposed: Product) -> Tensor:
+        ctx.transposed = transposed
+        return product(values.detach())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.transposed(gradient), None, None

@@ -1,0 +1,46 @@
+"""A matrix or operator that keeps its decompositions from call to call."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.tensors import outlasting
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.convert import as_operator
+
+
+class Prepared(Operator):
+    """Whatever `as_operator` takes, decomposed once per dtype and device.
+
+    It follows its source: each call looks whether that has changed, and then starts afresh.
+    """
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        current = as_operator(source)
+        self.shape = current.shape
+        self.dtype = current.dtype
+        self.device = current.device
+        self._held: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Operator]] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        return as_operator(self.source).forward(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return as_operator(self.source).adjoint(y)
+
+    def checked(self, dtype: torch.dtype, device: torch.device) -> Operator:
+        return as_operator(self.source).checked(dtype, device)
+
+    def ready(self, dtype: torch.dtype, device: torch.device) -> Operator:
+        with outlasting():
+            current = self.checked(dtype, device)
+            # What is derived from a trainable A belongs to one backward pass.
+            if current.trainable or device.type == "meta":
+                return current.ready(dtype, device)
+            key = (current.dtype, device)
+            if key not in self._held or not self._held[key][0].equal(current.fingerprint()):
+                snapshot = current.snapshot()
+                self._held[key] = (snapshot.fingerprint(), snapshot.ready(dtype, device))
+            return self._held[key][1]

@@ -1,0 +1,116 @@
+"""What products with seeded random vectors reveal of an operator that is never written out."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.tensors import energy, inner, power
+
+if TYPE_CHECKING:
+    from unfolded_vamp.operators.base import Operator
+
+KRYLOV_STEPS = 300  # of Lanczos and of conjugate gradients: resolves a condition number near 100
+_BLOCK_ENTRIES = 2**21  # of the vectors that are multiplied at once
+_NORM_PROBES = 64  # gives each norm to 9%. Equalising is exact with any norms, and only helps less
+_TRACE_ENTRIES = 2**16  # of all probes together, which gives a trace to about 0.5%
+_TRACE_PROBES = 32  # at most, since each costs two products per step
+
+
+class Quadrature(NamedTuple):
+    """Σ f(w) over the min(M, N) eigenvalues w of A Aᴴ is about Σ weights · f(nodes)."""
+
+    nodes: Tensor
+    weights: Tensor
+
+
+def signs(count: int, size: int, dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
+    """Random ±1 of the shape (1, count, size), without touching the global random state."""
+    bits = torch.randint(2, (1, count, size), generator=torch.Generator().manual_seed(seed))
+    return (2 * bits - 1).to(device, dtype)
+
+
+def gaussian(
+    count: int, size: int, dtype: torch.dtype, device: torch.device, seed: int = 0
+) -> Tensor:
+    """Like `signs`, where two entries must not cancel by chance."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(1, count, size, generator=generator, dtype=dtype).to(device)
+
+
+def written_out(A: "Operator") -> Tensor:
+    """A, from its products with unit vectors."""
+    M, N = A.shape
+    by_rows = N > 8 * M  # `forward` defines A, so the adjoint is used only where it saves much
+    size = M if by_rows else N
+    places = torch.arange(size, device=A.device)
+    multiply = A.adjoint if by_rows else A.forward
+    blocks = [
+        multiply((chosen[:, None] == places).to(A.dtype)[None])[0]
+        for chosen in places.split(max(1, _BLOCK_ENTRIES // max(M, N)))
+    ]
+    matrix = torch.cat(blocks)
+    return (matrix.conj().resolve_conj() if by_rows else matrix.mT).contiguous()
+
+
+@torch.no_grad()
+def column_norms(A: "Operator") -> Tensor:
+    """For random signs z, the mean of |Aᴴ z|² is each column's energy."""
+    M, N = A.shape
+    count = 8 if 8 * max(M, N) <= _BLOCK_ENTRIES else 1
+    first = torch.zeros(N, dtype=torch.float64, device=A.device)
+    second = torch.zeros_like(first)
+    for seed in range(_NORM_PROBES // count):
+        samples = power(A.adjoint(signs(count, M, A.dtype, A.device, seed)))[0].double()
+        first += samples.sum(0) / _NORM_PROBES
+        second += samples.square().sum(0) / _NORM_PROBES
+    seen = first > 0
+    if seen.sum() > 1:
+        # James and Stein: keep only the part of the spread that the probes did not cause.
+        energies = first[seen]
+        logarithms = energies.log()
+        scatter = (second[seen] / energies.square() - 1).mean() / (_NORM_PROBES - 1)
+        kept_share = (1 - scatter / logarithms.var()).nan_to_num(0).clamp(0, 1)
+        shrunk = (kept_share * (logarithms - logarithms.mean())).exp()
+        first[seen] = shrunk * (energies.mean() / shrunk.mean())
+    return first.sqrt().to(A.dtype.to_real())
+
+
+def _gram_product(A: "Operator", v: Tensor) -> Tensor:
+    """A Aᴴ v or Aᴴ A v, whichever matrix is the smaller."""
+    M, N = A.shape
+    return A.forward(A.adjoint(v)) if M <= N else A.adjoint(A.forward(v))
+
+
+@torch.no_grad()
+def lanczos_quadrature(A: "Operator") -> Quadrature:
+    """Stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017), one run for every layer."""
+    rank = min(A.shape)
+    count = min(_TRACE_PROBES, -(-_TRACE_ENTRIES // rank))
+    v = signs(count, rank, A.dtype, A.device) / rank**0.5
+    previous = torch.zeros_like(v)
+    beta = v.real.new_zeros(1, count, 1)
+    pivot = torch.ones_like(beta)
+    residual = torch.ones_like(beta)  # of conjugate gradients on the same vectors
+    tiny = torch.finfo(beta.dtype).tiny
+    alphas = []
+    betas = []
+    for _ in range(min(rank, KRYLOV_STEPS)):
+        following = _gram_product(A, v) - beta * previous
+        alpha = inner(v, following)
+        following -= alpha * v
+        pivot = (alpha - beta.square() / pivot).clamp_min(tiny)
+        beta = energy(following).sqrt()
+        alphas.append(alpha.flatten())
+        betas.append(beta.flatten())
+        residual = residual * beta / pivot
+        if residual.max() < 1e-3:  # the quadrature's error is about the square of this
+            break
+        previous = v
+        v = following / beta.clamp_min(tiny)
+
+    diagonal = torch.stack(alphas, 1).cpu().double()
+    below = torch.stack(betas, 1).cpu().double()[:, :-1]
+    nodes, vectors = torch.linalg.eigh(diagonal.diag_embed() + below.diag_embed(-1))
+    weights = vectors[:, 0].square() * (rank / count)
+    return Quadrature(nodes.flatten().clamp_min(0).to(beta), weights.flatten().to(beta))

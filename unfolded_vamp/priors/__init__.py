@@ -1,0 +1,1 @@
+"""What is known of the signal x before it is measured."""

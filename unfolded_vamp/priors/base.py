@@ -1,0 +1,174 @@
+"""The base class of all priors."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.errors import InputTypeError
+from unfolded_vamp.priors import stored_form
+
+P = TypeVar("P", bound="Prior")
+
+
+class Slab(NamedTuple):
+    """The share of non-zeros, and their variance."""
+
+    rho: float
+    variance: float
+
+
+class Prior(ABC):
+    """The distribution of one entry. A subclass needs `moments` and `posterior`, and no more.
+
+    Write it as a dataclass, or derive it from `nn.Module` too if it has parameters to train.
+    Checkpoints store either.
+    """
+
+    known: ClassVar[dict[str, type["Prior"]]] = stored_form.KNOWN
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        stored_form.register(cls)
+
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        prior = super().__new__(cls)
+        stored_form.note_arguments(prior, arguments, keywords)
+        return prior
+
+    @abstractmethod
+    def moments(self) -> tuple[complex | Tensor, float | Tensor]:
+        """The mean and the variance."""
+
+    @abstractmethod
+    def posterior(self, belief: Belief) -> Posterior:
+        """The prior times the Gaussian `belief`, entry by entry."""
+
+    def sample(
+        self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> Tensor:
+        """Draw independent entries. Only synthetic training data needs this."""
+        name = type(self).__name__
+        raise InputTypeError(f"{name} cannot draw signals: give it a sample() method.")
+
+    def rescaled(self, factor: float) -> "Prior":
+        """The prior of factor · x, for a factor above 0."""
+        return Rescaled(self, factor)
+
+    def em_update(self, belief: Belief, posterior: Posterior) -> "Prior":
+        """The prior after one step of expectation-maximisation. `self` stays as it is.
+
+        Args:
+            belief: what the measurements say about each entry of some signals.
+            posterior: `self.posterior(belief)`.
+        """
+        return self
+
+    @property
+    def needs_fitting(self) -> bool:
+        """Whether it leaves something open, which `recover` is to estimate with `em_update`."""
+        return False
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the signal is complex even when A and y are real."""
+        return False
+
+    @property
+    def energy(self) -> float:
+        """The mean of |x|²."""
+        mean, variance = self.moments()
+        total = (mean.abs() if isinstance(mean, Tensor) else abs(mean)) ** 2 + variance
+        return float(total.detach().mean() if isinstance(total, Tensor) else total)
+
+    @property
+    def slab(self) -> Slab | None:
+        """Its parameters if it is a spike and one Gaussian, which exact yardsticks presume."""
+        return None
+
+    def summary(self) -> str:
+        """One line for a report."""
+        return " ".join(repr(self).split())
+
+    def stored(self) -> dict[str, Any]:
+        """Plain values from which `from_stored` builds it again."""
+        return stored_form.contents(self)
+
+    @classmethod
+    def from_stored(cls, stored: dict[str, Any]) -> Self:
+        return stored_form.rebuilt(cls, stored)
+
+    def working_copy(self, dtype: torch.dtype, device: torch.device) -> Self:
+        """The same prior for signals of this dtype and device. `self` stays as it is."""
+        if not isinstance(self, nn.Module):
+            return self
+        module = copy.deepcopy(self).to(device).eval()
+        return module.double() if dtype.to_real() == torch.float64 else module.float()
+
+
+@dataclass(frozen=True)
+class Rescaled(Prior):
+    """The prior of factor · x, where x has the prior `original`."""
+
+    original: Prior
+    factor: float
+
+    def moments(self) -> tuple[complex | Tensor, float | Tensor]:
+        mean, variance = self.original.moments()
+        return mean * self.factor, variance * self.factor**2
+
+    def posterior(self, belief: Belief) -> Posterior:
+        return _scaled(self.original.posterior(self._about_original(belief)), self.factor)
+
+    def sample(
+        self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
+    ) -> Tensor:
+        return self.original.sample(shape, generator, dtype) * self.factor
+
+    def rescaled(self, factor: float) -> Prior:
+        return Rescaled(self.original, self.factor * factor)
+
+    def em_update(self, belief: Belief, posterior: Posterior) -> Prior:
+        unscaled = _scaled(posterior, 1 / self.factor)
+        updated = self.original.em_update(self._about_original(belief), unscaled)
+        return Rescaled(updated, self.factor)
+
+    @property
+    def needs_fitting(self) -> bool:
+        return self.original.needs_fitting
+
+    @property
+    def is_complex(self) -> bool:
+        return self.original.is_complex
+
+    def summary(self) -> str:
+        return f"{self.factor:.4g} times {self.original.summary()}"
+
+    def working_copy(self, dtype: torch.dtype, device: torch.device) -> Self:
+        return changed(self, original=self.original.working_copy(dtype, device))
+
+    def _about_original(self, belief: Belief) -> Belief:
+        return Belief(belief.mean / self.factor, belief.precision * self.factor**2)
+
+
+def changed(prior: P, **fields: Any) -> P:
+    """A copy with other fields. It keeps its class, also a subclass with its own constructor."""
+    other = copy.copy(prior)
+    for name, value in fields.items():
+        object.__setattr__(other, name, value)
+    return other
+
+
+def check_prior(prior: Any) -> None:
+    if not isinstance(prior, Prior):
+        raise InputTypeError("prior must be a Prior, such as BernoulliGaussian(rho=0.05).")
+
+
+def _scaled(posterior: Posterior, factor: float) -> Posterior:
+    mean, variance, support_probability = posterior
+    return Posterior(mean * factor, variance * factor**2, support_probability)

@@ -1,0 +1,179 @@
+"""Priors as plain values, which both JSON and `torch.load(weights_only=True)` can hold.
+
+A description has these keys:
+
+    name        the class
+    module      where it was defined; left out for the built-in priors
+    fields      the constructor's arguments; None if they are more than plain values
+    attributes  in place of `fields`, for an object that does not keep its arguments as they came
+    state       an `nn.Module`'s parameters and buffers
+"""
+
+import copy
+import dataclasses
+import inspect
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from unfolded_vamp.core.errors import InputError, InputTypeError
+
+KNOWN: dict[str, Any] = {}  # each class under "module.name", and under its bare name
+_ARGUMENTS = "_constructor_arguments"
+
+
+def register(kind: type) -> None:
+    KNOWN[f"{kind.__module__}.{kind.__name__}"] = kind
+    if not _is_built_in(KNOWN.get(kind.__name__, object)):
+        KNOWN[kind.__name__] = kind
+
+
+def note_arguments(prior: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+    """A module turns its arguments into parameters, so they cannot be read off it later."""
+    if isinstance(prior, nn.Module):
+        vars(prior)[_ARGUMENTS] = (arguments, keywords)
+
+
+def describe_prior(prior: Any) -> dict[str, Any]:
+    kind = type(prior)
+    origin = {} if _is_built_in(kind) else {"module": kind.__module__}
+    return {"name": kind.__name__} | origin | prior.stored()
+
+
+def build_prior(description: dict[str, Any]) -> Any:
+    """Only classes that are already defined: a file never decides what gets imported."""
+    name = description["name"]
+    kind = KNOWN.get(name)
+    if "module" in description:  # it may since have moved, as from a script into a module
+        namesakes = [each for each in KNOWN.values() if each.__name__ == name]
+        namesakes = [None, *(each for each in namesakes if not _is_built_in(each))]
+        kind = KNOWN.get(f"{description['module']}.{name}", namesakes[-1])
+    if kind is None:
+        raise InputError(
+            f"The network uses the prior {name}: import the module that defines it first, "
+            "or call load_checkpoint(path, prior=...)."
+        )
+    return kind.from_stored({k: v for k, v in description.items() if k not in ("name", "module")})
+
+
+def contents(prior: Any) -> dict[str, Any]:
+    """The default of `Prior.stored`."""
+    if isinstance(prior, nn.Module):
+        return {"fields": _module_arguments(prior), "state": _encode_all(prior.state_dict())}
+    if dataclasses.is_dataclass(prior):
+        names = [field.name for field in dataclasses.fields(prior) if field.init]
+    else:
+        names = list(vars(prior))
+    try:
+        inspect.signature(type(prior).__init__).bind(prior, **dict.fromkeys(names))
+    except TypeError:
+        return {"attributes": _encode_all(vars(prior))}
+    return {"fields": _encode_all({name: getattr(prior, name) for name in names})}
+
+
+def rebuilt(kind: Any, stored: dict[str, Any]) -> Any:
+    """The default of `Prior.from_stored`."""
+    if "attributes" in stored:
+        prior = kind.__new__(kind)
+        vars(prior).update(_decode_all(stored["attributes"]))
+        return prior
+    if stored["fields"] is None:
+        raise InputError(
+            f"The prior {kind.__name__} was built from objects that a file cannot hold. Build it "
+            "again and call load_checkpoint(path, prior=...), which fills in its trained weights."
+        )
+    with torch.random.fork_rng(devices=[]):  # the weights that it draws are replaced at once
+        prior = kind(**_decode_all(stored["fields"]))
+    return _with_state(prior, stored) if "state" in stored else prior
+
+
+def with_trained_state(prior: Any, description: dict[str, Any]) -> Any:
+    """A copy of `prior` with the described weights, if it was built like the described one."""
+    if "state" not in description or type(prior).__name__ != description["name"]:
+        return prior
+    if prior.stored().get("fields") != description["fields"]:
+        return prior
+    return _with_state(copy.deepcopy(prior), description)
+
+
+def _with_state(module: nn.Module, stored: dict[str, Any]) -> nn.Module:
+    try:
+        module.load_state_dict(_decode_all(stored["state"]), assign=True)
+    except RuntimeError as error:
+        raise InputError(
+            f"The stored weights do not fit the prior {type(module).__name__}: define it as it "
+            f"was in training. {error}"
+        ) from None
+    return module
+
+
+def _module_arguments(module: nn.Module) -> dict[str, Any] | None:
+    arguments, keywords = vars(module)[_ARGUMENTS]
+    signature = inspect.signature(type(module).__init__)
+    names = list(signature.bind(module, *arguments, **keywords).arguments)[1:]
+    fields = dict(zip(names, arguments, strict=False)) | keywords
+    # A plain attribute of an argument's name may have been assigned since.
+    for name in signature.parameters:
+        if name != "training" and isinstance(vars(module).get(name), int | float | str):
+            fields[name] = vars(module)[name]
+    try:
+        signature.bind(module, **fields)
+        return _encode_all(fields)
+    except TypeError:
+        return None
+
+
+def _is_built_in(kind: type) -> bool:
+    return kind.__module__.startswith("unfolded_vamp.")
+
+
+def _encode_all(values: Any) -> dict[str, Any]:
+    return {name: _encode(value) for name, value in values.items()}
+
+
+def _decode_all(values: dict[str, Any]) -> dict[str, Any]:
+    return {name: _decode(value) for name, value in values.items()}
+
+
+def _encode(value: Any) -> Any:
+    """Whatever JSON lacks becomes a dict whose first key names its kind."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, Tensor | np.ndarray):
+        kind = "tensor" if isinstance(value, Tensor) else "array"
+        dtype = str(value.dtype).removeprefix("torch.")
+        return {kind: dtype, "shape": list(value.shape), "values": _encode(value.ravel().tolist())}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    if isinstance(value, complex) or (isinstance(value, float) and not np.isfinite(value)):
+        return {type(value).__name__: repr(value)}
+    if isinstance(value, int | float | str | None):
+        return value
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {"dict": _encode_all(value)}
+    if hasattr(value, "from_stored"):
+        return {"prior": describe_prior(value)}
+    raise InputTypeError(
+        f"A prior's fields must be numbers, text, lists, arrays or priors, not {type(value)}. "
+        "For others, override its methods stored and from_stored."
+    )
+
+
+def _decode(value: Any) -> Any:
+    match value:
+        case list():
+            return [_decode(item) for item in value]
+        case {"tensor": dtype, "shape": shape, "values": values}:
+            return torch.tensor(_decode(values), dtype=getattr(torch, dtype)).reshape(shape)
+        case {"array": dtype, "shape": shape, "values": values}:
+            return np.array(_decode(values), dtype).reshape(shape)
+        case {"complex": text}:
+            return complex(text)
+        case {"float": text}:
+            return float(text)
+        case {"dict": values}:
+            return _decode_all(values)
+        case {"prior": description}:
+            return build_prior(description)
+    return value
