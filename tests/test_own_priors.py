@@ -12,6 +12,7 @@ from unfolded_vamp import (
     BernoulliGaussian,
     Discrete,
     InputError,
+    ScaleMixture,
     UnfoldedVAMP,
     load_checkpoint,
     load_pretrained,
@@ -24,7 +25,9 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SYMBOLS = Discrete([-1, 0, 1], [0.02, 0.9, 0.08])
 
 
-@pytest.mark.parametrize("prior", [BernoulliGaussian(0.1), Ternary(), Minimal(0.1), Trainable()])
+@pytest.mark.parametrize(
+    "prior", [BernoulliGaussian(0.1), Ternary(), Minimal(0.1), Trainable(), ScaleMixture()]
+)
 def test_rescaling_is_a_change_of_units(prior):
     belief = Belief(torch.linspace(-2, 2, 9)[None], torch.tensor([5.0]))
     plain = prior.posterior(belief)
@@ -90,6 +93,7 @@ def test_a_module_trains_and_moves_with_the_network():
     "prior",
     [
         Trainable(0.2),
+        ScaleMixture([1, 9], nonnegative=True, scale=np.arange(1, 17)).rescaled(0.1),
         Ternary(),
         Discrete([0, 1j]),
         Minimal(0.1).rescaled(2),

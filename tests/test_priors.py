@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_vamp import Belief, BernoulliGaussian, Discrete
+from unfolded_vamp import Belief, BernoulliGaussian, Discrete, ScaleMixture
 
 
 def posterior(prior, mean, precision):
@@ -63,3 +63,35 @@ def test_samples_have_the_stated_moments(prior):
 def test_wrong_parameters_are_refused(build):
     with pytest.raises(ValueError):
         build()
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+@pytest.mark.parametrize("r", [-40.0, -2.0, 0.1, 1.5, 30.0])
+def test_a_scale_mixture_matches_numerical_integration(r, nonnegative):
+    variances, weights, precision = np.array([0.3, 20.0]), np.array([0.2, 0.1]), 4.0
+    x = (np.arange(0 if nonnegative else -500_000, 500_000) + 0.5) * 1e-4
+    slabs = weights / np.sqrt(2 * np.pi * variances) @ np.exp(-(x**2) / 2 / variances[:, None])
+    exponents = -precision / 2 * (np.r_[0, x] - r) ** 2
+    masses = np.r_[0.7, slabs * (1 + nonnegative) * 1e-4] * np.exp(exponents - exponents.max())
+    mean = np.average(np.r_[0, x], weights=masses)
+    variance = np.average((np.r_[0, x] - mean) ** 2, weights=masses)
+
+    prior = ScaleMixture(variances, weights, nonnegative).requires_grad_(False)
+    belief = Belief(torch.tensor([r]).double(), torch.tensor([precision]).double())
+    expected = [mean, variance, 1 - masses[0] / masses.sum()]
+    assert torch.cat(prior.posterior(belief)).tolist() == pytest.approx(expected, rel=5e-3)
+    log_evidence = np.log(masses.sum() * precision**0.5) + exponents.max()
+    assert prior.log_evidence(belief).item() == pytest.approx(log_evidence, abs=1e-3)
+
+
+@pytest.mark.parametrize("nonnegative", [False, True])
+def test_a_scale_mixture_draws_its_moments_and_em_finds_its_weights(nonnegative):
+    truth = ScaleMixture([1, 50], [0.2, 0.05], nonnegative).requires_grad_(False)
+    generator = torch.Generator().manual_seed(0)
+    x = truth.sample((50_000,), generator, torch.float64)
+    assert [x.mean(), x.var()] == pytest.approx(list(map(float, truth.moments())), abs=0.2)
+    belief = Belief(x + 0.1 * torch.randn(50_000, generator=generator), torch.tensor([100.0]))
+    prior = ScaleMixture([1, 50], nonnegative=nonnegative).requires_grad_(False)
+    for _ in range(15):
+        prior = prior.em_update(belief, prior.posterior(belief))
+    assert prior.weights.tolist() == pytest.approx([0.2, 0.05], abs=0.01)

@@ -12,7 +12,9 @@ from unfolded_vamp.operators.transforms import SubsampledDCT, SubsampledFourier
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.discrete import Discrete
-from unfolded_vamp.recovery.recover import Recovery, RecoveryWarning, recover
+from unfolded_vamp.priors.scale_mixture import ScaleMixture
+from unfolded_vamp.recovery.recover import Recovery, recover
+from unfolded_vamp.recovery.verdict import RecoveryWarning
 from unfolded_vamp.storage.checkpoint import load_checkpoint, load_pretrained, save_checkpoint
 
 __version__ = "0.2.0"
@@ -28,6 +30,7 @@ __all__ = [
     "Prior",
     "Recovery",
     "RecoveryWarning",
+    "ScaleMixture",
     "SubsampledDCT",
     "SubsampledFourier",
     "UnfoldedVAMP",

@@ -59,6 +59,12 @@ def _parser() -> _Parser:
     add("--variance", type=float, help="the variance of the non-zeros, with --rho")
     add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
     add("--model", metavar="CKPT", help="run a trained network: a checkpoint, paper or fast")
+    add("--nonnegative", action="store_true", help="x is known to be real and not negative")
+    add = parser.add_argument_group("effort").add_argument
+    add("--max-iter", type=int, metavar="N", help="the most iterations of any one method (300)")
+    add("--tol", type=float, help="how nearly an iteration must come to rest (0.001)")
+    add("--seed", type=int, help="decides the sampler's draws (0)")
+    add("--no-progress", action="store_true", help="show no bar during long work")
     add = parser.add_argument_group("only where a file is ambiguous").add_argument
     add("--signals-in", choices=("rows", "columns"), help="for a square y")
     add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
@@ -79,7 +85,7 @@ def run(arguments: list[str]) -> None:
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = recover(A, y.signals, given.noise_var, prior, model)
+        result = recover(A, y.signals, given.noise_var, prior, model, **_options(given))
     print(_summary(A, result, truth, given))
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
@@ -106,6 +112,12 @@ def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ..
         raise InputError(f"{path} is also an input, which would be lost: choose another name.")
     check_writable(path.parent)
     return path
+
+
+def _options(given: argparse.Namespace) -> dict[str, Any]:
+    options = {name: getattr(given, name) for name in ("nonnegative", "max_iter", "tol", "seed")}
+    options["progress"] = not given.no_progress
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _prior(given: argparse.Namespace) -> Prior | None:
@@ -161,6 +173,7 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
         f"noise       variance {result.noise_var:.4g} ({noise})",
         f"sparsity    {result.support_probability.sum() / count:.1f} non-zeros per signal",
         f"prior       {prior.summary()} ({origin})",
+        f"method      {result.method}, in up to {result.n_iter} iterations",
         f"converged   {np.sum(result.converged)} of {count}",
     ]
     if truth is not None:
@@ -177,5 +190,8 @@ def _arrays(result: Recovery, in_columns: bool) -> dict[str, Any]:
     arrays = {name: getattr(result, name) for name in ("x", "variance", "support_probability")}
     arrays = {name: array.T if in_columns else array for name, array in arrays.items()}
     arrays |= {"noise_var": result.noise_var, "converged": result.converged}
-    fields = {f"prior_{name}": value for name, value in vars(result.prior).items()}
-    return arrays | {k: v for k, v in fields.items() if isinstance(v, float | tuple)}
+    arrays |= {"n_iter": result.n_iter, "method": result.method}
+    for name in ("rho", "variance", "values", "probabilities"):
+        if (value := getattr(result.prior, name, None)) is not None:
+            arrays[f"prior_{name}"] = value
+    return arrays

@@ -46,7 +46,7 @@ def constant(value: float, like: Tensor) -> Tensor:
 
 @lru_cache(maxsize=64)
 def _constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
-    with outlasting():
+    with torch.inference_mode(False):
         return torch.tensor(value, dtype=dtype, device=device)
 
 

@@ -141,6 +141,10 @@ class Operator(ABC):
         """A as it is now, fit to be kept from call to call."""
         return self
 
+    def real_form(self) -> "Operator":
+        """For a real x: the operator that gives the real and then the imaginary part of A x."""
+        return _RealForm(self)
+
     def divided(self, norms: Tensor) -> "Operator":
         """A diag(1 / norms)."""
         return _Divided(self, norms)
@@ -161,6 +165,15 @@ class Operator(ABC):
     def quadrature(self) -> probes.Quadrature:
         """The spectrum of A, as far as the average variance needs it."""
         return probes.lanczos_quadrature(self)
+
+    @kept
+    def coherence(self) -> Tensor:
+        """For each of the equalised columns, its largest correlation with another one.
+
+        It is taken after the whitening of the LMMSE estimate, which removes what all columns
+        share, such as a mean. Here the median of a few columns stands for all.
+        """
+        return probes.typical_coherence(self).expand(self.shape[-1])
 
     @kept
     def dense(self) -> "Dense | None":
@@ -206,6 +219,20 @@ class _Divided(ReadyOperator):
 
     def column_norms(self) -> Tensor:
         return torch.ones_like(self.factors)
+
+
+class _RealForm(ReadyOperator):
+    def __init__(self, A: Operator) -> None:
+        super().__init__((2 * A.shape[0], A.shape[1]), A)
+        self.dtype = A.dtype.to_real()
+        self.A = A
+
+    def forward(self, x: Tensor) -> Tensor:
+        y = self.A.forward(x.to(self.A.dtype))
+        return torch.cat([y.real, y.imag], -1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.A.adjoint(torch.complex(*y.chunk(2, -1))).real
 
 
 def check_shape(shape: Any) -> tuple[int, int]:

@@ -14,8 +14,10 @@ from unfolded_vamp.operators.lmmse import (
     SpectralEstimator,
     Spectrum,
 )
+from unfolded_vamp.operators.probes import WHITENING_LOAD, typical_coherence
 
 _GROUP_ENTRIES = 2**20  # matrices are taken in groups that stay in the processor's cache
+_MOST_COMPARED = 4096  # columns, of which each is compared with each
 _EIGH_MARGIN = 1e3  # the smallest eigenvalue must exceed the rounding of the largest by this much
 
 
@@ -88,6 +90,9 @@ class Dense(Operator):
     def snapshot(self) -> "Dense":
         return Dense(self.matrix.clone(), constant=True)
 
+    def real_form(self) -> "Dense":
+        return Dense(torch.cat([self.matrix.real, self.matrix.imag], -2))
+
     def divided(self, norms: Tensor) -> "Dense":
         return Dense(self.stack / norms)
 
@@ -105,6 +110,16 @@ class Dense(Operator):
         single = Dense(narrowed(self.matrix))
         vars(single)["spectrum"] = Spectrum(*map(narrowed, self.spectrum))
         return single
+
+    @kept
+    def coherence(self) -> Tensor:
+        if self.shape[-1] > _MOST_COMPARED:
+            return typical_coherence(self).expand(self.shape[-1])
+        _, w, B = self.spectrum
+        whitened = narrowed(B[0] * (w[0].mT + WHITENING_LOAD).rsqrt())
+        norms = power(whitened).sum(0).sqrt()
+        whitened = whitened / norms.clamp_min(1e-6)  # a column of zeros resembles no other
+        return (whitened.mH @ whitened).fill_diagonal_(0).abs().amax(0)
 
     @kept
     def spectrum(self) -> Spectrum:

@@ -42,6 +42,9 @@ class IterativeEstimator(LinearEstimator):
         left = (N - min(M, N) + unresolved) / N
         return Belief(belief.mean + step, belief.precision / left)
 
+    def log_det(self, load: Tensor) -> Tensor:
+        return (self.weights * (self.nodes / load).log1p()).sum(-1, keepdim=True)
+
     def _solve(self, load: Tensor, b: Tensor, tolerance: Tensor) -> Tensor:
         def multiply(v: Tensor) -> Tensor:
             return self.A.adjoint(self.A.forward(v)) + load * v

@@ -24,6 +24,10 @@ class LinearEstimator(ABC):
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         """The belief θ_c about x, given y too."""
 
+    @abstractmethod
+    def log_det(self, load: Tensor) -> Tensor:
+        """ln det(I + Aᴴ A / load) for each signal, where the load is σn² Λ."""
+
 
 class Spectrum(NamedTuple):
     """A Aᴴ = U diag(w) Uᴴ and B = Uᴴ A, for K matrices and R = min(M, N)."""
@@ -57,6 +61,9 @@ class SpectralEstimator(LinearEstimator):
         left = torch.addcmul(self.unseen, load, g.sum(-1, keepdim=True), value=1 / self.N)
         return Belief(mean, belief.precision / left)
 
+    def log_det(self, load: Tensor) -> Tensor:
+        return (self.w / load).log1p().sum(-1, keepdim=True)
+
 
 class CholeskyEstimator(LinearEstimator):
     """Individual variances from K = Aᴴ A + σn² diag(Λ), factorised in double precision.
@@ -81,3 +88,8 @@ class CholeskyEstimator(LinearEstimator):
             diagonal = diagonal.mean(-1, keepdim=True)
         precision = (noise_var * diagonal).reciprocal()
         return Belief(mean.to(belief.mean.dtype), precision.to(belief.precision.dtype))
+
+    def log_det(self, load: Tensor) -> Tensor:
+        root = widened(load).expand(self.matched.shape).rsqrt()
+        scaled = self.gram[:, None] * root[..., None] * root[..., None, :]
+        return torch.linalg.eigvalsh(scaled).clamp_min(0).log1p().sum(-1, keepdim=True)

@@ -83,3 +83,6 @@ class _OrthonormalEstimator(LinearEstimator):
         load = noise_var * belief.precision
         mean = belief.mean + self.A.adjoint((self.y - self.A.forward(belief.mean)) / (1 + load))
         return Belief(mean, belief.precision / (1 - M / N + M / N * load / (1 + load)))
+
+    def log_det(self, load: Tensor) -> Tensor:
+        return self.A.shape[0] * load.reciprocal().log1p()

@@ -5,12 +5,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, inner, power
 
 if TYPE_CHECKING:
     from unfolded_vamp.operators.base import Operator
 
 KRYLOV_STEPS = 300  # of Lanczos and of conjugate gradients: resolves a condition number near 100
+WHITENING_LOAD = 10.0  # σn² Λ over a column's energy. It settles near N over the non-zeros
+_COHERENCE_PROBES = 15
 _BLOCK_ENTRIES = 2**21  # of the vectors that are multiplied at once
 _NORM_PROBES = 64  # gives each norm to 9%. Equalising is exact with any norms, and only helps less
 _TRACE_ENTRIES = 2**16  # of all probes together, which gives a trace to about 0.5%
@@ -74,6 +77,21 @@ def column_norms(A: "Operator") -> Tensor:
         shrunk = (kept_share * (logarithms - logarithms.mean())).exp()
         first[seen] = shrunk * (energies.mean() / shrunk.mean())
     return first.sqrt().to(A.dtype.to_real())
+
+
+def typical_coherence(A: "Operator") -> Tensor:
+    """The LMMSE estimate of a unit vector is its column's whitened correlation with all others."""
+    N = A.shape[-1]
+    count = min(N, max(3, min(_COHERENCE_PROBES, _BLOCK_ENTRIES // N)))
+    places = ((torch.arange(count, device=A.device) + 0.5) * (N / count)).long()
+    units = (places[:, None] == torch.arange(N, device=A.device)).to(A.dtype)[None]
+    y = A.forward(units)
+    # So small a noise asks a solver for all of its accuracy.
+    noise_var = 1e-3 * energy(y).mean() / min(A.shape[-2:]) + torch.finfo(A.dtype).tiny
+    precision = (WHITENING_LOAD * energy(y).mean() / noise_var).expand(1, count, 1)
+    spread = A.estimator(y, True)(Belief(torch.zeros_like(units), precision), noise_var).mean
+    own = spread[0].abs()[units[0] != 0]
+    return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median()
 
 
 def _gram_product(A: "Operator", v: Tensor) -> Tensor:

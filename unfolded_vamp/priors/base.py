@@ -23,6 +23,15 @@ class Slab(NamedTuple):
     variance: float
 
 
+class Components(NamedTuple):
+    """A spike and zero-mean Gaussians, which may be folded onto x ≥ 0, for x / scale."""
+
+    weights: list[float]
+    variances: list[float]
+    nonnegative: bool = False
+    scale: Tensor | None = None
+
+
 class Prior(ABC):
     """The distribution of one entry. A subclass needs `moments` and `posterior`, and no more.
 
@@ -55,6 +64,13 @@ class Prior(ABC):
         """Draw independent entries. Only synthetic training data needs this."""
         name = type(self).__name__
         raise InputTypeError(f"{name} cannot draw signals: give it a sample() method.")
+
+    def log_evidence(self, belief: Belief) -> Tensor | None:
+        """For each entry, ln ∫ p(x) Λʰ exp(−h Λ |x − r|²) dx, with h = ½ (1 if complex).
+
+        With it, `recover` chooses better between several fixed points.
+        """
+        return None
 
     def rescaled(self, factor: float) -> "Prior":
         """The prior of factor · x, for a factor above 0."""
@@ -90,6 +106,12 @@ class Prior(ABC):
     def slab(self) -> Slab | None:
         """Its parameters if it is a spike and one Gaussian, which exact yardsticks presume."""
         return None
+
+    @property
+    def components(self) -> Components | None:
+        """Its Gaussians, if it consists of such. Then `recover` can sample supports."""
+        slab = self.slab
+        return slab and Components([slab.rho], [slab.variance])
 
     def summary(self) -> str:
         """One line for a report."""

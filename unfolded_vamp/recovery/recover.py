@@ -1,13 +1,13 @@
-"""`recover`: the door of the recovery, where input is checked and results are judged."""
+"""`recover`: the door of the recovery, where input is checked and the result is put together."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
-from unfolded_vamp.core.checks import all_finite, check_number
+from unfolded_vamp.core.checks import check_choice, check_count, check_number
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, narrowed, widened
@@ -16,14 +16,14 @@ from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.probes import gaussian
 from unfolded_vamp.priors.base import Prior, check_prior
-from unfolded_vamp.recovery.adaptive import Outcome, recover_adaptively
+from unfolded_vamp.recovery.answers import METHODS
+from unfolded_vamp.recovery.ladder import Outcome, climb
+from unfolded_vamp.recovery.summary import summary_noise, summary_prior
+from unfolded_vamp.recovery.task import Request
 from unfolded_vamp.recovery.trained import check_model, recover_with_model
+from unfolded_vamp.recovery.verdict import judge
 
-_UNDETERMINED = 0.25  # an expected error above this share of the energy earns a warning
-
-
-class RecoveryWarning(RuntimeWarning):
-    """Some of the estimates that `recover` returns should not be trusted."""
+_PATIENCE = 2.0  # seconds before a progress bar shows
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,12 @@ class Recovery:
         x: the estimate, in the batch shape of y.
         variance: the expected squared error of each entry.
         support_probability: the probability that each entry is not zero.
-        noise_var: as given, or else as estimated from the whole batch.
-        prior: as given, or else as estimated from the whole batch.
-        converged: for each signal, whether it reached a fixed point that explains y. Where it did
-            not, x is the best iterate.
+        noise_var: as given, or else the mean of the signals' estimates.
+        prior: as given, or else a BernoulliGaussian or ScaleMixture that describes the batch.
+        converged: for each signal, whether its posterior explains y and can be trusted. Where it
+            cannot, x is the best estimate that was found, and a warning has given the cause.
+        n_iter: the most iterations, or sweeps of a chain, that led to any signal's answer.
+        method: the methods that gave the answers, such as "average" or "mixture, sampled".
     """
 
     x: Any
@@ -46,17 +48,24 @@ class Recovery:
     noise_var: float
     prior: Prior
     converged: Any
+    n_iter: int = 0
+    method: str = "average"
 
 
-@torch.no_grad()
 def recover(
     A: Any,
     y: Any,
     noise_var: float | None = None,
     prior: Prior | None = None,
     model: UnfoldedVAMP | None = None,
+    *,
+    nonnegative: bool = False,
+    max_iter: int = 300,
+    tol: float = 1e-3,
+    seed: int = 0,
+    progress: bool = False,
 ) -> Recovery:
-    """Estimate a sparse x from y = A x + n, real or complex, in any units.
+    """Estimate a sparse or compressible x from y = A x + n, real or complex, in any units.
 
     The result is in double precision, unless y is a single-precision tensor.
 
@@ -64,85 +73,97 @@ def recover(
         A: shape (M, N) or (B, M, N), in any form that `as_operator` takes.
         y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices.
         noise_var: the mean of |n|² per measurement. By default it is estimated.
-        prior: by default a BernoulliGaussian with estimated parameters, or the model's.
-        model: a trained network to run, in place of the adaptive iteration.
+        prior: by default it is estimated, or the model's.
+        model: a trained network to run, in place of the methods that adapt to the data.
+        nonnegative: whether x is known to be real and not negative.
+        max_iter: the most iterations of any one run, or sweeps of any one chain.
+        tol: the squared distance between the linear and the non-linear estimate, over their
+            variance, at which an iteration has reached its fixed point.
+        seed: decides the sampler's draws. The global random state is left alone.
+        progress: whether work that takes over two seconds shows a bar.
 
     Warns:
         RecoveryWarning: if a signal did not converge, or if y leaves much of x undetermined.
     """
-    if noise_var is not None:
-        noise_var = check_number("noise_var", noise_var, at_least=0)
     if prior is not None:
         check_prior(prior)
+    check_choice("nonnegative", nonnegative, (False, True))
+    check_choice("progress", progress, (False, True))
+    if nonnegative and (prior is not None or model is not None):
+        raise InputError(
+            "A given prior or model is used as it is, so leave out either that or nonnegative. "
+            "ScaleMixture(nonnegative=True) is a prior for such signals."
+        )
+    request = Request(
+        None if noise_var is None else check_number("noise_var", noise_var, at_least=0),
+        prior,
+        nonnegative,
+        check_count("max_iter", max_iter),
+        check_number("tol", tol, above=0),
+        check_count("seed", seed, at_least=0),
+        single=str(getattr(y, "dtype", "")).endswith(("float32", "complex64")),
+    )
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
-    single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
-    A = as_operator(A)
-    y = widened(as_tensor("y", y).detach())
-    if tensor is not None:
-        y = y.to(tensor.device)
-    if model is not None:
-        check_model(model, A.shape[-2:])
-    given = prior if prior or model is None else model.prior
-    batch = Batch(A, y, given is not None and given.is_complex)
-    _check_units(batch)
-    working = prior and prior.working_copy(y.dtype, y.device)
-    if model is None:
-        matrices = list(batch.A.parts(1))
-        outcome = recover_adaptively(matrices, batch.y, batch.N, noise_var, working, single)
-    else:
-        outcome = recover_with_model(model, batch, noise_var, working)
-    _judge(outcome)
+    with torch.no_grad():
+        batch = _batch(A, y, tensor, prior, model)
+        split = nonnegative and batch.y.is_complex()
+        if split:
+            parts = torch.cat([batch.y.real, batch.y.imag], -1)
+            batch = Batch(batch.A.real_form(), parts.reshape(*batch.shape, -1))
+            request = request._replace(noise_var=request.noise_var and request.noise_var / 2)
+        outcome = _solve(batch, request, model, progress)
+        converged = judge(outcome, request)
+        answers = outcome.answers
+        if prior is None or prior.needs_fitting:
+            prior = outcome.prior or summary_prior(batch.A, answers, batch.y.is_complex())
 
     def returned(values: Tensor) -> Any:
-        values = values.reshape((*batch.shape, *values.shape[2:]))
+        values = values.reshape((*batch.shape, *values.shape[1:]))
         if tensor is None:
             return values.numpy()[()]
-        return narrowed(values) if single and values.dtype != torch.bool else values
+        values = narrowed(values) if request.single and values.dtype != torch.bool else values
+        return values.clone() if values.is_inference() else values
 
-    x, variance, support = map(returned, outcome.posterior)
-    noise_var = outcome.noise_var if noise_var is None else noise_var
-    prior = outcome.prior if prior is None or prior.needs_fitting else prior
-    return Recovery(x, variance, support, noise_var, prior, returned(outcome.converged))
+    return Recovery(
+        returned(answers.mean),
+        returned(answers.variance),
+        returned(answers.support_probability),
+        summary_noise(answers) * (1 + split) if noise_var is None else float(noise_var),
+        prior,
+        returned(converged),
+        int(answers.n_iter.max()),
+        ", ".join(METHODS[index] for index in answers.method.unique().tolist()),
+    )
 
 
-def _check_units(batch: Batch) -> None:
-    """All that follows squares A and y, and divides one by the other."""
-    x = gaussian(1, batch.N, batch.y.dtype, batch.y.device)
-    gain = float(energy(batch.A.forward(x)).mean() / batch.N)
-    if not 1e-200 < gain < 1e200:
+def _batch(
+    A: Any, y: Any, tensor: Tensor | None, prior: Prior | None, model: UnfoldedVAMP | None
+) -> Batch:
+    A = as_operator(A)
+    y = widened(as_tensor("y", y).detach())
+    if model is not None:
+        check_model(model, A.shape[-2:])
+        prior = prior or model.prior
+    y = y if tensor is None else y.to(tensor.device)
+    batch = Batch(A, y, prior is not None and prior.is_complex)
+
+    # All that follows squares A and y, and divides one by the other.
+    x = gaussian(1, batch.N, batch.y.dtype, y.device)
+    gains = energy(batch.A.forward(x)) / batch.N
+    if not 1e-200 < gains.min() <= gains.max() < 1e200:
         raise InputError("A is zero, or too far from 1 to be squared: check it and its units.")
-    largest = float(energy(batch.y).max())
-    if batch.y.any() and not (1e-200 < largest / gain < 1e200 and 1e-280 < largest < 1e280):
+    largest = float(energy(y).max())
+    if y.any() and not (1e-200 < largest / gains.mean() < 1e200 and 1e-280 < largest < 1e280):
         raise InputError("y is too far from the scale of A to be squared: check their units.")
+    return batch
 
 
-def _judge(outcome: Outcome) -> None:
-    (mean, variance, support), converged, noise_var, _ = outcome
-    if not (all_finite(mean) and all_finite(variance)):
-        raise FloatingPointError("The estimate is not finite: leave out the model and the prior.")
-    if not converged.all():
-        warnings.warn(
-            f"{_listed(~converged)} did not converge, so their estimates and variances may be "
-            "wrong. The columns of A may be too alike, x too dense, or a given noise_var, prior or "
-            "model may not fit.",
-            RecoveryWarning,
-            stacklevel=4,
-        )
-    error = variance.sum(-1)
-    signal = energy(mean)[..., 0]
-    vague = (error > _UNDETERMINED * (error + signal)) & (signal > 0)
-    # A weak signal among others is vague for the noise alone, which is no news.
-    dense = vague & (error > 10 * noise_var * support.sum(-1))
-    if dense.any() or 2 * vague.sum() > vague.numel():
-        warnings.warn(
-            f"For {_listed(vague)}, the measurements leave over {_UNDETERMINED:.0%} of the energy "
-            "of x undetermined: x is too dense or too weak for this matrix. See the variance.",
-            RecoveryWarning,
-            stacklevel=4,
-        )
-
-
-def _listed(flags: Tensor) -> str:
-    places = flags.flatten().nonzero()[:, 0].tolist()
-    shown = ", ".join(map(str, places[:5])) + (", …" if len(places) > 5 else "")
-    return f"{len(places)} of {flags.numel()} signals (index {shown})"
+def _solve(batch: Batch, request: Request, model: UnfoldedVAMP | None, progress: bool) -> Outcome:
+    if request.prior is not None:
+        request = request._replace(prior=request.prior.working_copy(batch.y.dtype, batch.y.device))
+    if model is not None:
+        return recover_with_model(model, batch, request)
+    if not progress:
+        return climb(batch, request)
+    with tqdm(total=0, unit=" signals", delay=_PATIENCE, miniters=0, leave=False) as bar:
+        return climb(batch, request._replace(bar=bar))

@@ -1,0 +1,1 @@
+"""`recover` beside scikit-learn, on real signals, real designs and physical matrices."""

@@ -1,0 +1,446 @@
+"""One Markov chain over supports, with the amplitudes integrated out. Compiled by Numba.
+
+A has unit columns and y unit norm. An active entry j has the variance grid[scale] · units[j],
+times σn² if the grid is relative. With its load l = σn² / variance, the Gram matrix G and b = Aᴴ y,
+the chain keeps for the support S:
+
+    C = (G_SS + diag(l))⁻¹     the covariance of the amplitudes, over σn²
+    W = C G_S·                 each column's regression on the active ones
+    mean = C b_S
+    left = diag(G − G_·S W)    the part of each column that the active ones do not explain
+    match = b − G_·S mean      each column's correlation with the residual
+
+Adding the column j multiplies the evidence by (l / d)ʰ exp(h |match_j|² / (d σn²)), with
+d = left_j + l, and h = ½ or, for complex data, 1. Adding and dropping are rank-one updates.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+_IN_SPAN = 1e-11  # a column with less left of it is lost in the rounding of the Gram matrix
+_CONCENTRATION = 1.0  # of the Dirichlet prior on the scales' weights: a few scales are in use
+_SIGN_ODDS = math.log(1 / 4)  # of a non-negative x against a signed one, before any data
+
+Array = np.ndarray
+
+
+class Model(NamedTuple):
+    """What a chain presumes of one signal."""
+
+    grid: Array  # (scales,)
+    weights: Array  # each scale's probability per entry; empty if they are to be inferred
+    units: Array  # (hypotheses, N)
+    noise_var: float  # or its floor, if it is to be sampled
+    sample_noise: bool
+    signs: int  # 0: x is signed; 1: non-negative; 2: either
+    capacity: int  # of non-zeros
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # there is no folder to write to, so each process compiles anew
+        return numba.njit(**options)(function)
+
+
+@_compiled
+def run_chain(
+    columns: Array,
+    G: Array,
+    y: Array,
+    b: Array,
+    order: Array,
+    model: Model,
+    start: Array,
+    nonnegative: bool,
+    burn_in: int,
+    sweeps: int,
+    h: float,
+    random: np.random.Generator,
+    sums: Array,
+) -> tuple[float, float, float, float, float]:
+    """Add the mean, the mean square and the support probability to the three rows of `sums`.
+
+    Args:
+        columns: Aᵀ, of the shape (N, M).
+        order: the sequence in which columns are drawn from, which makes their places irrelevant.
+        start: the first support.
+        nonnegative: whether the burn-in presumes that.
+
+    Returns:
+        The means over the sweeps of ln p(y, support), of σn² (geometric), of whether x was
+        non-negative, of the index of the units, and of whether the support was at its capacity.
+    """
+    N, M = columns.shape
+    L = model.capacity
+    C = np.zeros((L, L), G.dtype)
+    W = np.zeros((L, N), G.dtype)
+    mean = np.zeros(L, G.dtype)
+    match = np.zeros(N, G.dtype)
+    left = np.zeros(N)
+    support = np.zeros(L, np.int64)
+    scales = np.zeros(L, np.int64)
+    loads = np.zeros(L)
+    chances = np.zeros(N + 1)
+    squares = np.zeros(L)
+    relative = len(model.weights) == 0
+    noise = max(model.noise_var, 0.1 / M) if model.sample_noise else model.noise_var
+    hypothesis = 0
+    k = min(len(start), L)
+    for i in range(k):
+        support[i] = start[i]
+        squares[i] = 1.0
+    log_joint = 0.0
+    log_noise = 0.0
+    signs = 0.0
+    hypotheses = 0.0
+    full = 0.0
+
+    for sweep in range(burn_in + sweeps):
+        # The scales and the units, given amplitudes that the last sweep drew.
+        reference = noise if relative else 1.0
+        hypothesis, log_prior = _draw_scales(
+            model, support, squares, k, reference, h, random, scales
+        )
+        units = model.units[hypothesis]
+        per_load = noise / reference
+
+        # Factorise afresh, which also ends any drift of the rank-one updates.
+        for j in range(N):
+            left[j] = G[j, j].real
+            match[j] = b[j]
+        wanted = k
+        k = 0
+        log_det = 0.0
+        for i in range(wanted):
+            j = support[i]
+            load = per_load / (model.grid[scales[i]] * units[j])
+            if left[j] + load > _IN_SPAN:
+                log_det += math.log1p(left[j] / load)
+                support[k] = j
+                scales[k] = scales[i]
+                loads[k] = load
+                _add(G, C, W, mean, left, match, k, support, load)
+                k += 1
+
+        # The noise.
+        misfit = _misfit(columns, y, support, mean, k)
+        penalty = 0.0
+        resolved = 0.0
+        for i in range(k):
+            penalty += loads[i] * _square(mean[i])
+            resolved += 1 - loads[i] * C[i, i].real
+        if sweep >= burn_in:
+            log_prior += _log_support_prior(model, k, N) + k * math.log(2) * nonnegative
+            log_prior += _SIGN_ODDS * (nonnegative and model.signs == 2)
+            log_joint += log_prior - h * (
+                (misfit + penalty) / noise + M * math.log(noise) + log_det
+            )
+            log_noise += math.log(noise) / sweeps
+            signs += nonnegative
+            hypotheses += hypothesis
+            full += k == L
+            for i in range(k):
+                sums[0, support[i]] += mean[i] / sweeps
+                sums[1, support[i]] += (_square(mean[i]) + noise * C[i, i].real) / sweeps
+                sums[2, support[i]] += 1 / sweeps
+        sampled = noise
+        if model.sample_noise:
+            total = misfit + (penalty if relative else noise * resolved)
+            sampled = max(model.noise_var, h * total / random.standard_gamma(h * M))
+            noise = sampled if relative else noise  # absolute loads hold until the next sweep
+
+        # The sign: a non-negative prior is twice as dense at each positive amplitude.
+        if model.signs == 2 and sweep >= burn_in // 2:
+            positive = True
+            for i in range(k):
+                positive &= mean[i].real > 0
+            nonnegative = positive and random.random() < 1 / (1 + math.exp(-_SIGN_ODDS) / 2.0**k)
+
+        # The support. Each move frees one entry or none, and then puts one back or none.
+        for _ in range(8 + 2 * min(k, L)):
+            freed = -1
+            if random.random() < 0.5:
+                if k == 0:
+                    continue
+                freed = int(random.random() * k)
+                scale = scales[freed]
+            elif k < L:
+                scale = _draw_new_scale(model, scales, k, random)
+            else:
+                continue
+            others = k - (freed >= 0)
+            odds = _log_support_prior(model, others + 1, N) - _log_support_prior(model, others, N)
+            odds += math.log(2) * nonnegative - math.log(others + 1)
+            load = per_load / model.grid[scale]
+            j = _draw_column(
+                C, W, mean, left, match, support, k, freed, load, units, noise, odds,
+                nonnegative, h, order, chances, random.random(),
+            )  # fmt: skip
+            if freed >= 0:
+                if j == support[freed]:
+                    continue
+                _drop(C, W, mean, left, match, k, freed)
+                k -= 1
+                support[freed] = support[k]
+                scales[freed] = scales[k]
+            if j >= 0:
+                support[k] = j
+                scales[k] = scale
+                _add(G, C, W, mean, left, match, k, support, load / units[j])
+                k += 1
+
+        for i in range(k):
+            deviation = math.sqrt(noise * max(C[i, i].real, 0.0) / (2 * h))
+            along = abs(mean[i]) + deviation * random.standard_normal()
+            across = deviation * random.standard_normal() * (2 * h - 1)
+            squares[i] = along**2 + across**2
+        noise = sampled
+    return (
+        log_joint / sweeps,
+        math.exp(log_noise),
+        signs / sweeps,
+        hypotheses / sweeps,
+        full / sweeps,
+    )
+
+
+@_compiled
+def _square(value: Any) -> float:
+    return value.real * value.real + value.imag * value.imag
+
+
+@_compiled
+def _misfit(columns: Array, y: Array, support: Array, mean: Array, k: int) -> float:
+    """From the residual itself: ‖y‖² − bᴴ mean would cancel at a high SNR."""
+    total = 0.0
+    for m in range(len(y)):
+        residual = y[m]
+        for i in range(k):
+            residual -= mean[i] * columns[support[i], m]
+        total += _square(residual)
+    return total
+
+
+@_compiled
+def _log_support_prior(model: Model, k: int, N: int) -> float:
+    """Of one support of size k. Unless rho is given, P(k) falls as 1 / (k + 1): no typical size."""
+    if len(model.weights):
+        rho = 0.0
+        for weight in model.weights:
+            rho += weight
+        return k * math.log(rho) + (N - k) * math.log(max(1 - rho, 1e-12))
+    return math.lgamma(k + 1) + math.lgamma(N - k + 1) - math.lgamma(N + 1) - math.log(k + 1)
+
+
+@_compiled
+def _pick(chances: Array, count: int, uniform: float) -> int:
+    """An index below `count` in proportion to `chances`."""
+    total = 0.0
+    for i in range(count):
+        total += chances[i]
+    total *= uniform
+    for i in range(count):
+        total -= chances[i]
+        if total < 0:
+            return i
+    return count - 1
+
+
+@_compiled
+def _draw_new_scale(model: Model, scales: Array, k: int, random: np.random.Generator) -> int:
+    """From the given weights, or else like one of the active entries, or anywhere on the grid."""
+    if len(model.weights):
+        return _pick(model.weights, len(model.weights), random.random())
+    place = random.random() * (k + _CONCENTRATION)
+    return scales[int(place)] if place < k else int(random.random() * len(model.grid))
+
+
+@_compiled
+def _draw_scales(
+    model: Model,
+    support: Array,
+    squares: Array,
+    k: int,
+    reference: float,
+    h: float,
+    random: np.random.Generator,
+    scales: Array,
+) -> tuple[int, float]:
+    """Fill `scales` entry by entry, under each hypothesis on the units, and keep one of them.
+
+    Returns that hypothesis, and the log prior of its scales plus the entropy of their draw.
+    """
+    count = len(model.grid)
+    drawn = np.zeros(k, np.int64)
+    chances = np.zeros(count)
+    logits = np.zeros(count)
+    best = -math.inf
+    chosen = 0
+    chosen_prior = 0.0
+    for hypothesis in range(len(model.units)):
+        weights = np.zeros(count)
+        whole = 0.0
+        for c in range(count):
+            weights[c] = model.weights[c] if len(model.weights) else _CONCENTRATION / count
+            whole += weights[c]
+        log_evidence = 0.0
+        log_prior = 0.0
+        for i in range(k):
+            top = -math.inf
+            for c in range(count):
+                variance = reference * model.grid[c] * model.units[hypothesis, support[i]]
+                logits[c] = -h * (math.log(variance) + squares[i] / variance)
+                top = max(top, logits[c])
+            total = 0.0
+            for c in range(count):
+                chances[c] = weights[c] / whole * math.exp(logits[c] - top)
+                total += chances[c]
+            drawn[i] = _pick(chances, count, random.random())
+            log_evidence += top + math.log(total)
+            log_prior += top + math.log(total) - logits[drawn[i]]
+            if not len(model.weights):
+                weights[drawn[i]] += 1
+                whole += 1
+        score = log_evidence - math.log(-math.log(random.random()))  # Gumbel's way to draw
+        if score > best:
+            best = score
+            chosen = hypothesis
+            chosen_prior = log_prior
+            for i in range(k):
+                scales[i] = drawn[i]
+    return chosen, chosen_prior
+
+
+@_compiled
+def _draw_column(
+    C: Array,
+    W: Array,
+    mean: Array,
+    left: Array,
+    match: Array,
+    support: Array,
+    k: int,
+    freed: int,
+    load: float,
+    units: Array,
+    noise: float,
+    odds: float,
+    nonnegative: bool,
+    h: float,
+    order: Array,
+    chances: Array,
+    uniform: float,
+) -> int:
+    """The column to put beside the support without `freed`, or −1 for none. Changes no state."""
+    N = len(left)
+    row = max(freed, 0)
+    inverse = 1 / C[row, row].real if freed >= 0 else 0.0
+    gains = np.zeros(N)
+    ratios = np.zeros(N)
+    for j in range(N):
+        d = max(left[j] + _square(W[row, j]) * inverse, 0.0) + load / units[j]
+        q = match[j] + W[row, j].conjugate() * mean[row] * inverse
+        gains[j] = h * _square(q) / (d * noise) + odds
+        ratios[j] = load / (units[j] * d)
+        if d <= _IN_SPAN or (nonnegative and q.real <= 0):
+            gains[j] = -math.inf
+        elif nonnegative:
+            for i in range(k):
+                share = C[i, row] * inverse
+                after = mean[i] - share * mean[row] - (W[i, j] - share * W[row, j]) * q / d
+                if i != freed and after.real <= 0:
+                    gains[j] = -math.inf
+                    break
+    empty = 0.0
+    for i in range(k):
+        if i != freed:
+            gains[support[i]] = -math.inf
+            if nonnegative and (mean[i] - C[i, row] * inverse * mean[row]).real <= 0:
+                empty = -700.0  # chosen only if nothing is feasible
+    top = empty
+    for j in range(N):
+        top = max(top, gains[j])
+    for place in range(N):
+        j = order[place]
+        chances[place] = 0.0
+        if gains[j] > top - 60:  # the ratio cannot make up for more
+            chances[place] = math.exp(gains[j] - top) * (
+                ratios[j] if h == 1 else math.sqrt(ratios[j])
+            )
+    chances[N] = math.exp(empty - top)
+    place = _pick(chances, N + 1, uniform)
+    return order[place] if place < N else -1
+
+
+@_compiled
+def _add(
+    G: Array,
+    C: Array,
+    W: Array,
+    mean: Array,
+    left: Array,
+    match: Array,
+    k: int,
+    support: Array,
+    load: float,
+) -> None:
+    """Take in the column support[k]."""
+    j = support[k]
+    N = len(left)
+    d = max(left[j], 0.0) + load
+    new = W[k]
+    for n in range(N):
+        new[n] = G[j, n]
+    for i in range(k):
+        overlap = G[j, support[i]]
+        for n in range(N):
+            new[n] -= overlap * W[i, n]
+    mean[k] = match[j] * (1 / d)
+    for n in range(N):
+        left[n] -= _square(new[n]) / d
+        match[n] -= new[n].conjugate() * mean[k]
+        new[n] *= 1 / d
+    for i in range(k):
+        C[i, k] = -W[i, j] * (1 / d)
+        C[k, i] = C[i, k].conjugate()
+    C[k, k] = 1 / d
+    for i in range(k):
+        regression = W[i, j]
+        mean[i] -= regression * mean[k]
+        for other in range(k):
+            C[i, other] -= regression * C[k, other]
+        for n in range(N):
+            W[i, n] -= regression * new[n]
+
+
+@_compiled
+def _drop(C: Array, W: Array, mean: Array, left: Array, match: Array, k: int, freed: int) -> None:
+    """Take out the entry at the place `freed`, and move the last one there."""
+    N = len(left)
+    inverse = 1 / C[freed, freed].real
+    old = W[freed]
+    for n in range(N):
+        left[n] += _square(old[n]) * inverse
+        match[n] += old[n].conjugate() * mean[freed] * inverse
+    for i in range(k):
+        if i != freed:
+            share = C[i, freed] * inverse
+            mean[i] -= share * mean[freed]
+            for other in range(k):
+                C[i, other] -= share * C[freed, other]
+            for n in range(N):
+                W[i, n] -= share * old[n]
+    last = k - 1
+    mean[freed] = mean[last]
+    for n in range(N):
+        old[n] = W[last, n]
+    for i in range(k):
+        C[freed, i] = C[last, i]
+    for i in range(k):
+        C[i, freed] = C[i, last]
