@@ -229,3 +229,11 @@ def test_long_work_on_the_command_line_shows_a_bar(tmp_path, monkeypatch, capsys
 def test_single_signals_on_a_twofold_oversampled_grid():
     A, y, x = draw("radio_channel", 12, seed=7)
     assert decibels([recover(A, each).x for each in y], x) < -27
+
+
+@pytest.mark.parametrize("prior", [None, BernoulliGaussian(0.03)])
+def test_a_zero_column_and_a_zero_signal_do_not_disturb_the_sampler(prior):
+    A, y, _ = draw("directions", 3)
+    result = recover(np.c_[A, np.zeros(24)], np.r_[y, 0 * y[:1]], prior=prior)
+    assert result.converged.all() and not result.x[3].any() and not result.x[:, -1].any()
+    assert result.variance[:3, -1] == pytest.approx(3 / 96, rel=0.5)

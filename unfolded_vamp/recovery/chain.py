@@ -68,7 +68,7 @@ def run_chain(
 
     Args:
         columns: Aᵀ, of the shape (N, M).
-        order: the sequence in which columns are drawn from, which makes their places irrelevant.
+        order: the columns to draw from, in a sequence that makes their places irrelevant.
         start: the first support.
         nonnegative: whether the burn-in presumes that.
 
@@ -366,16 +366,17 @@ def _draw_column(
     top = empty
     for j in range(N):
         top = max(top, gains[j])
-    for place in range(N):
+    count = len(order)
+    for place in range(count):
         j = order[place]
         chances[place] = 0.0
         if gains[j] > top - 60:  # the ratio cannot make up for more
             chances[place] = math.exp(gains[j] - top) * (
                 ratios[j] if h == 1 else math.sqrt(ratios[j])
             )
-    chances[N] = math.exp(empty - top)
-    place = _pick(chances, N + 1, uniform)
-    return order[place] if place < N else -1
+    chances[count] = math.exp(empty - top)
+    place = _pick(chances, count + 1, uniform)
+    return order[place] if place < count else -1
 
 
 @_compiled

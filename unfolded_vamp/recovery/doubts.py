@@ -40,7 +40,7 @@ def check_posterior(task: Task, answers: Answers, vouched: Tensor | bool) -> Ten
     answers.suspect(~(misfit <= allowed_misfit(task.M) * noise + leeway), Doubt.MISFIT)
 
     noise_share = task.M * noise / task.energies
-    answers.suspect(~trusted & (noise_share > _ALL_NOISE), Doubt.ALL_NOISE)
+    answers.suspect(~trusted & (noise_share > _ALL_NOISE) & (task.energies > 0), Doubt.ALL_NOISE)
 
     check_vague(answers, column_energies(task.A).flatten(), trusted)
     active = answers.support_probability.sum(-1)

@@ -24,7 +24,7 @@ LEAST_SWEEPS = 50  # with fewer, a chain has not forgotten its start
 _SAMPLER_WORK = 2**23  # non-zeros² · N, which keeps a signal under a few seconds
 _CHUNK_ENTRIES = 2**15  # of x, among which signals borrow: enough, and still near the cache
 _FACTOR_ENTRIES = 2**22  # of the N x N factors in a chunk
-_UNEVEN_ENERGIES = 1.5  # the deviation of ln ‖y‖² past which signals share no scale
+_UNEVEN_ENERGIES = 3.0  # the deviation of ln ‖y‖². With one prior it is at most about 2.2
 
 
 class Outcome(NamedTuple):
@@ -54,7 +54,7 @@ def climb(batch: Batch, request: Request) -> Outcome:
         else:
             answers = Answers.untried(task)
         silent = task.energies == 0
-        if request.prior is None and silent.any():
+        if silent.any() and (request.prior is None or request.prior.components is not None):
             answers[silent] = Answers.untried(task.of(silent))
             answers.doubt[silent] = Doubt.NONE
         skipped.append(_escalate(task, answers))

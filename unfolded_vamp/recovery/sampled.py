@@ -60,6 +60,10 @@ def solve_sampled(task: Task, earlier: Answers, capacity: int) -> Answers:
     if task.request.nonnegative:  # a new noise level can push a weak entry's mean just below 0
         found["mean"].clamp_(min=0)
     posterior = Posterior(found["mean"] * to_user, variance * to_user**2, support)
+    # Nothing would bound the scale of a zero column's entry, so it is taken to be like the others.
+    unseen = torch.from_numpy(~sampler.seen).to(task.y.device)
+    posterior.variance[:, unseen] = (power(posterior.mean) + posterior.variance).mean(-1, True)
+    posterior.support_probability[:, unseen] = support.mean(-1, True)
     noise_var = found["noise_var"] * task.energies
     answers = Answers.of(posterior, noise_var, "sampled", sampler.burn_in + sampler.sweeps)
     answers.score = found["evidence"]
@@ -83,6 +87,7 @@ class _Sampler:
         self.gram = np.ascontiguousarray(columns.dense.gram[0].numpy(force=True))
         self.relative = relative.expand(1, 1, task.N).flatten().numpy(force=True)
         self.norms = self.relative * float(gain)
+        self.seen = self.gram.diagonal().real > 0
         self.sweeps = min(_SWEEPS, task.request.max_iter * _SWEEPS // (_BURN_IN + _SWEEPS))
         self.burn_in = min(_BURN_IN, task.request.max_iter - self.sweeps)
 
@@ -93,6 +98,7 @@ class _Sampler:
         b = self.columns.conj() @ y
         # With one order of columns and one seed, no signal depends on its place or its batch mates.
         order = np.argsort(-abs(b), kind="stable")
+        order = order[self.seen[order]]
         random = np.random.default_rng(self.task.request.seed)
         chains: list[_Chain] = []
         for number in range(_MOST_CHAINS):
