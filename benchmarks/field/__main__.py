@@ -3,6 +3,8 @@
 import argparse
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,23 +64,28 @@ def compare(name: str, case: Case) -> Row:
     }
 
 
+def run(name: str, seed: int, signals: int) -> Row:
+    torch.set_num_threads(1)
+    with threadpool_limits(1):
+        return compare(name, PROBLEMS[name](np.random.default_rng(seed), signals))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.field", description=__doc__)
     parser.add_argument("problems", nargs="*", help=f"by default all: {', '.join(PROBLEMS)}")
-    parser.add_argument("--seed", type=int, default=1000, help="development used those below 100")
+    parser.add_argument("--seed", type=int, default=2000, help="one that development did not use")
+    parser.add_argument("--jobs", type=int, default=2, help="processes, with one thread each")
     parser.add_argument("--signals", type=int, default=32)
     given = parser.parse_args()
     if unknown := set(given.problems) - set(PROBLEMS):
         parser.error(f"there is no problem {unknown.pop()}: see --help")
-    if given.signals < 2:
-        parser.error("a standard error needs at least 2 signals")
+    if given.signals < 2 or given.jobs < 1:
+        parser.error("give at least one job, and two signals for a standard error")
 
-    torch.set_num_threads(1)
-    with threadpool_limits(1):
-        rows = [
-            compare(name, PROBLEMS[name](np.random.default_rng(given.seed), given.signals))
-            for name in tqdm(given.problems or PROBLEMS, leave=False, disable=None)
-        ]
+    names = given.problems or list(PROBLEMS)
+    with ProcessPoolExecutor(given.jobs) as pool:
+        results = pool.map(partial(run, seed=given.seed, signals=given.signals), names)
+        rows = list(tqdm(results, total=len(names), leave=False, disable=None))
     columns: dict[str, Any] = {"problem": ("name", ""), "one batch": ("batch", "")}
     columns |= {"singly": ("singly", ""), "best peer": ("peer", "")}
     columns |= {"silent": ("silent", ""), "warned": ("warned", "")}

@@ -11,7 +11,6 @@ from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.recovery.task import Task
 
-TEMPERATURE = 2.0  # an evidence is good to a few nats, so the weight that it gives is hedged
 METHODS = ("average", "mixture", "sampled", "individual", "model")
 
 
@@ -35,6 +34,11 @@ class Doubt(IntEnum):
     UNSETTLED = auto()
     MISFIT = auto()
     UNTRIED = auto()
+
+
+def log_odds(lead: Tensor) -> Tensor:
+    """An evidence is only good to a few nats, so the first four of a lead count half."""
+    return lead - lead.clamp(-4, 4) / 2
 
 
 def tier(doubt: Tensor) -> Tensor:
@@ -111,7 +115,7 @@ class Answers:
 
     def weighed_with(self, other: "Answers") -> "Answers":
         """The better tier's answer. Within a tier, the average in proportion to the evidence."""
-        lead = (other.score - self.score).nan_to_num(0) / TEMPERATURE
+        lead = log_odds((other.score - self.score).nan_to_num(0))
         ours = tier(self.doubt)
         theirs = tier(other.doubt)
         share = torch.where(ours == theirs, lead.sigmoid(), (theirs < ours).double())

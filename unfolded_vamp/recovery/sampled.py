@@ -12,7 +12,7 @@ import torch
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.recovery import doubts
-from unfolded_vamp.recovery.answers import TEMPERATURE, Answers, Doubt, tier
+from unfolded_vamp.recovery.answers import Answers, Doubt, log_odds, tier
 from unfolded_vamp.recovery.chain import Model, run_chain
 from unfolded_vamp.recovery.mixture import unit_hypotheses
 from unfolded_vamp.recovery.task import Task
@@ -25,7 +25,8 @@ _CROWDED = 0.1  # of the sweeps. A chain that is full so often wants more entrie
 _LEAST_CHAINS = 3
 _MOST_CHAINS = 12
 _TINY = 40  # N up to which all chains run: they cost little, and an exact fit is easy to miss
-_RIVAL = 8.0  # nats below the best chain, past which another has under 2% of its weight
+_MINORITY = 0.1  # of the weight. Were it right, the expected error would grow by this share
+_RIVAL = 6.0  # nats below the best chain, past which another has under 2% of its weight
 
 
 class _Chain(NamedTuple):
@@ -117,9 +118,7 @@ class _Sampler:
             )
             if len(chains) >= _LEAST_CHAINS and self.task.N > _TINY and _confirmed(chains):
                 break
-        evidences = np.array([chain.evidence for chain in chains])
-        weights = np.exp((evidences - evidences.max()) / TEMPERATURE)
-        return _Chain._make(np.average(part, 0, weights) for part in zip(*chains, strict=True))
+        return _pooled(chains)
 
     def _model(self, size: float) -> Model:
         task = self.task
@@ -143,12 +142,28 @@ class _Sampler:
 
 
 def _confirmed(chains: list[_Chain]) -> bool:
-    """Whether the best chain has rivals in evidence, and all lie within its uncertainty."""
+    """Whether the best chain has rivals in evidence, and all of them agree with it."""
     best, *others = sorted(chains, key=lambda chain: -chain.evidence)
     if best.crowded > _CROWDED:
         return True
     rivals = [other for other in others if other.evidence > best.evidence - _RIVAL]
-    spread = (best.square - abs(best.mean) ** 2).sum()
-    return bool(rivals) and all(
-        np.sum(abs(best.mean - each.mean) ** 2) <= spread for each in rivals
-    )
+    return bool(rivals) and all(_agrees(rival, best) for rival in rivals)
+
+
+def _agrees(chain: _Chain, best: _Chain) -> bool:
+    """Whether a chain's mean lies within the uncertainty of the best."""
+    return np.sum(abs(chain.mean - best.mean) ** 2) <= np.sum(best.square - abs(best.mean) ** 2)
+
+
+def _pooled(chains: list[_Chain]) -> _Chain:
+    evidences = torch.tensor([chain.evidence for chain in chains])
+    weights = log_odds(evidences - evidences.max()).softmax(0).numpy()
+    pooled = _Chain._make(np.average(part, 0, weights) for part in zip(*chains, strict=True))
+    # One chain's chance excursion can outweigh the whole error of a precise answer. So a small
+    # minority widens the variance, and leaves the mean alone.
+    agreeing = weights * [_agrees(chain, chains[weights.argmax()]) for chain in chains]
+    if agreeing.sum() < 1 - _MINORITY:
+        return pooled
+    mean = np.average([chain.mean for chain in chains], 0, agreeing)
+    square = pooled.square + 2 * (mean.conj() * (mean - pooled.mean)).real
+    return pooled._replace(mean=mean, square=square)
