@@ -11,6 +11,7 @@ evaluation:
   yardsticks: []             # any of gibbs, told_support, omp, lasso
   gibbs_problems: 1000
   tuning_problems: 1000      # validation problems that choose a fixed (d, e), and the peers' settings
+  recover_problems: 200      # for the row of recover, in the table of example signals
   stream: test               # "validation" while you are choosing between networks
 
 # The run writes its own files, atomically, and only after its arguments have passed.

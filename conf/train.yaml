@@ -4,6 +4,7 @@ defaults:
   - model: paper
   - trainer: default
   - _self_
+  - optional recipe: ${model}  # the training settings that suit the model
   - override hydra/help: train
   - override hydra/job_logging: disabled
 
@@ -15,3 +16,5 @@ training:
   validation_problems: null  # null is 10,240, or 256 with individual variances
   guided_steps: 400          # for so long, layers 7, 14, … count in the loss as the last one does
   layer_weight: 0.0          # the earlier layers' share of the loss, relative to the last one's
+  noise_error: 1.0           # the network is told the noise times 1, this factor or its inverse
+  weight_decay: 0.0          # of the matrices in a prior that is a module

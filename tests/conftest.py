@@ -15,3 +15,9 @@ def tiny_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tiny") / "run"
     command("train", *TINY, f"output_dir={folder}")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def no_validation_figures(monkeypatch):
+    """They take half of a tiny run's time. The runs that tests share are made first, with them."""
+    monkeypatch.setattr("unfolded_vamp.training.board._figures", lambda module: {})

@@ -11,7 +11,9 @@ from unfolded_vamp.operators.orthonormal import OrthonormalOperator
 from unfolded_vamp.operators.transforms import SubsampledDCT, SubsampledFourier
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.denoiser import LearnedDenoiser
 from unfolded_vamp.priors.discrete import Discrete
+from unfolded_vamp.priors.layered_mixture import LayeredMixture
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
 from unfolded_vamp.recovery.recover import Recovery, recover
 from unfolded_vamp.recovery.verdict import RecoveryWarning
@@ -24,6 +26,8 @@ __all__ = [
     "Discrete",
     "Estimate",
     "InputError",
+    "LayeredMixture",
+    "LearnedDenoiser",
     "Operator",
     "OrthonormalOperator",
     "Posterior",

@@ -12,8 +12,10 @@ mean: 0.0               # added to the entries, whose standard deviation is 1
 correlation: 0.0        # r, for a correlation of r^|i - j| between columns i and j
 condition_number: null  # gives A a geometric spectrum
 power_profile: 0.2      # the weakest column's power over the strongest's; 1 is none
+blur: null              # makes A a Gaussian blur with this standard deviation, in entries
 matrix_seed: null       # a number keeps one matrix for all problems
-top_s: true             # whether to score only the s largest entries of an estimate
+top_s: true             # whether to score only the s largest entries of an estimate; never with examples
 matrix: null            # your own matrix, see file.yaml
 signals: null           # your own example signals
+shape: null             # [rows,columns] draws signals as pictures
 signals_in: null        # rows or columns, where the shape of the examples leaves it open

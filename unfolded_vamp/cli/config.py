@@ -88,7 +88,12 @@ class Config:
             value = copy.deepcopy(stored[section])
             if isinstance(value, dict):
                 changes = {k: v for k, v in own.items() if self.sets(f"{section}.{k}")}
-                _check_targets({k: v for k, v in value.items() if k not in changes}, section)
+                kept = {k: v for k, v in value.items() if k not in changes}
+                for key, change in changes.items():  # some arguments of a stored object
+                    if isinstance(value.get(key), dict) and _lacks_target(change):
+                        kept[key] = {k: v for k, v in value[key].items() if k not in change}
+                        changes[key] = value[key] | change
+                _check_targets(kept, section)
                 base = {} if section == "study" else own  # keys that came later keep their defaults
                 value = base | value | changes
             self.values[section] = value
@@ -100,6 +105,10 @@ class Config:
         given = [key for key in _NOISE if f"data.{key}" in self.touched]
         if len(given) == 1 and data[given[0]] is not None:
             data.update({key: None for key in _NOISE if key not in given})
+
+
+def _lacks_target(value: Any) -> bool:
+    return isinstance(value, dict) and "_target_" not in value
 
 
 def _check_targets(stored: Any, key: str) -> None:
@@ -122,7 +131,7 @@ def _as_typed(override: Override) -> str:
     """Without the quotes and marks that launch.py adds."""
     if isinstance(value := override.value(), str) and not override.is_add():
         return f"{override.key_or_group}={value}"
-    return str(override.input_line).replace("++trainer.", "trainer.")
+    return str(override.input_line).replace("++trainer.", "trainer.").replace("++model.", "model.")
 
 
 def build(kind: type[T], section: str, values: dict[str, Any]) -> T:

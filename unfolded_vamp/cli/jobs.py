@@ -95,7 +95,9 @@ def evaluate(composed: DictConfig) -> None:
     if not resumed:
         config.inherit(record["config"], ("seed", "data", "model"))
     else:  # what the first command line set of the model now stands in its config
-        config.touched |= {f"model.{key}" for key in config["model"]}
+        config.touched |= {
+            f"model.{key}" for key, value in config["model"].items() if value is not None
+        }
     source = build_source(config, record["arrays"])
     network = stored_network(config, source, record, path)
     study = instantiated(config["study"])
@@ -157,3 +159,5 @@ def _conclude(
         print(f"\n{report.text}\n")
         write_report(folder, report, facts | {"stream": evaluation.settings.stream})
         print(f"Results are in {folder}")
+        if report.verdict:
+            print(report.verdict)

@@ -73,9 +73,9 @@ def _check_flags(arguments: list[str]) -> None:
 
 
 def _as_override(argument: str, sweep: bool) -> str:
-    """Quote paths, which Hydra's grammar would misread, and admit all of the Trainer's keys."""
+    """Quote paths, which Hydra's grammar would misread. Admit the Trainer's and priors' keys."""
     key, equals, value = argument.partition("=")
-    if key.startswith("trainer."):
+    if key.startswith(("trainer.", "model.prior.")):
         return f"++{argument}"
     if key.lstrip("+") not in PATH_KEYS or not equals or value == "null":
         return argument

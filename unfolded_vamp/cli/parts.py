@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.cli.config import Config, build, instantiated
-from unfolded_vamp.core.checks import check_choice, check_keys
+from unfolded_vamp.core.checks import check_choice, check_count, check_keys
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.signals import orient
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.problems.settings import DataSettings
 from unfolded_vamp.problems.source import ProblemSource
@@ -22,6 +25,7 @@ from unfolded_vamp.recovery.trained import check_model
 from unfolded_vamp.storage.checkpoint import stored_prior
 from unfolded_vamp.storage.description import build_network, structure
 
+DIGITS = "scikit-learn:digits"  # in place of a file of signals
 _DEFAULT_DENSITY = 0.05
 
 
@@ -31,9 +35,13 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
     given = {key: data.pop(key) for key in ("matrix", "signals")}
     signals_in = data.pop("signals_in")
     check_choice("data.signals_in", signals_in, (None, "rows", "columns"))
-    if given["matrix"] == "" or (given["signals"] and not given["matrix"]):
+    if given["matrix"] == "" or (
+        given["signals"] not in (None, "", DIGITS) and not given["matrix"]
+    ):
         raise InputError("Give the file with your matrix: data=file data.matrix=A.npy.")
     arrays = {key: stored[key] for key in stored if given[key] and not config.sets(f"data.{key}")}
+    if given["signals"] == DIGITS and "signals" not in arrays:
+        arrays["signals"] = _digits()
     if given["matrix"] and "matrix" not in arrays:
         arrays["matrix"] = _single(
             ArrayFile(str(given["matrix"])).read(MATRIX_NAMES), "data.matrix"
@@ -83,10 +91,12 @@ def stored_network(
     description = record["network"]
     model = _model(config, source)
     prior = with_trained_state(model["prior"], description["prior"])
-    if not record["config"] and config["model"]["prior"] is None:  # no run tells how to build it
+    learned = description["prior"].get("state") and description["prior"]["fields"] is not None
+    # Weights that were learned, or that no run's config describes, are the file's to give.
+    if (learned or not record["config"]) and not config.sets("model.prior"):
         prior = stored_prior(description, path)
     changes = {key: value for key, value in model.items() if config.sets(f"model.{key}")}
-    changes = {key: value for key, value in changes.items() if value != "auto"}
+    changes = {key: value for key, value in changes.items() if value != "auto" and key != "prior"}
     layers = changes.get("layers", description["layers"])
     if layers != description["layers"] and not {"d", "e"} <= changes.keys():
         raise InputError(
@@ -107,8 +117,23 @@ def own_arrays(source: ProblemSource) -> dict[str, Tensor]:
 
 def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
     check_keys("model", config["model"], inspect.signature(UnfoldedVAMP).parameters)
-    model = instantiated(config["model"])
-    return model | {"prior": model["prior"] or source.prior}
+    with torch.random.fork_rng(devices=[]):  # the seed decides a module's first weights too
+        torch.manual_seed(source.seed % 2**64)
+        model = instantiated(config["model"])
+        prior = model["prior"] or source.prior
+        check_prior(prior)
+        if type(prior).for_training is not Prior.for_training:  # or spare drawing the signals
+            layers = check_count("model.layers", model["layers"], at_most=MAX_LAYERS)
+            prior = prior.for_training(source.training_signals(), layers)
+    return model | {"prior": prior}
+
+
+def _digits() -> Tensor:
+    if find_spec("sklearn") is None:
+        raise InputError("The digits come with an extra: pip install scikit-learn.")
+    from sklearn.datasets import load_digits
+
+    return torch.from_numpy(load_digits().data).float()
 
 
 def _single(array: np.ndarray, name: str) -> Tensor:

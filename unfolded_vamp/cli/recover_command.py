@@ -58,7 +58,7 @@ def _parser() -> _Parser:
     add("--rho", type=float, help="the share of non-zeros, if you know it and --variance")
     add("--variance", type=float, help="the variance of the non-zeros, with --rho")
     add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
-    add("--model", metavar="CKPT", help="run a trained network: a checkpoint, paper or fast")
+    add("--model", metavar="CKPT", help="a trained network: a checkpoint, paper, fast or anytime")
     add("--nonnegative", action="store_true", help="x is known to be real and not negative")
     add = parser.add_argument_group("effort").add_argument
     add("--max-iter", type=int, metavar="N", help="the most iterations of any one method (300)")

@@ -42,7 +42,8 @@ def final_score(network: UnfoldedVAMP) -> Method:
     """The score of the network's estimate."""
 
     def score(block: Block) -> Tensor:
-        estimate = network.run(Batch(block.A, block.problems.y), block.problems.noise_var)
+        _, y, _, noise_var = block.problems
+        estimate = network.on(y).run(Batch(block.A, y), noise_var)
         return block.nmse(estimate.mean[None])
 
     return _method(network, "final", score)
@@ -52,7 +53,8 @@ def score_per_layer(network: UnfoldedVAMP) -> Method:
     """The score after each layer."""
 
     def score(block: Block) -> Tensor:
-        estimate = network.run(Batch(block.A, block.problems.y), block.problems.noise_var, True)
+        _, y, _, noise_var = block.problems
+        estimate = network.on(y).run(Batch(block.A, y), noise_var, True)
         assert estimate.layer_means is not None
         return block.nmse(estimate.layer_means)
 
@@ -64,7 +66,7 @@ def score_per_pair(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
 
     def score(block: Block) -> Tensor:
         batch, per_signal = _repeated(block, pairs)
-        mean = network.run(batch, block.problems.noise_var, pairs=per_signal).mean
+        mean = network.on(batch.y).run(batch, block.problems.noise_var, pairs=per_signal).mean
         return block.nmse(mean.unflatten(1, (len(pairs), -1)).movedim(1, 0))
 
     return _method(with_pair(network, (1, 1)), ["per pair", pairs], score)
@@ -76,7 +78,9 @@ def negative_share(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
     def score(block: Block) -> Tensor:
         batch, per_signal = _repeated(block, pairs)
         share = torch.zeros(batch.shape, device=batch.y.device)
-        for place, _, step in network.steps(batch, block.problems.noise_var, per_signal):
+        for place, _, step in network.on(batch.y).steps(
+            batch, block.problems.noise_var, per_signal
+        ):
             clipped = step.state.to_linear.precision <= PRECISION_BOUNDS[0]
             share[place] += clipped.float().mean(-1) / len(network.layers)
         return share.unflatten(1, (len(pairs), -1)).movedim(1, 0)

@@ -1,6 +1,6 @@
 """Figures of results. They use no pyplot, so they need no display."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -104,6 +104,29 @@ def schedule(d: Sequence[float], e: Sequence[float]) -> Figure:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(alpha=0.3)
     axes.legend()
+    return figure
+
+
+def signals(shown: Mapping[str, np.ndarray], shape: Sequence[int] | None) -> Figure:
+    """Signals (S, N) by name, the truth first: as pictures of this shape, or else as curves."""
+    shown = {name: abs(part) if np.iscomplexobj(part) else part for name, part in shown.items()}
+    truth = next(iter(shown.values()))
+    if shape is None:
+        figure = Figure(figsize=(6.4, 0.6 + 1.1 * len(truth)), layout="constrained")
+        column = figure.subplots(len(truth), 1, sharex=True, squeeze=False)[:, 0]
+        for index, axes in enumerate(column):
+            for name, part in shown.items():
+                axes.plot(part[index], label=name, linewidth=2 if part is truth else 1)
+        column[-1].set_xlabel("entry")
+        figure.legend(*column[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+        return figure
+    figure = Figure(figsize=(0.5 + 1.1 * len(truth), 1.15 * len(shown)), layout="constrained")
+    grid = figure.subplots(len(shown), len(truth), squeeze=False)
+    for row, (name, part) in zip(grid, shown.items(), strict=True):
+        row[0].set_ylabel(name, size="small")
+        for axes, signal, true in zip(row, part, truth, strict=True):
+            axes.imshow(signal.reshape(shape), cmap="gray_r", vmin=true.min(), vmax=true.max())
+            axes.set(xticks=[], yticks=[])
     return figure
 
 

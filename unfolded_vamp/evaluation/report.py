@@ -19,7 +19,7 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any]) -> None:
         for suffix in ("png", "pdf"):
             write_figure(folder / "figures" / f"{name}.{suffix}", figure)
     with SummaryWriter(str(folder / "tensorboard"), filename_suffix=".test") as board:
-        board.add_text("test/table", report.text)
+        board.add_text("test/table", f"{report.text}\n\n{report.verdict}".strip())
         for name, figure in report.figures.items():
             board.add_figure(f"test/{name}", figure, close=False)
         seen: dict[str, int] = {}
@@ -28,4 +28,5 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any]) -> None:
             seen[tag] = seen.get(tag, -1) + 1
             if row.get("nmse") is not None:
                 board.add_scalar(tag, row["nmse"], seen[tag])
+    facts = facts | ({"verdict": report.verdict} if report.verdict else {})
     write_json(folder / "results.json", {"format": RESULTS_FORMAT, **facts, "rows": report.rows})

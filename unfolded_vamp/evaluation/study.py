@@ -38,12 +38,13 @@ class EvaluationSettings:
     gibbs_problems: int = 1000
     tuning_problems: int = 1000
     stream: str = "test"
+    recover_problems: int = 200
 
     def __post_init__(self) -> None:
         check_count("problems", self.problems, 2, MAX_PROBLEMS)
         if self.individual_problems is not None:
             check_count("evaluation.individual_problems", self.individual_problems, 0, MAX_PROBLEMS)
-        for name in ("individual_budget", "gibbs_problems", "tuning_problems"):
+        for name in ("individual_budget", "gibbs_problems", "tuning_problems", "recover_problems"):
             check_count(f"evaluation.{name}", getattr(self, name), 2, MAX_PROBLEMS)
         check_choice("evaluation.stream", self.stream, ("test", "validation"))
         if isinstance(self.yardsticks, str):
@@ -108,17 +109,17 @@ class Evaluation:
             chosen = {n: final_score(net) for n, net in networks.items() if net.variances == kind}
             scores |= self.score(kind, chosen)
         return {
-            name: self._measured(name, scores[name], _facts(network))
+            name: self.measured(name, scores[name], _facts(network))
             for name, network in networks.items()
             if name in scores
         }
 
-    def measure_yardsticks(self) -> Measured:
-        """One row per yardstick that was asked for."""
+    def measure_yardsticks(self, names: Sequence[str] | None = None) -> Measured:
+        """One row per yardstick, by default of those that were asked for."""
         source = self.source
         settings = self.settings
         measured = {}
-        for name in settings.yardsticks:
+        for name in settings.yardsticks if names is None else names:
             count = settings.problems
             facts = {}
             if name == "gibbs":
@@ -131,12 +132,12 @@ class Evaluation:
                 facts["settings"] = yardsticks.best_settings(self.runner, source, name, tuning)
                 method = yardsticks.peer(name, [facts["settings"]])
             scores = self.runner.score(source, settings.stream, count, {name: method}, name)[name]
-            measured[name] = self._measured(name, scores, facts)
+            measured[name] = self.measured(name, scores, facts)
             if name == "gibbs":
                 measured[name][0]["unmixed"] = int((~(scores.values[1] < UNMIXED)).sum())
         return measured
 
-    def _measured(self, name: str, scores: Scores, facts: Row) -> tuple[Row, np.ndarray]:
+    def measured(self, name: str, scores: Scores, facts: Row) -> tuple[Row, np.ndarray]:
         row = summarise(name, scores.values[0], self.source.data.N)
         return row | {
             "seconds_per_signal": scores.seconds / row["problems"]
@@ -151,6 +152,7 @@ class Report:
     text: str
     figures: dict[str, Figure]
     tables: dict[str, list[Row]] = field(default_factory=dict)
+    verdict: str = ""  # the last line that is printed
 
 
 class Study(ABC):

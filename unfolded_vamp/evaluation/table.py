@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.contenders import equalized_network, paper_network, with_pair
+from unfolded_vamp.evaluation.own_signals import own_signals_report
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, paired, percent
 from unfolded_vamp.evaluation.study import Evaluation, Measured, Report, Study, mixing_note
 from unfolded_vamp.problems import paper
@@ -24,10 +25,15 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class Table(Study):
-    """Away from the paper's setting, the row "tuned" is the network with its best fixed pair."""
+    """Away from the paper's setting, the row "tuned" is the network with its best fixed pair.
+
+    With example signals, the table is that of own_signals.py.
+    """
 
     def run(self, evaluation: Evaluation) -> Report:
         source = evaluation.source
+        if source.pools:
+            return own_signals_report(evaluation)
         learned = evaluation.network
         networks = {name: paper_network(source.prior, *key) for name, key in PAPER_ROWS.items()}
         if not evaluation.has_papers_pair(learned):

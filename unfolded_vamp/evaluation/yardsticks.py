@@ -83,6 +83,11 @@ def best_settings(runner: Runner, source: ProblemSource, name: str, count: int) 
     x = source.draw("validation", 0, 1, 64).x
     s = float((x != 0).sum(-1).float().mean())
     tried = candidates(name, source.data.M, source.data.N, s, source.noise_var)
+    if source.pools and name == "lasso":
+        # Real signals are not sparse, so the noise says little of the best weight.
+        size = float(power(source.draw("validation", 0, 1, 64).y).sum(-1).mean()) ** 0.5
+        weights = size / source.data.M * np.geomspace(1e-4, 0.3, 8)
+        tried = [{"alpha": float(a), "refit": refit} for refit in (False, True) for a in weights]
     scores = runner.score(source, "validation", count, {name: peer(name, tried)}, f"tuning {name}")
     return tried[int(np.nanargmin(scores[name].values.mean(1)))]
 

@@ -14,8 +14,10 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.layer import State, Step, VAMPLayer, schedule
+from unfolded_vamp.network.whitened import Whitened
 from unfolded_vamp.operators.base import Operator, check_shape
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
@@ -57,7 +59,10 @@ class UnfoldedVAMP(nn.Module):
 
     Attributes:
         trained_shape: the shape (M, N) of the user's matrix that it was trained on, or None.
+        calibration: what its training found on validation signals, for `recover`; or None.
     """
+
+    calibration: Calibration | None = None
 
     def __init__(
         self,
@@ -85,6 +90,7 @@ class UnfoldedVAMP(nn.Module):
         """A setting that is assigned is checked like an argument of the constructor."""
         if name == "prior":
             check_prior(value)
+            vars(self).pop("calibration", None)  # it was measured with the old prior
             self._modules.pop("prior", None)  # or only another module could take a module's place
         elif name == "trained_shape" and value is not None:
             value = check_shape(value)
@@ -180,7 +186,7 @@ class UnfoldedVAMP(nn.Module):
         means = y.new_empty(last + 1, *shape) if all_layers else None
         # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
         with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
-            for place, k, step in self.steps(batch, noise_var, pairs):
+            for place, k, step in self.steps(batch, noise_var, pairs, all_layers):
                 if means is not None:
                     means[k][place] = step.posterior.mean
                 if k == last:
@@ -192,28 +198,41 @@ class UnfoldedVAMP(nn.Module):
         return Estimate(mean, variance, support, None if means is None else means.view(-1, *shape))
 
     def steps(
-        self, batch: Batch, noise_var: float | Tensor, pairs: tuple[Tensor, Tensor] | None = None
+        self,
+        batch: Batch,
+        noise_var: float | Tensor,
+        pairs: tuple[Tensor, Tensor] | None = None,
+        all_layers: bool = True,
     ) -> Iterator[tuple[tuple[slice, slice], int, Step]]:
         """For each chunk and layer: the chunk's place in the batch, the layer's index and its step.
 
         `pairs`, of shape (B, S, 1) each, replaces the schedule by one d and e per signal.
+        Without `all_layers`, only the last posterior is sure to be about x.
         """
         y = batch.y
         average = self.variances == "average"
         noise_var = batch.per_signal("noise_var", noise_var)
+        whitening = self.prior.whitening
+        priors = [self.prior.at_layer(k) for k in range(len(self.layers))]
         # The paper's clipping bounds presume entries near 1. Far from there, they move along.
-        energy = 1.0 if y.is_meta else self.prior.energy
+        energy = 1.0 if y.is_meta else priors[0].energy
         unit = 1.0 if 1e-4 <= energy <= 1e4 else energy**0.5
         options: dict[str, Any] = {"average": average, "equalize": self.equalize, "unit": unit}
         d, e = (part.to(noise_var).unbind() for part in self._schedule())
+        last = len(self.layers) - 1
         for place, A in batch.chunks(average):
-            estimators = Estimators.posed(A, y[place], noise_var[place], self.prior, **options)
+            whitened = whitening and Whitened(whitening, A, y[place], noise_var[place])
+            posed = (whitened.A, whitened.y) if whitened else (A, y[place])
+            estimators = Estimators.posed(*posed, noise_var[place], priors[0], **options)
             if pairs is not None:
                 d, e = ((part[place],) * len(self.layers) for part in pairs)
             state = State.initial(estimators)
             for k, layer in enumerate(self.layers):
+                estimators.prior = priors[k]
                 step = layer(state, estimators, d[k], e[k])
                 state = step.state
+                if whitened and (all_layers or k == last):
+                    step = step._replace(posterior=whitened.about_x(step.posterior))
                 yield place, k, step
             batch.stalled |= estimators.linear.stalled
 
@@ -223,6 +242,10 @@ class UnfoldedVAMP(nn.Module):
         other._modules = dict(self._modules)
         other.prior = prior
         return other
+
+    def on(self, y: Tensor) -> "UnfoldedVAMP":
+        """A network that shares these layers, with its prior ready for inference on y."""
+        return self.with_prior(self.prior.working_copy(y.dtype, y.device))
 
     def _of_layers(self, name: str) -> str | Sequence[str]:
         values = [getattr(layer, name) for layer in self.layers]

@@ -90,6 +90,9 @@ class Dense(Operator):
     def snapshot(self) -> "Dense":
         return Dense(self.matrix.clone(), constant=True)
 
+    def right_multiplied(self, other: Tensor) -> "Dense":
+        return Dense(self.stack @ other)
+
     def real_form(self) -> "Dense":
         return Dense(torch.cat([self.matrix.real, self.matrix.imag], -2))
 

@@ -32,6 +32,13 @@ class Components(NamedTuple):
     scale: Tensor | None = None
 
 
+class Whitening(NamedTuple):
+    """x = mean + basis u. The basis is an N x N matrix, or the N entries of a diagonal one."""
+
+    basis: Tensor
+    mean: Tensor | None = None
+
+
 class Prior(ABC):
     """The distribution of one entry. A subclass needs `moments` and `posterior`, and no more.
 
@@ -84,6 +91,19 @@ class Prior(ABC):
             posterior: `self.posterior(belief)`.
         """
         return self
+
+    def for_training(self, examples: Tensor, layers: int) -> "Prior":
+        """The prior that a training starts from, given its signals in rows."""
+        return self
+
+    def at_layer(self, index: int) -> "Prior":
+        """The prior that a network's layer uses. With a `whitening`, it is about u."""
+        return self
+
+    @property
+    def whitening(self) -> Whitening | None:
+        """Coordinates for the layers to work in. They tie the prior to the units of its signals."""
+        return None
 
     @property
     def needs_fitting(self) -> bool:
@@ -154,6 +174,17 @@ class Rescaled(Prior):
 
     def rescaled(self, factor: float) -> Prior:
         return Rescaled(self.original, self.factor * factor)
+
+    def at_layer(self, index: int) -> Prior:
+        inner = self.original.at_layer(index)
+        return inner if self.original.whitening else Rescaled(inner, self.factor)
+
+    @property
+    def whitening(self) -> Whitening | None:
+        if (whitening := self.original.whitening) is None:
+            return None
+        mean = None if whitening.mean is None else whitening.mean * self.factor
+        return Whitening(whitening.basis * self.factor, mean)
 
     def em_update(self, belief: Belief, posterior: Posterior) -> Prior:
         unscaled = _scaled(posterior, 1 / self.factor)

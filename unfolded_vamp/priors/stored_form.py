@@ -7,12 +7,15 @@ A description has these keys:
     fields      the constructor's arguments; None if they are more than plain values
     attributes  in place of `fields`, for an object that does not keep its arguments as they came
     state       an `nn.Module`'s parameters and buffers
+
+A tensor or array is its dtype, its shape, and its little-endian bytes in Base64.
 """
 
+import base64
 import copy
 import dataclasses
 import inspect
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -21,6 +24,7 @@ from torch import Tensor, nn
 from unfolded_vamp.core.errors import InputError, InputTypeError
 
 KNOWN: dict[str, Any] = {}  # each class under "module.name", and under its bare name
+Module = TypeVar("Module", bound=nn.Module)
 _ARGUMENTS = "_constructor_arguments"
 
 
@@ -33,7 +37,17 @@ def register(kind: type) -> None:
 def note_arguments(prior: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
     """A module turns its arguments into parameters, so they cannot be read off it later."""
     if isinstance(prior, nn.Module):
-        vars(prior)[_ARGUMENTS] = (arguments, keywords)
+        named = {name: _detached(value) for name, value in keywords.items()}
+        vars(prior)[_ARGUMENTS] = (tuple(map(_detached, arguments)), named)
+
+
+def forget_arguments(prior: Any) -> None:
+    """For a module with a stored form of its own, whose arguments are too large to carry along."""
+    vars(prior).pop(_ARGUMENTS, None)
+
+
+def _detached(value: Any) -> Any:
+    return value.detach() if isinstance(value, Tensor) else value
 
 
 def describe_prior(prior: Any) -> dict[str, Any]:
@@ -61,7 +75,7 @@ def build_prior(description: dict[str, Any]) -> Any:
 def contents(prior: Any) -> dict[str, Any]:
     """The default of `Prior.stored`."""
     if isinstance(prior, nn.Module):
-        return {"fields": _module_arguments(prior), "state": _encode_all(prior.state_dict())}
+        return {"fields": _module_arguments(prior), "state": state_of(prior)}
     if dataclasses.is_dataclass(prior):
         names = [field.name for field in dataclasses.fields(prior) if field.init]
     else:
@@ -69,24 +83,19 @@ def contents(prior: Any) -> dict[str, Any]:
     try:
         inspect.signature(type(prior).__init__).bind(prior, **dict.fromkeys(names))
     except TypeError:
-        return {"attributes": _encode_all(vars(prior))}
-    return {"fields": _encode_all({name: getattr(prior, name) for name in names})}
+        return {"attributes": encode_all(vars(prior))}
+    return {"fields": encode_all({name: getattr(prior, name) for name in names})}
 
 
 def rebuilt(kind: Any, stored: dict[str, Any]) -> Any:
     """The default of `Prior.from_stored`."""
     if "attributes" in stored:
         prior = kind.__new__(kind)
-        vars(prior).update(_decode_all(stored["attributes"]))
+        vars(prior).update(decode_all(stored["attributes"]))
         return prior
-    if stored["fields"] is None:
-        raise InputError(
-            f"The prior {kind.__name__} was built from objects that a file cannot hold. Build it "
-            "again and call load_checkpoint(path, prior=...), which fills in its trained weights."
-        )
     with torch.random.fork_rng(devices=[]):  # the weights that it draws are replaced at once
-        prior = kind(**_decode_all(stored["fields"]))
-    return _with_state(prior, stored) if "state" in stored else prior
+        prior = kind(**fields_of(kind, stored))
+    return with_state(prior, stored) if "state" in stored else prior
 
 
 def with_trained_state(prior: Any, description: dict[str, Any]) -> Any:
@@ -95,12 +104,25 @@ def with_trained_state(prior: Any, description: dict[str, Any]) -> Any:
         return prior
     if prior.stored().get("fields") != description["fields"]:
         return prior
-    return _with_state(copy.deepcopy(prior), description)
+    return with_state(copy.deepcopy(prior), description)
 
 
-def _with_state(module: nn.Module, stored: dict[str, Any]) -> nn.Module:
+def state_of(module: nn.Module) -> dict[str, Any]:
+    return encode_all(module.state_dict())
+
+
+def fields_of(kind: type, stored: dict[str, Any]) -> dict[str, Any]:
+    if stored["fields"] is None:
+        raise InputError(
+            f"The prior {kind.__name__} was built from objects that a file cannot hold. Build it "
+            "again and call load_checkpoint(path, prior=...), which fills in its trained weights."
+        )
+    return decode_all(stored["fields"])
+
+
+def with_state(module: Module, stored: dict[str, Any]) -> Module:
     try:
-        module.load_state_dict(_decode_all(stored["state"]), assign=True)
+        module.load_state_dict(decode_all(stored["state"]), assign=True)
     except RuntimeError as error:
         raise InputError(
             f"The stored weights do not fit the prior {type(module).__name__}: define it as it "
@@ -120,7 +142,7 @@ def _module_arguments(module: nn.Module) -> dict[str, Any] | None:
             fields[name] = vars(module)[name]
     try:
         signature.bind(module, **fields)
-        return _encode_all(fields)
+        return encode_all(fields)
     except TypeError:
         return None
 
@@ -129,11 +151,11 @@ def _is_built_in(kind: type) -> bool:
     return kind.__module__.startswith("unfolded_vamp.")
 
 
-def _encode_all(values: Any) -> dict[str, Any]:
+def encode_all(values: Any) -> dict[str, Any]:
     return {name: _encode(value) for name, value in values.items()}
 
 
-def _decode_all(values: dict[str, Any]) -> dict[str, Any]:
+def decode_all(values: dict[str, Any]) -> dict[str, Any]:
     return {name: _decode(value) for name, value in values.items()}
 
 
@@ -142,8 +164,9 @@ def _encode(value: Any) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, Tensor | np.ndarray):
         kind = "tensor" if isinstance(value, Tensor) else "array"
-        dtype = str(value.dtype).removeprefix("torch.")
-        return {kind: dtype, "shape": list(value.shape), "values": _encode(value.ravel().tolist())}
+        array = value.numpy(force=True) if isinstance(value, Tensor) else value
+        data = base64.b64encode(array.astype(array.dtype.newbyteorder("<")).tobytes()).decode()
+        return {kind: array.dtype.name, "shape": list(array.shape), "base64": data}
     if isinstance(value, list | tuple):
         return [_encode(item) for item in value]
     if isinstance(value, complex) or (isinstance(value, float) and not np.isfinite(value)):
@@ -151,7 +174,7 @@ def _encode(value: Any) -> Any:
     if isinstance(value, int | float | str | None):
         return value
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
-        return {"dict": _encode_all(value)}
+        return {"dict": encode_all(value)}
     if hasattr(value, "from_stored"):
         return {"prior": describe_prior(value)}
     raise InputTypeError(
@@ -164,16 +187,17 @@ def _decode(value: Any) -> Any:
     match value:
         case list():
             return [_decode(item) for item in value]
-        case {"tensor": dtype, "shape": shape, "values": values}:
-            return torch.tensor(_decode(values), dtype=getattr(torch, dtype)).reshape(shape)
-        case {"array": dtype, "shape": shape, "values": values}:
-            return np.array(_decode(values), dtype).reshape(shape)
+        case {"tensor": dtype, "shape": shape, "base64": data}:
+            return torch.from_numpy(_decode({"array": dtype, "shape": shape, "base64": data}))
+        case {"array": dtype, "shape": shape, "base64": data}:
+            values = np.frombuffer(base64.b64decode(data), np.dtype(dtype).newbyteorder("<"))
+            return values.astype(dtype).reshape(shape)
         case {"complex": text}:
             return complex(text)
         case {"float": text}:
             return float(text)
         case {"dict": values}:
-            return _decode_all(values)
+            return decode_all(values)
         case {"prior": description}:
             return build_prior(description)
     return value

@@ -1,4 +1,4 @@
-"""Random measurement matrices."""
+"""Families of measurement matrices."""
 
 import math
 
@@ -12,7 +12,11 @@ def draw_matrices(data: DataSettings, count: int, generator: torch.Generator) ->
     """`count` matrices of the configured family, each scaled to ‖A‖_F = √N."""
     shape = (count, data.M, data.N)
     dtype = torch.complex64 if data.complex else torch.float32
-    if data.entries == "binary":
+    if data.blur is not None:
+        offsets = torch.linspace(0, data.N - 1, data.M)[:, None] - torch.arange(data.N)
+        kernel = (-0.5 * (offsets / data.blur).square()).clamp_min(-40).exp()  # no denormal numbers
+        A = kernel.to(dtype).repeat(count, 1, 1)
+    elif data.entries == "binary":
         A = torch.randint(2, shape, generator=generator).to(dtype)
     else:
         A = torch.randn(shape, generator=generator, dtype=dtype)

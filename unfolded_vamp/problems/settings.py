@@ -1,9 +1,10 @@
 """What defines a synthetic experiment."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from unfolded_vamp.core.checks import check_choice, check_count, check_number
+from unfolded_vamp.core.checks import check_choice, check_count, check_each, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_dense
 from unfolded_vamp.priors.base import Prior
@@ -29,6 +30,8 @@ class DataSettings:
     power_profile: float = 0.2
     matrix_seed: int | None = None
     top_s: bool = True
+    blur: float | None = None
+    shape: Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         check_dense(check_count("data.M", self.M), check_count("data.N", self.N))
@@ -50,6 +53,12 @@ class DataSettings:
         check_number("data.power_profile", self.power_profile, above=0, at_most=1)
         if self.condition_number is not None:
             check_number("data.condition_number", self.condition_number, at_least=1)
+        if self.blur is not None:
+            check_number("data.blur", self.blur, above=0)
+        if self.shape is not None:
+            check_each("data.shape", self.shape, check_count)
+            if len(self.shape) != 2 or math.prod(self.shape) != self.N:
+                raise InputError(f"data.shape must be [rows,columns], with {self.N} pixels in all.")
         if self.matrix_seed is not None:
             check_count("data.matrix_seed", self.matrix_seed, at_least=0)
 

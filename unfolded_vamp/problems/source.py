@@ -15,9 +15,11 @@ from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.matrices import draw_matrices
 from unfolded_vamp.problems.settings import DataSettings
 
-STREAMS = ("train", "validation", "test", "matrix")
+STREAMS = ("train", "validation", "test", "matrix", "sample", "step")
 _HELD_OUT = 0.15  # of the user's example signals, for validation and again for the test
 MIN_EXAMPLES = 10
+_SAMPLE = 10_000  # synthetic signals that stand in for examples,
+_SAMPLE_ENTRIES = 2**23  # or fewer where they are long
 
 
 class Problems(NamedTuple):
@@ -85,8 +87,26 @@ class ProblemSource:
 
     @property
     def top_s(self) -> int | None:
-        """How many entries of an estimate are kept for scoring; None for all."""
-        return self.data.s if self.data.top_s else None
+        """How many entries of an estimate are kept for scoring; None for all, as with examples."""
+        return self.data.s if self.data.top_s and not self.pools else None
+
+    def training_signals(self) -> Tensor:
+        """The examples that training sees, or else a sample of the synthetic signals."""
+        if self.pools:
+            return self.pools["train"]
+        count = max(MIN_EXAMPLES, min(_SAMPLE, _SAMPLE_ENTRIES // self.data.N))
+        return self._signals(count, _generator(self.seed, "sample"))
+
+    def measure(self, x: Tensor) -> Tensor:
+        """Measurements (S, M) of the signals x, on one of the training's matrices."""
+        generator = _generator(self.seed, "sample", 1)
+        A = draw_matrices(self.data, 1, generator)[0] if self.matrix is None else self.matrix
+        noise = torch.randn(len(x), self.data.M, generator=generator, dtype=self.dtype)
+        return x @ A.to(x).mT + self.noise_var**0.5 * noise
+
+    def generator(self, step: int, rank: int) -> torch.Generator:
+        """For whatever else a training step draws."""
+        return _generator(self.seed, "step", step, rank)
 
     def changed(self, **settings: float | None) -> "ProblemSource":
         """The same experiment and seed, with other settings."""

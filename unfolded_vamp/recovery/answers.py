@@ -33,6 +33,8 @@ class Doubt(IntEnum):
     # No fixed point.
     UNSETTLED = auto()
     MISFIT = auto()
+    UNFAMILIAR = auto()  # y is unlike the measurements that a model was trained on
+    OTHER_MATRIX = auto()
     UNTRIED = auto()
 
 

@@ -30,6 +30,10 @@ _CAUSES = {
     Doubt.ATYPICAL: "They fit neither the batch's parameters nor their own. Raise max_iter.",
     Doubt.UNSETTLED: "The iteration reached no fixed point. Raise max_iter; if that does not help, "
     "x is too dense for this matrix, or a given prior does not fit.",
+    Doubt.UNFAMILIAR: "y is unlike what the model was trained on. Check its units and its noise, "
+    "train on such signals, or leave the model out.",
+    Doubt.OTHER_MATRIX: "A is another matrix than the model was trained on. Train on this one, or "
+    "leave the model out.",
     Doubt.MISFIT: "They leave more of y unexplained than the noise can. A given noise_var may be "
     "too small, or a given prior or model may not fit: try without.",
 }

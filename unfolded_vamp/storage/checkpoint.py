@@ -38,7 +38,7 @@ from unfolded_vamp.storage.description import build_network, describe_network
 
 FORMAT = 2
 KEY = "unfolded_vamp"
-PRETRAINED = ("paper", "fast")
+PRETRAINED = ("paper", "fast", "anytime")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
 
@@ -63,8 +63,8 @@ def load_checkpoint(path: str | os.PathLike[str], prior: Prior | None = None) ->
     elif description["prior"].get("fields", {}) is None:
         prior = with_trained_state(prior, description["prior"])
     try:
-        return build_network(description, prior)
-    except (InputError, TypeError) as error:
+        return build_network(description, prior).eval()
+    except (InputError, TypeError, KeyError) as error:
         raise _damaged(path) from error
 
 
@@ -114,8 +114,9 @@ def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
     """A network trained on the paper's experiment.
 
     Args:
-        name: "paper" for the paper's 20 layers with learned d and e, or "fast" for the shallowest
-            equalised network within 1% of the Bayes limit.
+        name: "paper" for the paper's 20 layers with learned d and e; "fast" for the shallowest
+            equalised network within 1% of the Bayes limit; or "anytime" for 20 layers that may be
+            stopped after any of them, and that forgive a misjudged noise.
     """
     check_choice("The name of a pretrained network", name, PRETRAINED)
     return load_checkpoint(_SHIPPED / f"{name}.json")

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.stored_form import build_prior, describe_prior
@@ -14,19 +15,31 @@ def structure(network: UnfoldedVAMP) -> dict[str, Any]:
 
 
 def describe_network(network: UnfoldedVAMP) -> dict[str, Any]:
-    return structure(network) | {
-        "prior": describe_prior(network.prior),
-        "d": network.d.tolist(),
-        "e": network.e.tolist(),
-        "trained_shape": network.trained_shape and list(network.trained_shape),
-    }
+    calibration = network.calibration and {"calibration": network.calibration.stored()}
+    return (
+        structure(network)
+        | (calibration or {})
+        | {
+            "prior": describe_prior(network.prior),
+            "d": network.d.tolist(),
+            "e": network.e.tolist(),
+            "trained_shape": network.trained_shape and list(network.trained_shape),
+        }
+    )
 
 
 def build_network(description: dict[str, Any], prior: Prior | None = None) -> UnfoldedVAMP:
     """The described network. `prior` takes the place of the described one."""
     arguments = dict(description)
     shape = arguments.pop("trained_shape")
+    calibration = arguments.pop("calibration", None)
     arguments["prior"] = build_prior(arguments["prior"]) if prior is None else prior
     network = UnfoldedVAMP(**arguments)
     network.trained_shape = shape
+    if calibration and (prior is None or _is_described(prior, description["prior"])):
+        network.calibration = Calibration.from_stored(calibration)
     return network
+
+
+def _is_described(prior: Prior, description: dict[str, Any]) -> bool:
+    return type(prior).__name__ == description["name"] and describe_prior(prior) == description

@@ -16,6 +16,8 @@ from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.rows import summarise
 from unfolded_vamp.training.module import VAMPTraining
 
+_SHOWN = 4  # validation signals
+
 
 class EventLogger(TensorBoardLogger):
     """Writes events alone: the run's config.yaml already holds what hparams.yaml would."""
@@ -104,10 +106,15 @@ def _figures(module: VAMPTraining) -> dict[str, Figure]:
         for name, per_layer in module.scores.items()
         for k, scores in enumerate(per_layer.numpy(), 1)
     ]
-    return {
+    drawn = {
         "schedule": figures.schedule(module.network.d.tolist(), module.network.e.tolist()),
         "nmse_per_layer": figures.curves(rows, "layer", "layer"),
     }
+    if module.source.pools and module.validated is not None:
+        shown = {"truth": module.validated.x, "network": module.validated.mean}
+        signals = {name: part[:_SHOWN].numpy() for name, part in shown.items()}
+        drawn["signals"] = figures.signals(signals, module.source.data.shape)
+    return drawn
 
 
 def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Adam with a full matrix of second moments."""
+"""The optimiser: Adam, with a full matrix of second moments where the weights are few."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,9 +6,28 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.network.stack import UnfoldedVAMP
+
+_FEW_WEIGHTS = 200  # of a prior, up to which a full matrix of moments costs less than a step
 _MOMENTUM = 0.9
 _MEMORY = 0.99
 _RIDGE = 1e-4  # of the mean eigenvalue
+
+
+def optimizer_for(network: UnfoldedVAMP, lr: float, weight_decay: float) -> torch.optim.Optimizer:
+    """The decay acts on a prior's matrices, and not on gains, biases, d or e."""
+    weights = [weight for weight in network.parameters() if weight.requires_grad]
+    in_prior = sum(weight.numel() for weight in weights) - 2 * len(network.layers)
+    if in_prior <= _FEW_WEIGHTS and not weight_decay:
+        return FullMatrixAdam(weights, lr)
+    groups = [
+        {
+            "params": [weight for weight in weights if weight.dim() > 1],
+            "weight_decay": weight_decay,
+        },
+        {"params": [weight for weight in weights if weight.dim() <= 1], "weight_decay": 0.0},
+    ]
+    return torch.optim.AdamW(groups, lr)
 
 
 class FullMatrixAdam(torch.optim.Optimizer):

@@ -18,10 +18,14 @@ class TrainingSettings:
     validation_problems: int | None
     layer_weight: float
     guided_steps: int
+    weight_decay: float = 0.0
+    noise_error: float = 1.0
 
     def __post_init__(self) -> None:
         check_number("training.lr", self.lr, at_least=0)
         check_number("training.layer_weight", self.layer_weight, at_least=0)
+        check_number("training.weight_decay", self.weight_decay, at_least=0)
+        check_number("training.noise_error", self.noise_error, at_least=1)
         check_count("training.guided_steps", self.guided_steps, at_least=0)
         for name in ("decay_steps", "matrices", "signals", "validation_problems"):
             if (value := getattr(self, name)) is not None or name in ("decay_steps", "matrices"):

@@ -1,0 +1,10 @@
+# @package _global_
+training:
+  lr: 0.03
+  decay_steps: 1000
+  guided_steps: 0
+  validation_problems: 2048
+trainer:
+  max_steps: 1000
+  val_check_interval: 100
+  gradient_clip_val: 1.0
