@@ -8,6 +8,8 @@ defaults:
   - override hydra/help: train
   - override hydra/job_logging: disabled
 
+ckpt: null  # start from these weights: a checkpoint, or paper, fast or anytime
+
 training:
   lr: 0.1
   decay_steps: 1600          # the rate falls along a cosine, and then stays at 1% of lr

@@ -13,12 +13,11 @@ from tests.helpers import (
     SMALL,
     TINY,
     command,
-    finish,
     refusal,
     rows,
     scores,
-    start,
 )
+from tests.processes import finish, start
 from unfolded_vamp import load_checkpoint
 
 pytestmark = pytest.mark.usefixtures("in_empty_folder")

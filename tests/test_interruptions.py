@@ -1,11 +1,11 @@
 """Real processes, really killed."""
 
-import resource
 import signal
 
 import pytest
 
-from tests.helpers import QUICK, SMALL, TINY, command, finish, scores, start, wait_for
+from tests.helpers import QUICK, SMALL, TINY, command, scores
+from tests.processes import finish, start, wait_for
 from tests.test_training import facts, schedule
 from unfolded_vamp.evaluation import runner
 from unfolded_vamp.storage.checkpoint import read_checkpoint
@@ -40,7 +40,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoints_whole(tmp_path):
     room = len(before[tmp_path / "checkpoints/best.ckpt"]) + 500  # last.ckpt is larger
     process = start(
         "train", f"resume={tmp_path}", "trainer.max_steps=13", "trainer.logger=false",
-        "training.lr=0", preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),
+        "training.lr=0", largest_file=room,
     )  # fmt: skip
     _, errors = finish(process, 1)
     assert errors.startswith("error: Cannot write") and errors.count("\n") == 1
@@ -56,7 +56,7 @@ def test_a_killed_grid_resumes_without_redoing_its_work(tmp_path, monkeypatch):
     grid = [*SMALL, *QUICK, "experiment=grid", "problems=1000", "study.dampings=[cNLE]"]
     process = start("evaluate", *grid, f"output_dir={cut}")
     wait_for(lambda: list(cut.glob("scores/*.npz")), process)
-    process.kill()
+    process.send_signal(signal.SIGKILL)
     finish(process, -signal.SIGKILL)
 
     blocks, score_block = [], runner._score_block

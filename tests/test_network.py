@@ -224,6 +224,7 @@ def test_inference_imports_no_heavy_library():
         "print(*sys.modules)"
     ).split()
     assert not {"lightning", "hydra", "omegaconf", "matplotlib", "scipy", "h5py"} & set(loaded)
+    assert "torch._dynamo" not in loaded
 
 
 def test_no_batched_lu_which_can_hang_after_set_num_threads():

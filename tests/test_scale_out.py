@@ -2,7 +2,8 @@ import signal
 
 import pytest
 
-from tests.helpers import QUICK, SMALL, TINY, command, finish, refusal, scores, start, wait_for
+from tests.helpers import QUICK, SMALL, TINY, command, refusal, scores
+from tests.processes import finish, start, wait_for
 from tests.test_interruptions import ENDLESS, steps
 from tests.test_training import schedule
 from unfolded_vamp.storage.checkpoint import read_checkpoint
@@ -31,15 +32,16 @@ def test_an_evaluation_is_the_same_on_two_processes(tmp_path):
 def test_sigterm_stops_all_ranks_after_a_checkpoint(tmp_path):
     process = start("train", "trainer=ddp", *ENDLESS, f"output_dir={tmp_path}")
     wait_for(lambda: steps(tmp_path) >= 5, process)
-    process.terminate()
+    process.send_signal(signal.SIGTERM)
     _, errors = finish(process, 128 + signal.SIGTERM)
     assert f"Stopped after {steps(tmp_path)} steps" in errors
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "slurm_local"])
-def test_sweeps(tiny_run, tmp_path, launcher):
+def test_sweeps(tiny_run, tmp_path, launcher, monkeypatch):
     sweep = ["-m", f"hydra/launcher={launcher}", *TINY, "seed=0,1", f"output_dir={tmp_path}"]
-    finish(start("train", *sweep, cwd=tmp_path))
+    monkeypatch.chdir(tmp_path)
+    command("train", *sweep)
     assert scores(tmp_path / "0") == scores(tiny_run) != scores(tmp_path / "1")
     assert (
         read_checkpoint(tmp_path / "1/checkpoints/last.ckpt")["unfolded_vamp"]["config"]["seed"]

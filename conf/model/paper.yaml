@@ -6,4 +6,5 @@ d: auto             # a number, one per layer, or auto: the best fixed pair, the
 e: auto
 equalize: false
 clipping: paper     # or matched
+frozen: null        # d or e keeps its start while the other is trained
 prior: null         # null follows the data; or a _target_ that names a Prior

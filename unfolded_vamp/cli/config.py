@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
@@ -17,6 +18,7 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
+from unfolded_vamp.cli.own_files import keys_in_own_files
 from unfolded_vamp.core.checks import check_choice, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.priors.base import Prior
@@ -27,14 +29,16 @@ _COMMON = (
     "output_dir",
     "overwrite",
     "resume",
+    "ckpt",
     "problems",
     "evaluation",
     "data",
     "model",
     "trainer",
 )
-_KEYS = {"train": (*_COMMON, "training"), "evaluate": (*_COMMON, "ckpt", "study")}
+_KEYS = {"train": (*_COMMON, "training"), "evaluate": (*_COMMON, "study")}
 PLACE_KEYS = ("output_dir", "overwrite", "resume")  # where a run goes, not what it computes
+REPEAT = "repeat"  # the key by which launch.py hands over a saved config.yaml
 _NOISE = ("noise_var", "snr_db")
 
 
@@ -48,12 +52,16 @@ class Config:
         parsed = OverridesParser.create().parse_overrides(list(job.overrides.task))
         self.command_line = shlex.join(["unfolded-vamp", command, *map(_as_typed, parsed)])
         self.touched = {override.key_or_group for override in parsed}
+        self.touched |= keys_in_own_files(job)
         # An experiment may bring a data group of its own.
         self.touched |= {"data"} if job.runtime.choices["data"] != "reference" else set()
-        self.touched |= (
-            {"study", "problems", "evaluation"} if "experiment" in self.touched else set()
-        )
+        if "experiment" in self.touched and command == "evaluate":
+            self.touched |= {"study", "problems", "evaluation"}
         self.values = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True))
+        if (repeated := self.values.pop(REPEAT, None)) is not None:
+            self._repeat(Path(repeated))
+        if command == "evaluate":  # a user's experiment need not name one
+            self.values.setdefault("study", {"_target_": "unfolded_vamp.evaluation.table.Table"})
         check_keys("", self.values, _KEYS[command])
         for section in ("data", "model", "trainer", "evaluation", "training", "study"):
             if not isinstance(self.values.get(section, {}), dict):
@@ -79,7 +87,9 @@ class Config:
             f"{a}.".startswith(f"{b}.") for t in self.touched for a, b in ((key, t), (t, key))
         )
 
-    def inherit(self, stored: dict[str, Any], sections: Iterable[str]) -> None:
+    def inherit(
+        self, stored: dict[str, Any], sections: Iterable[str], trusted: bool = False
+    ) -> None:
         """Take these sections from an earlier run, except for what the command line sets."""
         for section in sections:
             if section not in stored or section in self.touched:
@@ -93,11 +103,31 @@ class Config:
                     if isinstance(value.get(key), dict) and _lacks_target(change):
                         kept[key] = {k: v for k, v in value[key].items() if k not in change}
                         changes[key] = value[key] | change
-                _check_targets(kept, section)
+                if not trusted:
+                    _check_targets(kept, section)
                 base = {} if section == "study" else own  # keys that came later keep their defaults
                 value = base | value | changes
             self.values[section] = value
         self._settle_noise()
+
+    def _repeat(self, path: Path) -> None:
+        """Take a saved config as if it had been typed, but leave its run where it is."""
+        try:
+            stored = yaml.safe_load(path.read_bytes())
+        except (OSError, yaml.YAMLError) as error:
+            raise InputError(f"Cannot read the config {path}: {error}") from error
+        if not isinstance(stored, dict) or "data" not in stored:
+            raise InputError(f"{path} is not the config.yaml of a run.")
+        check_keys("", stored, _KEYS[self.command])
+        sections = stored.keys() - PLACE_KEYS
+        self.inherit(stored, sections, trusted=True)
+        self.fix_model()
+        self.touched |= sections - {"model"}
+
+    def fix_model(self) -> None:
+        """The model's keys are those of an earlier job, and count as given."""
+        given = [key for key, value in self["model"].items() if value is not None]
+        self.touched |= {f"model.{key}" for key in given}
 
     def _settle_noise(self) -> None:
         """The two ways to give the noise exclude each other, so setting one clears the other."""

@@ -1,88 +1,105 @@
 """The train and evaluate jobs. Each checks all of its settings before it writes or computes."""
 
+import math
 import os
 import shlex
 import sys
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 from lightning.fabric import Fabric
+from lightning.fabric.plugins import ClusterEnvironment
 from omegaconf import DictConfig
 
 from unfolded_vamp.cli.config import PLACE_KEYS, Config, build, instantiated
-from unfolded_vamp.cli.folder import claim, earlier_run, stored_config
+from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config, whereabouts
 from unfolded_vamp.cli.parts import build_source, new_network, own_arrays, stored_network
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.evaluation.contenders import with_pair
 from unfolded_vamp.evaluation.report import write_report
+from unfolded_vamp.evaluation.rows import Row
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings, Study
 from unfolded_vamp.evaluation.table import Table
+from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
+from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_json
 from unfolded_vamp.storage.description import build_network, describe_network
-from unfolded_vamp.training.fit import build_trainer, check_trainer, fit, quieten_lightning
-from unfolded_vamp.training.module import VAMPTraining
-from unfolded_vamp.training.recipe import TrainingSettings
-from unfolded_vamp.training.saving import Interrupted
+from unfolded_vamp.training import ProblemDataModule, VAMPModule
+from unfolded_vamp.training.fit import build_trainer, check_trainer, fit, listed, quieten_lightning
+from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
+from unfolded_vamp.training.saving import Checkpoints, Interrupted
 
 _HARDWARE = ("accelerator", "strategy", "devices", "num_nodes")
+_RECIPE = ("max_steps", "val_check_interval", "gradient_clip_val")  # the keys that recipes set
 
 
-def train(composed: DictConfig) -> None:
+@dataclass
+class Run:
+    """A job under way. Only the first process holds the folder."""
+
+    evaluation: Evaluation
+    path: Path = field(default_factory=Path)
+    folder: RunFolder | None = None
+    repeats: bool = False  # whether the folder holds this very job, unfinished
+
+    def started(self) -> None:
+        if self.folder is not None:
+            self.folder.started()
+
+
+def train(composed: DictConfig) -> float | None:
+    """Returns the best validation NMSE, which a sweeper may minimise."""
     config = Config("train", composed)
-    arrays = {}
     resume = config.path("resume")
-    if resume is not None:
-        resume = resume / "checkpoints" / "last.ckpt" if resume.is_dir() else resume
-        record = checkpoint.read_checkpoint(resume)[checkpoint.KEY]
-        if not record["config"]:
-            raise InputError(f"{resume} holds a network but no run: resume from a last.ckpt.")
-        config.inherit(record["config"], config.values.keys() - PLACE_KEYS)
-        arrays = record["arrays"]
-    source = build_source(config, arrays)
-    network = new_network(config, source)
-    if resume is not None:
-        _check_continues(config, record)
+    if resume is not None and resume.is_dir():
+        resume = resume / "checkpoints" / "last.ckpt"
+    source, network = _starting_point(config) if resume is None else _resumed(config, resume)
     settings = build(TrainingSettings, "training", config["training"])
-    settings.sizes(source.data, network.variances)
-    evaluation, folder = _start(config, Evaluation(source, network, _sizes(config)))
-    trainer = build_trainer(folder, instantiated(config["trainer"]), config.values)
-
-    pair = evaluation.fixed_pair(network)
-    start = {
-        key: value for key, value in zip("de", pair, strict=True) if config["model"][key] == "auto"
-    }
-    network = build_network(describe_network(network) | start, network.prior)
-    record = {"format": checkpoint.FORMAT, "command": config.command_line, "config": config.values}
-    module = VAMPTraining(
-        network, with_pair(network, pair), source, settings, record | {"arrays": own_arrays(source)}
+    batch_size, held_out = settings.sizes(source.data, network.variances)
+    data = ProblemDataModule(
+        source=source,
+        batch_size=batch_size,
+        matrices=settings.matrices,
+        steps_per_epoch=None,
+        held_out=held_out,
     )
-    try:
-        facts = fit(trainer, module, resume)
-    except Interrupted:
-        if trainer.is_global_zero:
-            last = shlex.quote(f"resume={folder / 'checkpoints' / 'last.ckpt'}")
-            print(f"Stopped after {trainer.global_step} steps. To go on: {last}", file=sys.stderr)
-        raise
+    arguments = config["trainer"]
+    if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
+        arguments["val_check_interval"] = min(arguments["val_check_interval"], batches)
 
-    best: dict[str, Any] = {}
-    if trainer.is_global_zero:
-        best = checkpoint.read_record(folder / "checkpoints" / "best.ckpt")["network"]
-        write_json(folder / "network.json", record | {"network": best})
-        print(
-            f"Trained for {facts['steps']} steps; the best was step {facts['best_step']}. Skipped "
-            f"for a loss or gradient that was not finite: {facts['skipped_steps']} steps."
-        )
-    best = trainer.strategy.broadcast(best)
-    network = build_network(best, with_trained_state(network.prior, best["prior"]))
-    _conclude(Table(), replace(evaluation, network=network), config, folder, {"training": facts})
+    with _started(config, Evaluation(source, network, _sizes(config))) as run:
+        last = run.path / "checkpoints" / "last.ckpt"
+        if run.repeats and last.exists():
+            resume = last
+        pair = run.evaluation.fixed_pair(network)
+        auto = {
+            key: value
+            for key, value in zip("de", pair, strict=True)
+            if config["model"][key] == "auto"
+        }
+        network = build_network(describe_network(network) | auto, network.prior)
+        module = VAMPModule(network, **asdict(settings))
+        module.add_rival("baseline", with_pair(network, pair))
+        module.record = {"command": config.command_line, "config": config.values}
+        module.record["arrays"] = own_arrays(source)
+        best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
+        network = build_network(best, with_trained_state(network.prior, best["prior"]))
+        run.evaluation = replace(run.evaluation, network=network)
+        _conclude(Table(), run, config, {"training": facts})
+    return facts["best_validation_nmse"]
 
 
-def evaluate(composed: DictConfig) -> None:
+def evaluate(composed: DictConfig) -> float | None:
+    """Returns the NMSE of the row "learned", if the study has just one."""
     config = Config("evaluate", composed)
     resumed = {}
     if (resume := config.path("resume")) is not None:
@@ -92,18 +109,88 @@ def evaluate(composed: DictConfig) -> None:
         config.inherit(resumed, config.values.keys() - PLACE_KEYS)
     path = checkpoint.locate(str(config["ckpt"] or "paper"))
     record = checkpoint.read_record(path)
-    if not resumed:
+    if resumed:
+        config.fix_model()
+    else:
         config.inherit(record["config"], ("seed", "data", "model"))
-    else:  # what the first command line set of the model now stands in its config
-        config.touched |= {
-            f"model.{key}" for key, value in config["model"].items() if value is not None
-        }
     source = build_source(config, record["arrays"])
     network = stored_network(config, source, record, path)
     study = instantiated(config["study"])
     evaluation = Evaluation(source, network, _sizes(config), chosen=config["ckpt"] is not None)
-    evaluation, folder = _start(config, evaluation)
-    _conclude(study, evaluation, config, folder, {"ckpt": config["ckpt"] or "paper"})
+    with _started(config, evaluation) as run:
+        rows = _conclude(study, run, config, {"ckpt": config["ckpt"] or "paper"})
+    scores = [row["nmse"] for row in rows if row["name"] == "learned"]
+    return scores[0] if len(scores) == 1 else None
+
+
+def _starting_point(config: Config) -> tuple[ProblemSource, UnfoldedVAMP]:
+    """A new network, or the one that `ckpt` names, with its data and recipe as defaults."""
+    if config["ckpt"] is None:
+        source = build_source(config, {})
+        return source, new_network(config, source)
+    path = checkpoint.locate(str(config["ckpt"]))
+    record = checkpoint.read_record(path)
+    trainer = record["config"].get("trainer", {})
+    recipe = {"trainer": {key: trainer[key] for key in _RECIPE if key in trainer}}
+    config.inherit(record["config"] | recipe, ("data", "model", "training", "trainer"))
+    source = build_source(config, record["arrays"])
+    return source, stored_network(config, source, record, path)
+
+
+def _resumed(config: Config, resume: Path) -> tuple[ProblemSource, UnfoldedVAMP]:
+    """The network as the resumed run built it. Lightning then loads its weights."""
+    record = checkpoint.read_checkpoint(resume)[checkpoint.KEY]
+    if not record["config"]:
+        raise InputError(
+            f"{resume} holds a network but no run: pass it as ckpt=, to go on from it."
+        )
+    config.inherit(record["config"], config.values.keys() - PLACE_KEYS)
+    source = build_source(config, record["arrays"])
+    network = new_network(config, source)
+    _check_continues(config, record)
+    if config["ckpt"] is not None and not config.sets("model.prior"):  # no config built that prior
+        network.prior = checkpoint.stored_prior(record["network"], resume)
+    return source, network
+
+
+def _fit(
+    config: Config, run: Run, module: VAMPModule, data: ProblemDataModule, resume: Path | None
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Train. Returns the description of the best network, and the facts of the run."""
+    arguments = instantiated(config["trainer"])
+    keeps = arguments.get("enable_checkpointing", True)
+    with TemporaryDirectory() as scratch:
+        kept = Checkpoints(run.path / "checkpoints" if keeps else Path(scratch), run.started)
+        trainer = build_trainer(run.path, arguments, config.values, kept)
+        decay_steps = module.settings.decay_steps
+        if trainer.is_global_zero and not 0 <= trainer.max_steps <= decay_steps:
+            print(
+                f"After training.decay_steps={decay_steps}, the learning rate stays at its floor "
+                f"of {FINAL_RATE:.0%}. Raise that key too, for the later steps to count."
+            )
+        try:
+            fit(trainer, module, data, resume)
+        except Interrupted:
+            if trainer.is_global_zero:
+                way = f" To go on: {shlex.quote(f'resume={kept.last}')}" if keeps else ""
+                print(f"Stopped after {trainer.global_step} steps.{way}", file=sys.stderr)
+            raise
+        best = checkpoint.read_record(kept.best)["network"] if trainer.is_global_zero else {}
+
+    facts = {
+        "steps": trainer.global_step,
+        "skipped_steps": module.skipped,
+        "best_step": kept.best_step,
+    }
+    if trainer.is_global_zero:
+        record = {"format": checkpoint.FORMAT, "command": config.command_line}
+        write_json(run.path / "network.json", record | {"config": config.values, "network": best})
+        print(
+            f"Trained for {facts['steps']} steps; the best was step {facts['best_step']}. Skipped "
+            f"for a loss or gradient that was not finite: {facts['skipped_steps']} steps."
+        )
+    score = kept.best_nmse if math.isfinite(kept.best_nmse) else None
+    return trainer.strategy.broadcast(best), facts | {"best_validation_nmse": score}
 
 
 def _sizes(config: Config) -> EvaluationSettings:
@@ -120,44 +207,60 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
             if not moved and config[section].get(key) != value:
                 raise InputError(
                     f"The checkpoint has {section}.{key}={value}, not {config[section].get(key)}: "
-                    "leave that out to resume, or start a new run."
+                    "leave that out to resume, or start a new run from it with ckpt=."
                 )
 
 
-def _start(config: Config, evaluation: Evaluation) -> tuple[Evaluation, Path]:
+@contextmanager
+def _started(config: Config, evaluation: Evaluation) -> Iterator[Run]:
     """Take the folder, start the other processes if there are any, and give them their runner."""
     quieten_lightning()
-    arguments = config["trainer"]
-    check_trainer(instantiated(arguments))
-    fabric = Fabric(**{key: arguments[key] for key in _HARDWARE})
+    arguments = instantiated(config["trainer"])
+    check_trainer(arguments)
+    clusters = [
+        each for each in listed(arguments.get("plugins")) if isinstance(each, ClusterEnvironment)
+    ]
+    fabric = Fabric(**{key: arguments[key] for key in _HARDWARE}, plugins=list(clusters))
     processes = len(getattr(fabric.strategy, "parallel_devices", None) or [None])
     if config.in_sweep and processes > 1:
         raise InputError("A sweep cannot use DDP: run one process per job, or run DDP without -m.")
-    first = fabric.strategy.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0"
-    folder = claim(config) if first else None
-    if processes * arguments["num_nodes"] > 1 or arguments["strategy"] != "auto":
-        threads = max(1, torch.get_num_threads() // processes)
-        fabric.launch()
-        torch.set_num_threads(threads)
-        folder = fabric.broadcast(folder)
-    assert folder is not None
-    threads = torch.get_num_threads() if fabric.device.type == "cpu" else 1
-    runner = Runner(folder / "scores", fabric.device, threads, arguments["enable_progress_bar"])
-    return replace(evaluation, runner=runner), folder
+    with ExitStack() as held:
+        run = Run(evaluation)
+        if fabric.strategy.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0":
+            run.folder, run.repeats = claim(config, partial(_has_data_of, evaluation.source))
+            run.path = held.enter_context(run.folder).path
+        if processes * arguments["num_nodes"] > 1 or arguments["strategy"] != "auto":
+            threads = max(1, torch.get_num_threads() // processes)
+            fabric.launch()
+            torch.set_num_threads(threads)
+            run.path, run.repeats = fabric.broadcast((run.path, run.repeats))
+        threads = torch.get_num_threads() if fabric.device.type == "cpu" else 1
+        runner = Runner(
+            run.path / "scores", fabric.device, threads, arguments["enable_progress_bar"]
+        )
+        run.evaluation = replace(evaluation, runner=runner)
+        yield run
 
 
-def _conclude(
-    study: Study, evaluation: Evaluation, config: Config, folder: Path, facts: dict[str, Any]
-) -> None:
-    report = study.run(evaluation)
-    if evaluation.runner.rank == 0:
+def _has_data_of(source: ProblemSource, folder: Path) -> bool:
+    """Whether the training in `folder`, if it has a checkpoint, had the same files as `source`."""
+    last = folder / "checkpoints" / "last.ckpt"
+    ours = own_arrays(source)
+    theirs = checkpoint.read_record(last)["arrays"] if ours and last.exists() else ours
+    return ours.keys() == theirs.keys() and all(ours[key].equal(theirs[key]) for key in ours)
+
+
+def _conclude(study: Study, run: Run, config: Config, facts: dict[str, Any]) -> list[Row]:
+    report = study.run(run.evaluation)
+    if run.evaluation.runner.rank == 0:
         facts = {
             "command": config.command_line,
             "seed": config["seed"],
             "data": config["data"],
         } | facts
         print(f"\n{report.text}\n")
-        write_report(folder, report, facts | {"stream": evaluation.settings.stream})
-        print(f"Results are in {folder}")
+        write_report(run.path, report, facts | {"stream": run.evaluation.settings.stream})
+        print(f"Results are in {run.path}")
         if report.verdict:
             print(report.verdict)
+    return report.rows

@@ -1,8 +1,10 @@
 """Hand a command line to Hydra, which composes the config and runs one job or a sweep."""
 
+import argparse
 import os
 import re
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -12,36 +14,51 @@ from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
+from unfolded_vamp.cli.config import REPEAT
+from unfolded_vamp.cli.folder import RunFolder
+from unfolded_vamp.cli.sweep import Watcher, record_job, report_jobs
 from unfolded_vamp.core.checks import check_keys
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.evaluation.rows import Row
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-PATH_KEYS = ("output_dir", "ckpt", "resume", "data.matrix", "data.signals")
+PATH_KEYS = ("output_dir", "ckpt", "resume", "data.matrix", "data.signals", REPEAT)
 _FLAGS = ("help", "hydra-help", "multirun", "cfg", "resolve", "package", "info", "config-dir")
 
 
 def launch(command: str, arguments: list[str]) -> None:
     sweep = any(flag in arguments for flag in ("-m", "--multirun", "hydra.mode=MULTIRUN"))
+    arguments = _with_saved_config(arguments)
     _check_flags(arguments)
+    if command == "train" and any(each.startswith(("--config-dir", "-cd")) for each in arguments):
+        arguments = [re.sub("^experiment=", "+experiment=", each) for each in arguments]
     arguments = [_as_override(argument, sweep) for argument in arguments]
     if sweep:
-        _check_sweep(arguments)
-        arguments = ["-m", *(each for each in arguments if each not in ("-m", "--multirun"))]
+        _launch_sweep(command, [each for each in arguments if each not in ("-m", "--multirun")])
+    else:
+        _launch(command, arguments, sweep=False)
+
+
+def _launch(command: str, arguments: list[str], sweep: bool) -> None:
     original = sys.argv
     sys.argv = [sys.argv[0], *arguments]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # makes Hydra raise errors instead of printing them
-
     failures: list[Exception] = []
 
-    def job(config: DictConfig) -> None:
+    def job(config: DictConfig) -> float | None:
         sys.argv = original  # DDP starts its other processes from this
         try:
-            _run(command, config)
+            score = _run(command, config)
         except Exception as error:
             if sweep:
+                record_job(None, error)
                 raise
             failures.append(error)  # raised here, it would get a preamble from Hydra
+            return None
+        if sweep:
+            record_job(score)
+        return score
 
     try:
         hydra.main(str(CONF), command, version_base="1.3")(job)()
@@ -53,15 +70,70 @@ def launch(command: str, arguments: list[str]) -> None:
         sys.argv = original
 
 
-def _run(command: str, config: DictConfig) -> None:
+def _launch_sweep(command: str, arguments: list[str]) -> None:
+    """Run all jobs, end with their table, and name each one that failed."""
+    given = dict(each.lstrip("+").partition("=")[::2] for each in arguments)
+    _refuse_ddp(given)
+    Watcher.folder = None
+    arguments = [
+        "-m",
+        f"++hydra.callbacks.watcher._target_={Watcher.__module__}.Watcher",
+        *arguments,
+    ]
+    with ExitStack() as held:
+        folder = None
+        if "output_dir" in given and "hydra.sweep.dir" not in given:
+            path = Path(given["output_dir"].strip("'\"")).expanduser()
+            if given["output_dir"].strip("'\"").startswith("~"):
+                arguments = [each for each in arguments if not each.startswith("output_dir=")]
+                arguments.insert(1, _as_override(f"output_dir={path}", False))
+            folder = held.enter_context(RunFolder(path))  # before Hydra writes its multirun.yaml
+            folder.take(given.get("overwrite") == "true")
+        failure = None
+        try:
+            _launch(command, arguments, sweep=True)
+        except Exception as error:
+            failure = error
+        jobs: list[Row] = report_jobs(Watcher.folder) if Watcher.folder else []
+        failed = [job for job in jobs if job["error"]]
+        if folder is not None and (
+            len(failed) < len(jobs) or any(folder.path.glob("*/config.yaml"))
+        ):
+            folder.started()
+        if failed and isinstance(failure, InputError):
+            causes = " ".join(
+                f"Job {job['job']} ({job['settings']}): {job['error']}" for job in failed
+            )
+            raise InputError(f"{len(failed)} of {len(jobs)} jobs failed. {causes}") from failure
+        if failure is not None:
+            raise failure
+
+
+def _run(command: str, config: DictConfig) -> float | None:
     from lightning.fabric.utilities.exceptions import MisconfigurationException
 
     from unfolded_vamp.cli import jobs
 
     try:
-        getattr(jobs, command)(config)
+        return getattr(jobs, command)(config)
     except MisconfigurationException as error:
         raise InputError(f"Lightning refuses the trainer.* settings: {error}") from error
+
+
+def _with_saved_config(arguments: list[str]) -> list[str]:
+    """Hydra's flags for another primary config, as the key that repeats a run from its own."""
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    parser.add_argument("--config-name", "-cn")
+    parser.add_argument("--config-path", "-cp", "--config-dir", "-cd")
+    flags = {each.partition("=")[0] for each in arguments}
+    if not flags & {"--config-name", "-cn", "--config-path", "-cp"}:
+        return arguments
+    try:
+        given, rest = parser.parse_known_args(arguments)
+    except argparse.ArgumentError as error:
+        raise InputError(f"{error}: write --config-path RUN --config-name config.") from None
+    name = (given.config_name or "config").removesuffix(".yaml")
+    return [f"+{REPEAT}={Path(given.config_path or '.').expanduser() / name}.yaml", *rest]
 
 
 def _check_flags(arguments: list[str]) -> None:
@@ -88,23 +160,12 @@ def _as_override(argument: str, sweep: bool) -> str:
     return f"{key}=" + ",".join(QuotedString(path, Quote.single).with_quotes() for path in paths)
 
 
-def _check_sweep(arguments: list[str]) -> None:
-    """Refuse before the first job, and before Hydra writes its multirun.yaml."""
-    given = dict(each.lstrip("+").partition("=")[::2] for each in arguments)
+def _refuse_ddp(given: dict[str, str]) -> None:
     devices = set(given.get("trainer.devices", "1").split(","))
     if "ddp" in given.get("trainer", "") + given.get("trainer.strategy", "") or devices != {"1"}:
         raise InputError(
             "A sweep cannot use DDP, whose processes would each start the sweep again. Run one "
             "process per job, with hydra/launcher=joblib or slurm, or run DDP without -m."
-        )
-    folder = Path(given.get("output_dir", "").strip("'\""))
-    if folder.parts[:1] == ("~",):
-        place = next(k for k, each in enumerate(arguments) if each.startswith("output_dir="))
-        arguments[place] = _as_override(f"output_dir={folder.expanduser()}", False)
-    earlier = "output_dir" in given and (folder.expanduser() / "multirun.yaml").exists()
-    if earlier and given.get("overwrite") != "true":
-        raise InputError(
-            f"{folder} holds an earlier sweep: choose another, or pass overwrite=true."
         )
 
 

@@ -19,14 +19,13 @@ from unfolded_vamp.files.signals import orient
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import with_trained_state
-from unfolded_vamp.problems.settings import DataSettings
+from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.recovery.trained import check_model
 from unfolded_vamp.storage.checkpoint import stored_prior
 from unfolded_vamp.storage.description import build_network, structure
 
 DIGITS = "scikit-learn:digits"  # in place of a file of signals
-_DEFAULT_DENSITY = 0.05
 
 
 def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
@@ -68,7 +67,7 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
             "The stored example signals do not fit this matrix: give data.signals too."
         )
     if data["s"] is None:
-        data["s"] = max(1, round(_DEFAULT_DENSITY * data["N"]))
+        data["s"] = max(1, round(DEFAULT_DENSITY * data["N"]))
     settings = build(DataSettings, "data", instantiated(data))
     return ProblemSource(settings, config["seed"], arrays.get("matrix"), arrays.get("signals"))
 
@@ -104,6 +103,8 @@ def stored_network(
             "model.d and model.e too, or train a network of that depth."
         )
     network = build_network(description | changes, prior)
+    if config.command == "train":  # it is about to be trained on other data
+        network.trained_shape = None
     check_model(network, (source.data.M, source.data.N))
     config["model"].update(structure(network), d=network.d.tolist(), e=network.e.tolist())
     return network

@@ -32,11 +32,18 @@ class Belief:
         """λ, the mean times the precision."""
         return self.mean * self.precision
 
-    def __mul__(self, factor: Tensor) -> "Belief":
+    # `torch.compile` cannot follow an operator between an object and a tensor: hence the names.
+
+    def times(self, factor: Tensor) -> "Belief":
+        """factor · θ."""
         return Belief(self.mean, self.precision * factor)
 
-    def __truediv__(self, factor: Tensor) -> "Belief":
+    def over(self, factor: Tensor) -> "Belief":
+        """θ / factor."""
         return Belief(self.mean, self.precision / factor)
+
+    __mul__ = times
+    __truediv__ = over
 
     def __sub__(self, other: "Belief") -> "Belief":
         # A nudge below the rounding error keeps equal precisions from cancelling to exactly 0.

@@ -1,7 +1,8 @@
 """Small helpers on tensors: magnitudes, precision, and values that are computed once."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
@@ -11,6 +12,7 @@ from torch import Tensor
 FLOATS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 T = TypeVar("T")
+_UNTRACED = ContextVar("untraced", default=False)
 
 
 def power(x: Tensor) -> Tensor:
@@ -41,6 +43,8 @@ def narrowed(x: Tensor) -> Tensor:
 
 def constant(value: float, like: Tensor) -> Tensor:
     """`value` as a kept tensor: on short signals, a Python number doubles an operation's time."""
+    if is_traced():  # a tracer's tensors must not outlive it
+        return torch.full((), value, dtype=like.dtype, device=like.device)
     return _constant(value, like.dtype, like.device)
 
 
@@ -48,6 +52,31 @@ def constant(value: float, like: Tensor) -> Tensor:
 def _constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.tensor(value, dtype=dtype, device=device)
+
+
+def is_traced() -> bool:
+    """Whether `torch.compile`, `torch.export` or `torch.vmap` is at work, and hides the values."""
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    hidden = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+    return hidden and not _UNTRACED.get()
+
+
+@contextmanager
+def untraced() -> Iterator[None]:
+    """For ordinary work on ordinary tensors, in the midst of a tracing."""
+    token = _UNTRACED.set(True)
+    try:
+        yield
+    finally:
+        _UNTRACED.reset(token)
+
+
+def full_precision(device_type: str) -> AbstractContextManager[Any]:
+    """Leave `torch.autocast`: VAMP subtracts precisions that agree in all digits of a half."""
+    if device_type in ("cpu", "cuda") and torch.is_autocast_enabled(device_type):
+        return torch.autocast(device_type, enabled=False)
+    return nullcontext()
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_vamp.evaluation.study import Report
-from unfolded_vamp.storage.atomic import write_figure, write_json, write_table
+from unfolded_vamp.storage.atomic import note_written, write_figure, write_json, write_table
 
 RESULTS_FORMAT = 1
 
@@ -15,9 +15,11 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any]) -> None:
     """results.json comes last: where it exists, the run is complete."""
     for name, rows in {"results": report.rows, **report.tables}.items():
         write_table(folder / f"{name}.csv", rows)
+        note_written(folder, folder / f"{name}.csv")
     for name, figure in report.figures.items():
         for suffix in ("png", "pdf"):
             write_figure(folder / "figures" / f"{name}.{suffix}", figure)
+            note_written(folder, folder / "figures" / f"{name}.{suffix}")
     with SummaryWriter(str(folder / "tensorboard"), filename_suffix=".test") as board:
         board.add_text("test/table", f"{report.text}\n\n{report.verdict}".strip())
         for name, figure in report.figures.items():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.checks import any_true, check_finite, check_number
+from unfolded_vamp.core.conversion import as_floats
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.core.tensors import FLOATS, energy
@@ -33,6 +34,8 @@ class Batch:
     """
 
     def __init__(self, A: Any, y: Tensor, is_complex: bool = False) -> None:
+        if isinstance(y, Tensor) and y.is_floating_point():
+            y = as_floats(y)  # under autocast, y comes in half precision
         if not isinstance(y, Tensor) or y.dtype not in FLOATS:
             raise InputTypeError(
                 "y must be a float32, float64 or complex tensor. For other arrays, use recover."

@@ -8,6 +8,8 @@ from unfolded_vamp.core.tensors import constant
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
 
+NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
+
 
 class Estimators:
     """The linear estimator and the denoiser, for measurements y of the shape (K, S, M).
@@ -45,7 +47,7 @@ class Estimators:
         *,
         average: bool,
         equalize: bool,
-        unit: float = 1.0,
+        unit: float | Tensor = 1.0,
     ) -> "Estimators":
         """For y = A x + n, with beliefs about x / unit, on columns of equal norm if `equalize`.
 
@@ -55,9 +57,10 @@ class Estimators:
             A, scale, gain = A.equalized
             size = gain * unit
             return cls(A, y / size, noise_var / size / size, prior, average, scale / unit)
-        if unit == 1:
+        if not isinstance(unit, Tensor) and unit == 1:
             return cls(A, y, noise_var, prior, average)
-        return cls(A, y / unit, noise_var / unit**2, prior, average, noise_var.new_tensor(1 / unit))
+        scale = noise_var.new_ones(()) / unit
+        return cls(A, y / unit, noise_var / unit**2, prior, average, scale)
 
     def initial_belief(self) -> Belief:
         """The Gaussian with the prior's mean and variance, once for all signals of a matrix."""

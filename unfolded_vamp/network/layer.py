@@ -11,6 +11,11 @@ from unfolded_vamp.network.estimators import Estimators
 
 DAMPINGS = ("none", "oNLE", "oLE", "cNLE")
 CLIPPINGS = ("paper", "matched")
+CHOICES: dict[str, tuple[Any, ...]] = {
+    "damping": DAMPINGS,
+    "clipping": CLIPPINGS,
+    "frozen": (None, "d", "e"),
+}
 _REACH = 20.0  # d and e stay within a factor exp(20) of their start
 
 
@@ -40,7 +45,12 @@ class VAMPLayer(nn.Module):
 
     The parameter `shift` holds the logarithms of d and e relative to their start. The start is kept
     in double precision, so an untrained layer has exactly the given values after `.double()`.
+
+    Attributes:
+        frozen: "d" or "e" gets no gradient.
     """
+
+    frozen: str | None = None
 
     def __init__(
         self, d: float = 1.0, e: float = 1.0, damping: str = "cNLE", clipping: str = "paper"
@@ -52,8 +62,8 @@ class VAMPLayer(nn.Module):
         self.shift = nn.Parameter(torch.zeros(2))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in ("damping", "clipping"):
-            check_choice(name, value, DAMPINGS if name == "damping" else CLIPPINGS)
+        if name in CHOICES:
+            check_choice(name, value, CHOICES[name])
         super().__setattr__(name, value)
 
     def forward(
@@ -66,7 +76,7 @@ class VAMPLayer(nn.Module):
         channel = estimators.linear(state.to_linear, estimators.noise_var * e).clipped()
         if self.damping == "oLE":
             channel = channel.damped(d, state.signal)
-        to_prior = ((channel - state.to_linear) * e).clipped()
+        to_prior = (channel - state.to_linear).times(e).clipped()
 
         posterior = estimators.denoise(to_prior)
         signal = estimators.as_belief(posterior).clipped(DENOISER_PRECISION_BOUNDS)
@@ -75,7 +85,7 @@ class VAMPLayer(nn.Module):
         elif self.damping == "cNLE":
             signal = signal.damped(d, state.signal)
 
-        known = to_prior / e
+        known = to_prior.over(e)
         sharp = signal.sharper_than(known) if self.clipping == "matched" else signal
         to_linear = (sharp - known).clipped()
         return Step(State(to_linear, signal), posterior, channel, to_prior)
@@ -101,6 +111,9 @@ class VAMPLayer(nn.Module):
 def schedule(layers: list[VAMPLayer]) -> tuple[Tensor, Tensor]:
     """The d and the e of each layer."""
     shift = torch.stack([layer.shift for layer in layers]).clamp(-_REACH, _REACH)
+    if any(layer.frozen for layer in layers):
+        frozen = [[layer.frozen == name for name in "de"] for layer in layers]
+        shift = torch.where(torch.tensor(frozen, device=shift.device), shift.detach(), shift)
     d, e = (shift.new_tensor([layer.start for layer in layers]) * shift.exp()).unbind(1)
     # Past 1, d is mirrored back. A clamp would leave it without gradient there.
     return torch.where(d > 1, d.reciprocal(), d), e

@@ -12,11 +12,13 @@ from torch import Tensor, nn
 from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.core.tensors import full_precision, is_traced
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
-from unfolded_vamp.network.estimators import Estimators
-from unfolded_vamp.network.layer import State, Step, VAMPLayer, schedule
+from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
+from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, schedule
+from unfolded_vamp.network.traced import run_traced
 from unfolded_vamp.network.whitened import Whitened
 from unfolded_vamp.operators.base import Operator, check_shape
 from unfolded_vamp.operators.prepared import Prepared
@@ -54,6 +56,7 @@ class UnfoldedVAMP(nn.Module):
         equalize: whether to work on A with columns of equal norm.
         clipping: what to do where the last step's precision turns negative. "paper" clips it;
             "matched" avoids it while keeping the denoiser's mean, which has no jumps.
+        frozen: "d" or "e" keeps its values while the other one is trained.
 
     Each argument but `layers`, `d` and `e` is also an attribute that may be assigned.
 
@@ -74,6 +77,7 @@ class UnfoldedVAMP(nn.Module):
         e: float | Sequence[float] | Tensor = 0.64,
         equalize: bool = False,
         clipping: str | Sequence[str] = "paper",
+        frozen: str | Sequence[str | None] | None = None,
     ) -> None:
         super().__init__()
         check_count("layers", layers, at_most=MAX_LAYERS)
@@ -84,6 +88,7 @@ class UnfoldedVAMP(nn.Module):
         self.equalize = equalize
         self.damping = damping
         self.clipping = clipping
+        self.frozen = frozen
         self.trained_shape: tuple[int, int] | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -117,6 +122,15 @@ class UnfoldedVAMP(nn.Module):
         self._to_layers("clipping", value)
 
     @property
+    def frozen(self) -> Any:
+        """Which of d and e the layers keep out of training, or each one's if they differ."""
+        return self._of_layers("frozen")
+
+    @frozen.setter
+    def frozen(self, value: Any) -> None:
+        self._to_layers("frozen", value)
+
+    @property
     def d(self) -> Tensor:
         """The damping of each layer."""
         return self._schedule()[0]
@@ -148,14 +162,20 @@ class UnfoldedVAMP(nn.Module):
         Raises:
             FloatingPointError: if the estimate is not finite. A finite one that diverged warns.
         """
-        batch = Batch(A, y, self.prior.is_complex)
-        estimate = self.run(batch, noise_var, all_layers)
+        if is_traced() and getattr(A, "pinnable", False):
+            with full_precision(y.device.type):
+                posterior, layer_means = run_traced(self, A, y, noise_var, all_layers)
+            return Estimate(*posterior, layer_means)
+        with full_precision(y.device.type if isinstance(y, Tensor) else "cpu"):
+            batch = Batch(A, y, self.prior.is_complex)
+            estimate = self.run(batch, noise_var, all_layers)
+            diverged = batch.contradicts(estimate.mean, noise_var)
         if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
             raise FloatingPointError(
                 "The estimate is not finite. Use float64, a smaller d or units nearer to 1; "
                 "recover(A, y) does all of that."
             )
-        if any_true(diverged := batch.contradicts(estimate.mean, noise_var)):
+        if any_true(diverged):
             warnings.warn(
                 f"{int(diverged.sum())} of {diverged.numel()} estimates diverged: they fit y worse "
                 "than x = 0 does. Use a smaller d, or recover(A, y), which adapts it.",
@@ -185,7 +205,8 @@ class UnfoldedVAMP(nn.Module):
         whole = (y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape))
         means = y.new_empty(last + 1, *shape) if all_layers else None
         # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
-        with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+        mode = nullcontext() if torch.is_grad_enabled() else torch.inference_mode()
+        with mode, full_precision(y.device.type):
             for place, k, step in self.steps(batch, noise_var, pairs, all_layers):
                 if means is not None:
                     means[k][place] = step.posterior.mean
@@ -210,31 +231,60 @@ class UnfoldedVAMP(nn.Module):
         Without `all_layers`, only the last posterior is sure to be about x.
         """
         y = batch.y
-        average = self.variances == "average"
         noise_var = batch.per_signal("noise_var", noise_var)
-        whitening = self.prior.whitening
-        priors = [self.prior.at_layer(k) for k in range(len(self.layers))]
-        # The paper's clipping bounds presume entries near 1. Far from there, they move along.
-        energy = 1.0 if y.is_meta else priors[0].energy
-        unit = 1.0 if 1e-4 <= energy <= 1e4 else energy**0.5
-        options: dict[str, Any] = {"average": average, "equalize": self.equalize, "unit": unit}
+        unit = 1.0 if y.is_meta else self.unit()
         d, e = (part.to(noise_var).unbind() for part in self._schedule())
-        last = len(self.layers) - 1
-        for place, A in batch.chunks(average):
-            whitened = whitening and Whitened(whitening, A, y[place], noise_var[place])
-            posed = (whitened.A, whitened.y) if whitened else (A, y[place])
-            estimators = Estimators.posed(*posed, noise_var[place], priors[0], **options)
+        for place, A in batch.chunks(self.variances == "average"):
             if pairs is not None:
                 d, e = ((part[place],) * len(self.layers) for part in pairs)
-            state = State.initial(estimators)
-            for k, layer in enumerate(self.layers):
-                estimators.prior = priors[k]
-                step = layer(state, estimators, d[k], e[k])
-                state = step.state
-                if whitened and (all_layers or k == last):
-                    step = step._replace(posterior=whitened.about_x(step.posterior))
+            steps = self.unfold(A, y[place], noise_var[place], d, e, unit, all_layers, batch)
+            for k, step in enumerate(steps):
                 yield place, k, step
+
+    def unfold(
+        self,
+        A: Operator,
+        y: Tensor,
+        noise_var: Tensor,
+        d: Sequence[Tensor],
+        e: Sequence[Tensor],
+        unit: float | Tensor,
+        all_layers: bool,
+        batch: Batch | None = None,
+    ) -> Iterator[Step]:
+        """The layers, one after another, on one chunk of `batch`."""
+        estimators, whitened = self.pose(A, y, noise_var, unit)
+        state = State.initial(estimators)
+        for k, layer in enumerate(self.layers):
+            estimators.prior = self.prior.at_layer(k)
+            step = layer(state, estimators, d[k], e[k])
+            state = step.state
+            if whitened is not None and (all_layers or k == len(self.layers) - 1):
+                step = Step(state, whitened.about_x(step.posterior), step.channel, step.to_prior)
+            yield step
+        if batch is not None:
             batch.stalled |= estimators.linear.stalled
+
+    def pose(
+        self, A: Operator, y: Tensor, noise_var: Tensor, unit: float | Tensor
+    ) -> tuple[Estimators, Whitened | None]:
+        """The estimators, in the prior's own coordinates if it has such."""
+        whitened = None
+        if (whitening := self.prior.whitening) is not None:
+            whitened = Whitened(whitening, A, y, noise_var)
+            A = whitened.A
+            y = whitened.y
+        prior = self.prior.at_layer(0)
+        average = self.variances == "average"
+        estimators = Estimators.posed(
+            A, y, noise_var, prior, average=average, equalize=self.equalize, unit=unit
+        )
+        return estimators, whitened
+
+    def unit(self) -> float:
+        """The paper's clipping bounds presume entries near 1. Far from there, they move along."""
+        energy = 1.0 if self.prior.whitening is not None else self.prior.energy
+        return 1.0 if NEAR_ONE[0] <= energy <= NEAR_ONE[1] else energy**0.5
 
     def with_prior(self, prior: Prior) -> "UnfoldedVAMP":
         """A network that shares these layers, and has another prior."""
@@ -254,7 +304,7 @@ class UnfoldedVAMP(nn.Module):
     def _to_layers(self, name: str, values: str | Sequence[str]) -> None:
         values = _per_layer(name, values, len(self.layers))
         for value in values:  # all of them first, so that a refusal changes nothing
-            check_choice(name, value, switches.SWITCHES[name])
+            check_choice(name, value, CHOICES[name])
         for layer, value in zip(self.layers, values, strict=True):
             setattr(layer, name, value)
 

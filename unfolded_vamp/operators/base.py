@@ -13,7 +13,7 @@ from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES, check_entries, check_individual
-from unfolded_vamp.core.tensors import kept, outlasting, power
+from unfolded_vamp.core.tensors import is_traced, kept, outlasting, power
 from unfolded_vamp.operators import probes
 from unfolded_vamp.operators.iterative import IterativeEstimator
 from unfolded_vamp.operators.lmmse import LinearEstimator
@@ -48,6 +48,7 @@ class Operator(ABC):
     dtype = torch.float64
     device = CPU
     trainable = False
+    pinnable = False  # whether its ready form outlasts a call, so that a traced graph can hold it
     _product: "tuple[Tensor, Operator] | None" = None
 
     def __init__(self, shape: tuple[int, int]) -> None:
@@ -144,15 +145,18 @@ class Operator(ABC):
 
     def times(self, basis: Tensor) -> "Operator":
         """A basis, for an N x N matrix or the N entries of a diagonal one. The last is kept."""
-        if self._product is None or not self._product[0].equal(basis):
+        if torch.compiler.is_exporting():  # it hides the basis, so the graph must form the product
+            return self._multiplied(basis)
+        if self._product is None or not (is_traced() or self._product[0].equal(basis)):
             with outlasting():
                 basis = basis.clone()
-                if basis.dim() == 1:
-                    product = self.divided(basis.reciprocal()[None, None])
-                else:
-                    product = self._written_out.right_multiplied(basis)
-                self._product = (basis, product)
+                self._product = (basis, self._multiplied(basis))
         return self._product[1]
+
+    def _multiplied(self, basis: Tensor) -> "Operator":
+        if basis.dim() == 1:
+            return self.divided(basis.reciprocal()[None, None])
+        return self._written_out.right_multiplied(basis)
 
     def real_form(self) -> "Operator":
         """For a real x: the operator that gives the real and then the imaginary part of A x."""

@@ -6,13 +6,18 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.checks import any_true
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import is_traced, power
 
 _BLOCK = 48  # rows at a time, at least
 
 
 def solve_loaded(G: Tensor, load: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Return K⁻¹ b and diag(K⁻¹), for G of shape (K, N, N), and load and b of shape (K, S, N)."""
+    if is_traced():
+        factor = torch.linalg.cholesky_ex(G[:, None] + load.diag_embed()).L
+        identity = torch.eye(G.shape[-1], dtype=G.dtype, device=G.device)
+        W = torch.linalg.solve_triangular(factor, identity, upper=False)
+        return (W.mH @ (W @ b[..., None])).squeeze(-1), power(W).sum(-2)
     return _SolveLoaded.apply(G, load, b)
 
 

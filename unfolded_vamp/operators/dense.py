@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.checks import any_true
-from unfolded_vamp.core.tensors import kept, narrowed, power, widened
+from unfolded_vamp.core.tensors import is_traced, kept, narrowed, power, widened
 from unfolded_vamp.operators.base import Operator, operand
 from unfolded_vamp.operators.lmmse import (
     CholeskyEstimator,
@@ -128,7 +128,7 @@ class Dense(Operator):
     def spectrum(self) -> Spectrum:
         """From the Gram matrix, or by an SVD in double precision where that would lose digits."""
         A = self.stack
-        if A.shape[1] > A.shape[2]:
+        if A.shape[1] > A.shape[2] or is_traced():
             return _spectrum_by_svd(A)
         w, U = torch.linalg.eigh(A @ A.mH)
         spectrum = Spectrum(U, w[:, None], U.mH @ A)

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree
 
 from unfolded_vamp.core.tensors import outlasting
 from unfolded_vamp.operators.base import Operator
@@ -22,7 +23,18 @@ class Prepared(Operator):
         self.shape = current.shape
         self.dtype = current.dtype
         self.device = current.device
+        self.pinned: Operator | None = None  # the ready form in the last traced graph
         self._held: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Operator]] = {}
+
+    @property
+    def pinnable(self) -> bool:  # type: ignore[override]
+        return not getattr(self.source, "requires_grad", False)
+
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
 
     def forward(self, x: Tensor) -> Tensor:
         return as_operator(self.source).forward(x)
@@ -44,3 +56,7 @@ class Prepared(Operator):
                 snapshot = current.snapshot()
                 self._held[key] = (snapshot.fingerprint(), snapshot.ready(dtype, device))
             return self._held[key][1]
+
+
+# With its own __eq__ and __hash__, `torch.export` takes it among a network's arguments.
+_pytree.register_constant(Prepared)

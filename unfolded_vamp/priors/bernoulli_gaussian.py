@@ -48,7 +48,7 @@ class BernoulliGaussian(Prior):
             return Posterior(p * mu, p * (v + (1 - p) * power(mu)), p)
         p = torch.addcmul(offset, natural, mu, value=h).sigmoid_()
         mean = p * mu
-        return Posterior(mean, (p * v).addcmul_(mean, mu - mean), p)
+        return Posterior(mean, torch.addcmul(p * v, mean, mu - mean), p)
 
     def sample(
         self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype

@@ -50,6 +50,9 @@ class LearnedDenoiser(Prior, nn.Module):
         self.width = check_count("width", width)
         self.built_in = network is None
         self.network = network
+        self.argument_count = (
+            2 if network is None else len(inspect.signature(network.forward).parameters)
+        )
         self.gate = nn.Parameter(torch.tensor(float(self.built_in)))  # that one starts at 0 itself
         self.log_sharpness = nn.Parameter(torch.zeros(()))
         if examples is not None:
@@ -133,8 +136,7 @@ class LearnedDenoiser(Prior, nn.Module):
         if noisy.is_complex() and not self.is_complex:
             raise InputError("The denoiser was trained on real signals, and A or y is complex.")
         arguments = [part.flatten(0, -2).to(self.gate.dtype) for part in (rows, variance)]
-        count = min(2, len(inspect.signature(self.network.forward).parameters))
-        result = self.network(*arguments[:count])
+        result = self.network(*arguments[: self.argument_count])
         if not isinstance(result, Tensor) or result.shape != arguments[0].shape:
             raise InputError(
                 "The denoiser's network must return a tensor in the shape of its input, "

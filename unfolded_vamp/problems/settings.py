@@ -10,6 +10,8 @@ from unfolded_vamp.core.limits import check_dense
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.problems import paper
 
+DEFAULT_DENSITY = 0.05  # of synthetic signals on a user's own matrix
+
 
 @dataclass(frozen=True)
 class DataSettings:

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import check_count
+from unfolded_vamp.core.checks import check_count, check_finite
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import full_precision, power
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.matrices import draw_matrices
@@ -104,9 +104,27 @@ class ProblemSource:
         noise = torch.randn(len(x), self.data.M, generator=generator, dtype=self.dtype)
         return x @ A.to(x).mT + self.noise_var**0.5 * noise
 
-    def generator(self, step: int, rank: int) -> torch.Generator:
-        """For whatever else a training step draws."""
-        return _generator(self.seed, "step", step, rank)
+    def posed(self, x: Tensor, generator: torch.Generator) -> Problems:
+        """A user's batch of signals on the fixed matrix. Zero signals have no relative error."""
+        if self.matrix is None or x.shape[1] != self.data.N:
+            raise InputError(
+                f"A batch has signals of {x.shape[1]} entries, and needs one matrix with as many "
+                "columns: check A."
+            )
+        check_finite("A batch", x)
+        x = x[x.any(1)].to(x.device, torch.promote_types(self.dtype, x.dtype))[None]
+        A = self.matrix[None].to(x)
+        with full_precision(x.device.type):
+            clean = x @ A.mT
+        noise_var = self.noise_var
+        if self.data.snr_db is not None:
+            noise_var = float(power(clean).mean()) / 10 ** (self.data.snr_db / 10)
+        noise = torch.randn(clean.shape, generator=generator, dtype=x.dtype).to(x.device)
+        return Problems(A, clean + noise_var**0.5 * noise, x, noise_var)
+
+    def generator(self, step: int, rank: int, stream: str = "step") -> torch.Generator:
+        """For whatever else a step draws."""
+        return _generator(self.seed, stream, step, rank)
 
     def changed(self, **settings: float | None) -> "ProblemSource":
         """The same experiment and seed, with other settings."""

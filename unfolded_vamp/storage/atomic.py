@@ -13,6 +13,8 @@ from typing import Any, BinaryIO
 
 from unfolded_vamp.core.errors import InputError
 
+WRITTEN = ".written"
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
@@ -45,6 +47,15 @@ def check_writable(folder: Path) -> None:
         raise InputError(
             f"Cannot write into {folder} ({error.strerror}): choose another folder."
         ) from None
+
+
+def note_written(folder: Path, path: Path) -> None:
+    """List a file of a run that has no fixed name, so that `overwrite=true` may delete it."""
+    if path.resolve().is_relative_to(folder.resolve()):
+        name = path.resolve().relative_to(folder.resolve()).as_posix()
+        listed = (folder / WRITTEN).read_text().splitlines() if (folder / WRITTEN).exists() else []
+        if name not in listed:
+            write_bytes(folder / WRITTEN, "\n".join([*listed, name, ""]).encode())
 
 
 def write_bytes(path: Path, data: bytes) -> None:

@@ -10,7 +10,8 @@ from unfolded_vamp.priors.stored_form import build_prior, describe_prior
 
 def structure(network: UnfoldedVAMP) -> dict[str, Any]:
     """The constructor's arguments, without the prior and the schedule."""
-    names = ("variances", "damping", "equalize", "clipping")
+    names: tuple[str, ...] = ("variances", "damping", "equalize", "clipping")
+    names += ("frozen",) if network.frozen else ()
     return {"layers": len(network.layers)} | {name: getattr(network, name) for name in names}
 
 

@@ -1,6 +1,5 @@
 """What TensorBoard and the progress bar show of a run."""
 
-import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from tqdm import tqdm
 
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.rows import summarise
-from unfolded_vamp.training.module import VAMPTraining
+from unfolded_vamp.training.module import VAMPModule
 
 _SHOWN = 4  # validation signals
 
@@ -30,7 +29,7 @@ class EventLogger(TensorBoardLogger):
 
 
 class Board(Callback):
-    """After each validation, the starting point included: its NMSE, the schedule, and figures."""
+    """After each validation, its figures. And the starting point, which no logger gets."""
 
     def __init__(self, config: dict[str, Any]) -> None:
         self.hyperparameters = _flat(config)
@@ -44,17 +43,13 @@ class Board(Callback):
             writer.add_custom_scalars({"validation": {"NMSE and fixed baseline": chart}})
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, VAMPTraining)
+        assert isinstance(module, VAMPModule)
         if (writer := _writer(trainer)) is None:
             return
-        learned = module.validation_nmse()
-        baseline = module.validation_nmse("baseline")
-        scalars = {"validation/nmse": learned, "validation/baseline_nmse": baseline}
-        scalars["validation/ratio"] = learned / baseline if baseline else math.nan
-        for name, values in (("d", module.network.d), ("e", module.network.e)):
-            scalars |= {f"{name}/{k:02}": value for k, value in enumerate(values.tolist(), 1)}
-        for tag, value in scalars.items():
-            if math.isfinite(value):
+        if module.validates_in_part:
+            return
+        if trainer.sanity_checking:  # where Lightning logs nothing
+            for tag, value in module.validation_figures().items():
                 writer.add_scalar(tag, value, trainer.global_step)
         for name, figure in _figures(module).items():
             writer.add_figure(f"validation/{name}", figure, trainer.global_step, close=False)
@@ -81,10 +76,8 @@ class StepBar(ProgressBar):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if module.scores:
-            shown = {
-                "nmse": module.validation_nmse(),
-                "baseline": module.validation_nmse("baseline"),
-            }
+            names = {"nmse": "learned", "baseline": "baseline"}
+            shown = {key: module.validation_nmse(name) for key, name in names.items()}
             self.bar.set_postfix({name: f"{value:.4e}" for name, value in shown.items()}, False)
         self.bar.update(trainer.global_step - self.bar.n)
 
@@ -96,11 +89,11 @@ class StepBar(ProgressBar):
 
 
 def _writer(trainer: Trainer) -> Any:
-    logs = isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero
-    return trainer.logger.experiment if logs else None  # type: ignore[union-attr]
+    boards = [each for each in trainer.loggers if isinstance(each, TensorBoardLogger)]
+    return boards[0].experiment if boards and trainer.is_global_zero else None
 
 
-def _figures(module: VAMPTraining) -> dict[str, Figure]:
+def _figures(module: VAMPModule) -> dict[str, Figure]:
     rows = [
         summarise(name, scores, module.source.data.N) | {"layer": k}
         for name, per_layer in module.scores.items()

@@ -1,57 +1,144 @@
-"""Endless training batches and fixed validation batches, drawn on the fly."""
+"""Training batches and fixed validation and test batches, drawn on the fly."""
 
 import itertools
 from collections.abc import Iterator
+from dataclasses import fields
+from typing import Any
 
+import torch
 from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader
 
+from unfolded_vamp.core.checks import check_count, check_finite, check_keys
+from unfolded_vamp.core.conversion import as_tensor
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import narrowed
+from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.problems.source import Problems, ProblemSource
 
+_DEFAULT_SNR_DB = 30.0  # as in conf/data/flat.yaml
 
-class ProblemData(LightningDataModule):
-    """A batch follows from (seed, step, rank), so ranks differ and a resumed run repeats nothing.
 
+class ProblemDataModule(LightningDataModule):
+    """Problems y = A x + n. Without arguments, they are the paper's.
+
+    A batch follows from (seed, step, rank), so ranks differ and a resumed run repeats nothing.
     Every rank validates on the same problems, so all of them agree on the best checkpoint.
+
+    Args:
+        A: your matrix (M, N), in place of random ones. The noise is then 30 dB unless you say.
+        signals: your examples in rows, or a DataLoader of them, in place of synthetic signals. Of
+            these, 15% are held out for validation and 15% for the test.
+        batch_size: signals per matrix and step.
+        matrices: per step.
+        steps_per_epoch: None makes one endless epoch.
+        held_out: the most problems for a validation, a test or a prediction.
+        source: problems that are already set up, in place of A, signals, seed and settings.
+        settings: any key of `data.*`, such as snr_db, noise_var or s.
     """
 
     def __init__(
-        self, source: ProblemSource, matrices: int, signals: int, validation_problems: int
+        self,
+        A: Any = None,
+        signals: Any = None,
+        *,
+        seed: int = 0,
+        batch_size: int = 128,
+        matrices: int = 1,
+        steps_per_epoch: int | None = 100,
+        held_out: int = 2048,
+        source: ProblemSource | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__()
-        self.source = source
-        self.matrices = matrices
-        self.signals = signals
-        self.validation_problems = source.available("validation", validation_problems)
+        self.source = source or source_for(A, signals, seed, settings)
+        self.batch_size = check_count("batch_size", batch_size)
+        self.matrices = check_count("matrices", matrices)
+        self.steps_per_epoch = steps_per_epoch and check_count("steps_per_epoch", steps_per_epoch)
+        self.held_out = check_count("held_out", held_out)
 
-    def train_dataloader(self) -> "_Training":
-        return _Training(self)
+    @property
+    def examples(self) -> Tensor:
+        """The signals that training sees, to start a prior from. None of them is held out."""
+        return self.source.training_signals()
 
-    def val_dataloader(self) -> "_Validation":
-        return _Validation(self)
+    def train_dataloader(self) -> "_Endless":
+        return _Epoch(self) if self.steps_per_epoch else _Endless(self)
+
+    def val_dataloader(self) -> "_HeldOut":
+        return _HeldOut(self, "validation")
+
+    def test_dataloader(self) -> "_HeldOut":
+        return _HeldOut(self, "test")
+
+    def predict_dataloader(self) -> "_HeldOut":
+        return _HeldOut(self, "test")
 
 
-class _Training:
-    def __init__(self, data: ProblemData) -> None:
+def source_for(A: Any, signals: Any, seed: int, settings: dict[str, Any]) -> ProblemSource:
+    """The problems of a user's matrix and signals, either of which may be None."""
+    check_keys("", settings, [field.name for field in fields(DataSettings)])
+    defaults: dict[str, Any] = {}
+    matrix = None if A is None else narrowed(as_operator(A).to_dense().detach())
+    if isinstance(signals, DataLoader):
+        signals = torch.cat([signals_in(batch) for batch in signals])
+    examples = None if signals is None else narrowed(as_tensor("signals", signals).detach())
+    for name, values in (("signals", examples), ("A", matrix)):
+        if values is not None:
+            if values.dim() != 2 or values.shape[1] != defaults.setdefault("N", values.shape[1]):
+                raise InputError(
+                    f"A must be (M, N) and signals (count, N), and {name} is {tuple(values.shape)}."
+                )
+            check_finite(name, values)
+    if defaults:
+        N = defaults["N"]
+        defaults |= {"M": max(1, N // 2) if matrix is None else len(matrix), "top_s": False}
+        defaults |= {"s": max(1, round(DEFAULT_DENSITY * N)), "power_profile": 1.0}
+    if settings.get("noise_var") is None and (defaults or "snr_db" in settings):
+        settings = {"snr_db": _DEFAULT_SNR_DB} | settings | {"noise_var": None}
+    data = DataSettings(**defaults | settings)
+    if (matrix is not None and len(matrix) != data.M) or defaults.get("N", data.N) != data.N:
+        raise InputError("M and N follow from A and the signals: leave them out.")
+    return ProblemSource(data, seed, matrix, examples)
+
+
+def signals_in(batch: Any) -> Tensor:
+    """The signals (S, N) in a DataLoader's batch. Labels are dropped, and pictures flattened."""
+    signals = as_tensor("A batch", batch[0] if isinstance(batch, list | tuple) else batch)
+    return torch.atleast_2d(signals).flatten(1)
+
+
+class _Endless:
+    def __init__(self, data: ProblemDataModule) -> None:
         self.data = data
 
     def __iter__(self) -> Iterator[Problems]:
         data = self.data
-        trainer = self.data.trainer
-        assert trainer is not None
-        for index in itertools.count(trainer.global_step * trainer.accumulate_grad_batches):
-            yield data.source.draw("train", index, data.matrices, data.signals, trainer.global_rank)
+        trainer = data.trainer
+        first = trainer.global_step * trainer.accumulate_grad_batches if trainer else 0
+        rank = trainer.global_rank if trainer else 0
+        for index in itertools.islice(itertools.count(first), data.steps_per_epoch):
+            yield data.source.draw("train", index, data.matrices, data.batch_size, rank)
 
 
-class _Validation:
-    def __init__(self, data: ProblemData) -> None:
+class _Epoch(_Endless):
+    def __len__(self) -> int:
+        return self.data.steps_per_epoch or 0
+
+
+class _HeldOut:
+    def __init__(self, data: ProblemDataModule, stream: str) -> None:
         self.source = data.source
-        self.count = data.validation_problems
-        self.size = data.signals
+        self.stream = stream
+        self.count = data.source.available(stream, data.held_out)
+        self.size = data.batch_size
 
     def __len__(self) -> int:
         return -(-self.count // self.size)
 
     def __iter__(self) -> Iterator[Problems]:
         for index in range(len(self)):
-            problems = self.source.draw("validation", index, 1, self.size)
+            problems = self.source.draw(self.stream, index, 1, self.size)
             yield problems.first(self.count - index * self.size)

@@ -3,26 +3,26 @@
 import inspect
 import logging
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+from lightning.pytorch.plugins import CheckpointIO
+from lightning.pytorch.plugins.environments import SLURMEnvironment
 
 from unfolded_vamp.core.checks import check_choice, check_count, check_keys, check_number
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.training.board import Board, EventLogger, StepBar
-from unfolded_vamp.training.data import ProblemData
-from unfolded_vamp.training.module import VAMPTraining
+from unfolded_vamp.training.data import ProblemDataModule
+from unfolded_vamp.training.module import VAMPModule
 from unfolded_vamp.training.saving import AtomicCheckpointIO, Checkpoints
 
-_PRECISIONS = (32, "32", "32-true", 64, "64", "64-true")
-# Checkpoints has taken over Lightning's checkpointing, and its sanity check validates the start.
-_FIXED: dict[str, Any] = {
-    "enable_checkpointing": False,
-    "num_sanity_val_steps": -1,
-    "enable_model_summary": False,
-}
+_PRECISIONS = (32, "32", "32-true", 64, "64", "64-true", "bf16-mixed")
+# Unlike Lightning's. The whole sanity check lets the untrained start compete for best.ckpt.
+_DEFAULTS: dict[str, Any] = {"num_sanity_val_steps": -1, "enable_model_summary": False}
 
 
 def quieten_lightning() -> None:
@@ -46,42 +46,62 @@ def check_trainer(arguments: dict[str, Any]) -> None:
     if not arguments.get("limit_train_batches"):  # an endless epoch has no fractions
         check_count("trainer.val_check_interval", arguments["val_check_interval"])
     check_number("trainer.gradient_clip_val", arguments.get("gradient_clip_val") or 0, at_least=0)
-    trial = arguments | _FIXED
-    trial["logger"] = False
+    changes: dict[str, Any] = {key: listed(arguments.get(key)) for key in ("callbacks", "plugins")}
+    changes["logger"] = False
     try:
-        Trainer(**trial)
+        Trainer(**_DEFAULTS | arguments | changes)
     except (ValueError, TypeError) as error:  # Lightning's own checks
         raise InputError(f"Lightning refuses the trainer.* settings: {error}") from error
 
 
-def build_trainer(folder: Path, arguments: dict[str, Any], config: dict[str, Any]) -> Trainer:
+def listed(value: Any) -> list[Any]:
+    """One object, a list of them, or Hydra users' dict of named ones."""
+    if isinstance(value, Mapping):
+        return list(value.values())
+    return list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+
+
+def build_trainer(
+    folder: Path, arguments: dict[str, Any], config: dict[str, Any], kept: Checkpoints
+) -> Trainer:
     """A Trainer that writes into `folder`, and shows `config` as its hyperparameters."""
-    callbacks: list[Callback] = [Board(config), Checkpoints(folder / "checkpoints")]
-    callbacks += [StepBar()] if arguments.get("enable_progress_bar", True) else []
-    arguments = arguments | _FIXED
-    arguments["callbacks"] = callbacks + list(arguments.get("callbacks") or [])
+    arguments = _DEFAULTS | {"default_root_dir": folder} | arguments
+    own = listed(arguments.get("callbacks"))
+    callbacks: list[Callback] = [Board(config), kept, *own]
+    if arguments.get("enable_progress_bar", True) and not _any_of(own, ProgressBar):
+        callbacks.append(StepBar())
+    plugins = listed(arguments.get("plugins"))
+    if not _any_of(plugins, CheckpointIO):
+        plugins.append(AtomicCheckpointIO(folder))
+    # `kept` is the default checkpointing, so Lightning must not add its own.
+    arguments["enable_checkpointing"] = _any_of(own, Checkpoint)
     if arguments.get("logger", True) is True:
         arguments["logger"] = EventLogger(folder / "tensorboard")
-    if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
-        arguments["val_check_interval"] = min(arguments["val_check_interval"], batches)
-    return Trainer(plugins=[AtomicCheckpointIO()], default_root_dir=folder, **arguments)
+    elif isinstance(arguments["logger"], Mapping):
+        arguments["logger"] = listed(arguments["logger"])
+    if arguments["enable_model_summary"]:  # the rest of Lightning's log stays quiet
+        log = logging.getLogger(ModelSummary.__module__)
+        log.setLevel(logging.INFO)
+        log.disabled = False  # by Hydra, if it existed before the job
+    arguments.update(callbacks=callbacks, plugins=plugins)
+    return Trainer(**arguments)
 
 
-def fit(trainer: Trainer, module: VAMPTraining, resume: Path | None) -> dict[str, Any]:
-    """Train, and return the facts of the run."""
-    sizes = module.settings.sizes(module.source.data, module.network.variances)
-    data = ProblemData(module.source, module.settings.matrices, *sizes)
+def fit(trainer: Trainer, module: VAMPModule, data: ProblemDataModule, resume: Path | None) -> None:
+    foreign = list(Path(trainer.default_root_dir).glob("hpc_ckpt_*.ckpt"))
+    if resume is None and foreign and SLURMEnvironment.detect():
+        raise InputError(
+            f"Lightning would go on from {foreign[0]}, which another run left: pass it as resume=, "
+            "or choose another trainer.default_root_dir."
+        )
     threads = torch.get_num_threads()
     try:
         # On small matrices more threads gain nothing, and stall badly on a busy machine.
-        torch.set_num_threads(1 if module.source.data.M * module.source.data.N < 2**18 else threads)
+        torch.set_num_threads(1 if data.source.data.M * data.source.data.N < 2**18 else threads)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     finally:
         torch.set_num_threads(threads)
-    (kept,) = (each for each in vars(trainer)["callbacks"] if isinstance(each, Checkpoints))
-    return {
-        "steps": trainer.global_step,
-        "skipped_steps": module.skipped,
-        "best_step": kept.best_step,
-        "best_validation_nmse": kept.best_nmse if kept.best_nmse < float("inf") else None,
-    }
+
+
+def _any_of(objects: list[Any], kind: type) -> bool:
+    return any(isinstance(each, kind) for each in objects)

@@ -1,23 +1,35 @@
 """What defines a training run, beside the data and Lightning's own arguments."""
 
+import math
 from dataclasses import dataclass
+from typing import Any
 
 from unfolded_vamp.core.checks import check_count, check_number
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.problems.settings import DataSettings
+
+# What differs for a prior that is a neural network, as in conf/recipe/denoiser.yaml.
+MANY_WEIGHTS: dict[str, Any] = {
+    "lr": 0.003,
+    "weight_decay": 0.1,
+    "decay_steps": 3000,
+    "guided_steps": 0,
+}
+FINAL_RATE = 0.01  # of lr
+_WARM_UP = 50  # steps
 
 
 @dataclass(frozen=True)
 class TrainingSettings:
     """The keys of `training.*`, which conf/train.yaml explains."""
 
-    lr: float
-    decay_steps: int
-    matrices: int
-    signals: int | None
-    validation_problems: int | None
-    layer_weight: float
-    guided_steps: int
+    lr: float = 0.1
+    decay_steps: int = 1600
+    matrices: int = 1
+    signals: int | None = None
+    validation_problems: int | None = None
+    layer_weight: float = 0.0
+    guided_steps: int = 400
     weight_decay: float = 0.0
     noise_error: float = 1.0
 
@@ -30,6 +42,11 @@ class TrainingSettings:
         for name in ("decay_steps", "matrices", "signals", "validation_problems"):
             if (value := getattr(self, name)) is not None or name in ("decay_steps", "matrices"):
                 check_count(f"training.{name}", value, at_most=10**9)
+
+    def rate_at(self, step: int) -> float:
+        """As a share of lr. It ignores max_steps, so an extended run retraces an uncut one."""
+        cosine = (1 + math.cos(math.pi * min(1, step / self.decay_steps))) / 2
+        return min(1, (step + 1) / _WARM_UP) * max(cosine, FINAL_RATE)
 
     def layer_weights(self, layers: int, step: int) -> list[float]:
         """The weight in the loss of each layer before the last, whose own weight is 1.

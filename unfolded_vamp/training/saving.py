@@ -7,6 +7,7 @@ folder, and does not write atomically. On SIGTERM, Lightning saves nothing and e
 import math
 import signal
 import threading
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,14 +15,24 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
-from unfolded_vamp.storage.atomic import write_bytes
-from unfolded_vamp.storage.checkpoint import write_checkpoint
-from unfolded_vamp.training.module import VAMPTraining
+from unfolded_vamp.priors.stored_form import with_trained_state
+from unfolded_vamp.storage.atomic import note_written, write_bytes
+from unfolded_vamp.storage.checkpoint import read_record, write_checkpoint
+from unfolded_vamp.storage.description import build_network
+from unfolded_vamp.training.module import VAMPModule
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
+    """Also lists the files of a user's ModelCheckpoint as part of the run in `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
+        if "://" in str(path):  # remote storage is Lightning's to reach
+            return super().save_checkpoint(checkpoint, path, storage_options)
         write_checkpoint(Path(path), checkpoint)
+        note_written(self.folder, Path(path))
 
 
 class Interrupted(SystemExit):
@@ -35,9 +46,13 @@ class Checkpoints(Callback):
     """Write last.ckpt after each validation and when stopped, and best.ckpt when it improves.
 
     last.ckpt carries a copy of best.ckpt, so that it alone can resume a run, in any folder.
+
+    Args:
+        started: is called after each step, by which time the run is known to work.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, started: Callable[[], None]) -> None:
+        self.started = started
         self.best = folder / "best.ckpt"
         self.last = folder / "last.ckpt"
         self.best_nmse = math.inf
@@ -60,6 +75,13 @@ class Checkpoints(Callback):
             data = Path(trainer.ckpt_path).read_bytes() if copy is None else copy.numpy().tobytes()
             write_bytes(self.best, data)
             self._copy_best()
+        if trainer.ckpt_path:
+            # The validation problems may have changed, so the kept network is scored again.
+            assert isinstance(module, VAMPModule)
+            best = read_record(self.best)["network"] if trainer.is_global_zero else {}
+            best = trainer.strategy.broadcast(best)
+            prior = with_trained_state(module.network.prior, best["prior"])
+            module.add_rival("kept", build_network(best, prior))
 
     def on_sanity_check_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._catch_signals()
@@ -72,12 +94,17 @@ class Checkpoints(Callback):
             self._stop_if_signalled(trainer, module)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        self.started()
         if trainer.global_step == trainer.max_steps:
             trainer.should_stop = True  # makes Lightning validate the last step too
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
-        assert isinstance(module, VAMPTraining)
-        self._save(trainer, module.validation_nmse())
+        assert isinstance(module, VAMPModule)
+        if "kept" in module.scores:
+            self.best_nmse = module.validation_nmse("kept")
+            self.best_nmse = self.best_nmse if math.isfinite(self.best_nmse) else math.inf
+        if not module.validates_in_part:
+            self._save(trainer, module.validation_nmse())
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._save(trainer, math.inf)
@@ -88,7 +115,7 @@ class Checkpoints(Callback):
             signal.signal(number, handler)
 
     def _save(self, trainer: Trainer, nmse: float) -> None:
-        if trainer.strategy.broadcast(nmse < self.best_nmse or self.best_step < 0):
+        if trainer.strategy.broadcast(nmse < self.best_nmse or self.best_nmse == math.inf):
             self.best_nmse = min(self.best_nmse, nmse)
             self.best_step = trainer.global_step
             self._best_copy = None

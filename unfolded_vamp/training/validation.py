@@ -23,15 +23,23 @@ class Validated(NamedTuple):
     variance: Tensor
 
 
-def calibrate(network: UnfoldedVAMP, source: ProblemSource, seen: Validated) -> Calibration | None:
-    """None for a network that learned only its d and e on random problems, and so is general."""
+def calibrate(
+    network: UnfoldedVAMP, source: ProblemSource, seen: Validated, noise_var: float, only_seen: bool
+) -> Calibration | None:
+    """None for a network that learned only its d and e on random problems, and so is general.
+
+    Args:
+        only_seen: whether the signals came from a user's loader, so that `source` knows none.
+    """
     general = source.matrix is None and not source.pools and network.prior.whitening is None
     if general or not (all_finite(seen.mean) and all_finite(seen.variance)):
         return None
     A = None if source.matrix is None else Dense(source.matrix)
-    training = source.measure(source.training_signals()[:_TRAINING_SIGNALS])
+    training = (
+        seen.y if only_seen else source.measure(source.training_signals()[:_TRAINING_SIGNALS])
+    )
     return Calibration(
-        source.noise_var,
+        noise_var,
         1.0 if A is None else gain_of(A),
         None if A is None else sketch_of(A),
         VarianceMap.fitted(seen.variance, power(seen.mean - seen.x)),

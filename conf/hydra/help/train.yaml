@@ -9,6 +9,8 @@ template: |
     unfolded-vamp train data=correlated model.layers=10 model.equalize=true
     unfolded-vamp train data=file data.matrix=A.npy data.signals=examples.npy
     unfolded-vamp train resume=outputs/my-run/checkpoints/last.ckpt
+    unfolded-vamp train ckpt=paper data=correlated
+    unfolded-vamp train --config-path outputs/my-run --config-name config
 
   Groups, chosen as data=correlated:
 
