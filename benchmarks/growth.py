@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 
+from benchmarks import pictures
 from benchmarks.timing import race
 from unfolded_vamp import SubsampledDCT, load_pretrained
 from unfolded_vamp.evaluation.contenders import final_score, paper_network
@@ -26,6 +27,7 @@ CASES = {
     "N, average": (256, 512, 1024, 2048),
     "N, individual": (128, 256, 512, 1024),
     "N, DCT": (10_000, 100_000, 1_000_000),
+    "side, picture": (128, 512),
 }
 TRAINING = "training, individual"
 
@@ -56,6 +58,8 @@ def _job(case: str, size: int) -> Callable[[], Any]:
         return lambda: Runner().score(ProblemSource(DataSettings()), "test", size, methods)
     if case == TRAINING:
         return lambda: _train(size)
+    if case == "side, picture":
+        return pictures.problem("camera", False, size).ours
     if case == "N, DCT":
         operator, y = SubsampledDCT(size, torch.randperm(size)[: size // 2]), torch.randn(size // 2)
         return lambda: net(operator, y, 0.02)

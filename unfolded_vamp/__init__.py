@@ -6,7 +6,9 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.bases import DCT, Wavelet
 from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.imaging import Convolution, MaskedFourier, MaskedPixels
 from unfolded_vamp.operators.orthonormal import OrthonormalOperator
 from unfolded_vamp.operators.transforms import SubsampledDCT, SubsampledFourier
 from unfolded_vamp.priors.base import Prior
@@ -21,13 +23,17 @@ from unfolded_vamp.storage.checkpoint import load_checkpoint, load_pretrained, s
 
 __version__ = "0.2.0"
 __all__ = [
+    "DCT",
     "Belief",
     "BernoulliGaussian",
+    "Convolution",
     "Discrete",
     "Estimate",
     "InputError",
     "LayeredMixture",
     "LearnedDenoiser",
+    "MaskedFourier",
+    "MaskedPixels",
     "Operator",
     "OrthonormalOperator",
     "Posterior",
@@ -38,6 +44,7 @@ __all__ = [
     "SubsampledDCT",
     "SubsampledFourier",
     "UnfoldedVAMP",
+    "Wavelet",
     "as_operator",
     "load_checkpoint",
     "load_pretrained",

@@ -5,14 +5,17 @@ import math
 import sys
 import warnings
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
+from unfolded_vamp.cli.recover_flags import parse
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import MATRIX_NAMES, WRITABLE, ArrayFile, write_arrays
 from unfolded_vamp.files.signals import Oriented, orient
 from unfolded_vamp.files.text import TextOptions
+from unfolded_vamp.operators.bases import DCT, Basis, Wavelet
+from unfolded_vamp.operators.imaging import Convolution, MaskedFourier, MaskedPixels
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.discrete import Discrete
@@ -24,57 +27,10 @@ _Y_NAMES = ("y", "b")
 _X_NAMES = ("x", "x_true", "x0")
 _PICTURES = (".png", ".pdf", ".svg")
 _YES_NO = {"yes": True, "no": False, None: None}
-_EXAMPLES = """\
-examples:
-  unfolded-vamp recover A.csv y.csv -o x.csv
-  unfolded-vamp recover problem.mat -o x.npy --plot x.png
-  unfolded-vamp recover data.npz:Psi data.npz:samples -o x.npz --alphabet=-1,0,1
-  unfolded-vamp recover A.npy y.npy -o x.npy --model outputs/my-run/checkpoints/best.ckpt
-"""
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See unfolded-vamp recover --help.")
-
-
-def _parser() -> _Parser:
-    parser = _Parser(
-        prog="unfolded-vamp recover",
-        description="Estimate a sparse x from y = A x + n. The noise and the sparsity are\n"
-        "estimated too. Reads .npy, .npz, .mat, CSV and text; FILE:NAME picks a variable.",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-        allow_abbrev=False,
-    )
-    add = parser.add_argument
-    add("A", help="the matrix, or an .npz or .mat file with both A and y")
-    add("y", nargs="?", help="one or many signals, in rows or in columns")
-    add("-o", "--output", help=".npy or .csv for x; .npz or .mat for its uncertainty too")
-    add("--overwrite", action="store_true", help="replace output files that exist")
-    add("--truth", metavar="FILE", help="the true x, to score against")
-    add("--plot", metavar="FILE", help="draw the estimate and its uncertainty: .png, .pdf or .svg")
-    add("--noise-var", type=float, help="the noise variance, if you know it")
-    add("--rho", type=float, help="the share of non-zeros, if you know it and --variance")
-    add("--variance", type=float, help="the variance of the non-zeros, with --rho")
-    add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
-    add("--model", metavar="CKPT", help="a trained network: a checkpoint, paper, fast or anytime")
-    add("--nonnegative", action="store_true", help="x is known to be real and not negative")
-    add = parser.add_argument_group("effort").add_argument
-    add("--max-iter", type=int, metavar="N", help="the most iterations of any one method (300)")
-    add("--tol", type=float, help="how nearly an iteration must come to rest (0.001)")
-    add("--seed", type=int, help="decides the sampler's draws (0)")
-    add("--no-progress", action="store_true", help="show no bar during long work")
-    add = parser.add_argument_group("only where a file is ambiguous").add_argument
-    add("--signals-in", choices=("rows", "columns"), help="for a square y")
-    add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
-    add("--header", choices=("yes", "no"), help="whether a first row 0, 1, 2, … is a header")
-    add("--index", choices=("yes", "no"), help="whether a first column 0, 1, 2, … is an index")
-    return parser
 
 
 def run(arguments: list[str]) -> None:
-    given = _parser().parse_intermixed_args(arguments)
+    given = parse(arguments)
     output = _target(given, given.output, WRITABLE)
     picture = _target(given, given.plot, _PICTURES)
     prior = _prior(given)
@@ -83,9 +39,10 @@ def run(arguments: list[str]) -> None:
     if output and output.suffix.lower() == ".csv" and y.signals.ndim > 2:
         raise InputError("A CSV file cannot hold a batch of matrices' signals: use .npy or .mat.")
 
+    options = _options(given, A.shape[-1])
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = recover(A, y.signals, given.noise_var, prior, model, **_options(given))
+        result = recover(A, y.signals, given.noise_var, prior, model, **options)
     print(_summary(A, result, truth, given))
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
@@ -93,9 +50,12 @@ def run(arguments: list[str]) -> None:
         write_arrays(output, _arrays(result, y.in_columns))
         print(f"wrote       {output}")
     if picture:
-        from unfolded_vamp.recovery.plot import plot_recovery
+        from unfolded_vamp.recovery.plot import plot_pictures, plot_recovery
 
-        write_figure(picture, plot_recovery(result, truth))
+        if len(given.shape or ()) == 2:
+            write_figure(picture, plot_pictures(result, given.shape, truth))
+        else:
+            write_figure(picture, plot_recovery(result, truth))
         print(f"wrote       {picture}")
 
 
@@ -107,17 +67,49 @@ def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ..
         raise InputError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
     if path.exists() and not given.overwrite:
         raise InputError(f"{path} exists: choose another name, or pass --overwrite.")
-    inputs = [ArrayFile(each).path for each in (given.A, given.y, given.truth) if each]
+    inputs = [ArrayFile(each).path for each in (given.A, given.y, given.truth, given.bands) if each]
     if path.exists() and any(map(path.samefile, inputs)):
         raise InputError(f"{path} is also an input, which would be lost: choose another name.")
     check_writable(path.parent)
     return path
 
 
-def _options(given: argparse.Namespace) -> dict[str, Any]:
+def _options(given: argparse.Namespace, N: int) -> dict[str, Any]:
     options = {name: getattr(given, name) for name in ("nonnegative", "max_iter", "tol", "seed")}
     options["progress"] = not given.no_progress
+    options["basis"] = _basis(given, N)
+    if given.bands:
+        options["bands"] = ArrayFile(given.bands).read(("bands", "labels"), N)
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _basis(given: argparse.Namespace, N: int) -> Basis | None:
+    if given.shape is not None and math.prod(given.shape) != N:
+        raise InputError(
+            f"--shape gives {math.prod(given.shape):,} pixels, and A has {N:,} columns: A must act "
+            "on the flattened picture."
+        )
+    if given.levels is not None and (given.basis or "dct").lower() == "dct":
+        raise InputError("--levels belongs to a wavelet: give one, as in --basis db2.")
+    if given.basis is None:
+        return None
+    if given.shape is None:
+        raise InputError(f"--basis needs --shape: rows and columns, or {N} for a signal in time.")
+    if given.basis.lower() == "dct":
+        return DCT(given.shape)
+    return Wavelet(given.shape, given.basis, given.levels)
+
+
+def _operator(given: argparse.Namespace, array: Any) -> Any:
+    """The operator of a mask or kernel. A mask's shape is the picture's, unless one was given."""
+    if given.operator == "convolution":
+        if given.shape is None:
+            raise InputError("--operator convolution needs the --shape of the picture.")
+        return Convolution(given.shape, array)
+    given.shape = given.shape or array.shape
+    if given.operator == "pixels":
+        return MaskedPixels(array)
+    return MaskedFourier(array, centered=given.operator == "fourier-centered")
 
 
 def _prior(given: argparse.Namespace) -> Prior | None:
@@ -139,8 +131,9 @@ def _read(given: argparse.Namespace) -> tuple[Any, Oriented, np.ndarray | None]:
         raise InputError(f"{first.path} holds one array: give a second file with y.")
     second = ArrayFile(given.y or str(first.path), options)
     A = first.read(MATRIX_NAMES, sparse=True)
-    A = A[:, None] if A.ndim == 1 and first.variables is None else A
-    if A.ndim not in (2, 3):
+    A = A if given.operator is None else _operator(given, A)
+    A = A[:, None] if len(A.shape) == 1 and first.variables is None else A
+    if len(A.shape) not in (2, 3):
         raise InputError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
     M, N = A.shape[-2:]
     y = orient(
@@ -152,6 +145,8 @@ def _read(given: argparse.Namespace) -> tuple[Any, Oriented, np.ndarray | None]:
     if not given.truth and (given.y or source.find(_X_NAMES) is None):
         return A, y, None
     truth = source.read(_X_NAMES, N)
+    if truth.shape[-2:] == given.shape:
+        truth = truth.reshape(*truth.shape[:-2], N)
     for candidate in (truth.T, truth) if y.in_columns else (truth, truth.T):
         if candidate.squeeze().shape == tuple(side for side in shape if side != 1):
             return A, y, candidate.reshape(shape)
@@ -188,6 +183,7 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
 
 def _arrays(result: Recovery, in_columns: bool) -> dict[str, Any]:
     arrays = {name: getattr(result, name) for name in ("x", "variance", "support_probability")}
+    arrays |= {} if result.coefficients is None else {"coefficients": result.coefficients}
     arrays = {name: array.T if in_columns else array for name, array in arrays.items()}
     arrays |= {"noise_var": result.noise_var, "converged": result.converged}
     arrays |= {"n_iter": result.n_iter, "method": result.method}

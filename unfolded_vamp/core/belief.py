@@ -61,9 +61,9 @@ class Belief:
         """Hold the precision within bounds, and keep the mean."""
         return Belief(self.mean, self.precision.clamp(*bounds))
 
-    def sharper_than(self, other: "Belief") -> "Belief":
+    def sharper_than(self, other: "Belief", margin: float = 1.001) -> "Belief":
         """Raise the precision just past that of `other` where it is not, and keep the mean."""
-        return Belief(self.mean, self.precision.maximum(other.precision * 1.001))
+        return Belief(self.mean, self.precision.maximum(other.precision * margin))
 
 
 class Posterior(NamedTuple):

@@ -39,6 +39,14 @@ def as_tensor(name: str, values: Any) -> Tensor:
     return torch.from_numpy(np.require(array, dtype, ["C", "W", "E"]))
 
 
+def as_mask(name: str, values: Any) -> Tensor:
+    """Booleans, from Booleans or from zeros and ones."""
+    numbers = as_tensor(name, values)
+    if not ((numbers == 0) | (numbers == 1)).all():
+        raise InputError(f"{name} must hold only True and False, or 1 and 0, not indices.")
+    return numbers != 0
+
+
 def as_floats(values: Tensor) -> Tensor:
     """A tensor of any layout in one of the four dtypes that the algorithm works in."""
     if values.dtype in FLOATS:

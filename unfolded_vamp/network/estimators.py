@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import constant
+from unfolded_vamp.operators.banded import BandEstimator
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
 
@@ -25,13 +27,15 @@ class Estimators:
         prior: Prior,
         average: bool,
         scale: Tensor | None = None,
+        bands: Bands | None = None,
     ) -> None:
         self.y = y
         self.N = A.shape[-1]
         self.noise_var = noise_var.clamp_min(torch.finfo(y.dtype).eps ** 4)
         self.prior = prior
         self.average = average
-        self.linear = A.estimator(y, average)
+        self.bands = bands
+        self.linear = A.estimator(y, average) if bands is None else BandEstimator(A, y, bands)
         self.scale = scale
         if scale is not None:
             self.inverse = scale.reciprocal()
@@ -82,14 +86,17 @@ class Estimators:
         return self.prior.posterior(self.about_x(belief))
 
     def as_belief(self, posterior: Posterior) -> Belief:
-        """The Gaussian with the posterior's mean and its average or individual variances."""
+        """The Gaussian with the posterior's mean and its average, band or individual variances."""
         mean = posterior.mean
         variance = posterior.variance
         if self.scale is not None:
             mean = mean * self.scale
             variance = variance * self.squares
-        count = self.N if self.average else 1
-        if self.average:
+        count = 1
+        if self.bands is not None:
+            variance = self.bands.pooled(variance)
+        elif self.average:
+            count = self.N
             variance = variance.sum(-1, keepdim=True)
         if variance.requires_grad:  # below the clipping bound, where 1/variance² would overflow
             variance = variance.clamp_min(1e-16)

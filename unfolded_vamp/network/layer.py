@@ -86,7 +86,8 @@ class VAMPLayer(nn.Module):
             signal = signal.damped(d, state.signal)
 
         known = to_prior.over(e)
-        sharp = signal.sharper_than(known) if self.clipping == "matched" else signal
+        matched = self.clipping == "matched"
+        sharp = signal.sharper_than(known, estimators.linear.margin) if matched else signal
         to_linear = (sharp - known).clipped()
         return Step(State(to_linear, signal), posterior, channel, to_prior)
 

@@ -158,6 +158,10 @@ class Operator(ABC):
             return self.divided(basis.reciprocal()[None, None])
         return self._written_out.right_multiplied(basis)
 
+    def after(self, other: "Operator") -> "Operator":
+        """A @ other."""
+        return (self @ other).checked(self.dtype, self.device)
+
     def real_form(self) -> "Operator":
         """For a real x: the operator that gives the real and then the imaginary part of A x."""
         return _RealForm(self)

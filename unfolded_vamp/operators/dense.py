@@ -93,6 +93,10 @@ class Dense(Operator):
     def right_multiplied(self, other: Tensor) -> "Dense":
         return Dense(self.stack @ other)
 
+    def after(self, other: Operator) -> "Dense":
+        rows = other.checked(self.dtype, self.device).adjoint(self.matrix.conj().resolve_conj())
+        return Dense(rows.conj().resolve_conj())
+
     def real_form(self) -> "Dense":
         return Dense(torch.cat([self.matrix.real, self.matrix.imag], -2))
 

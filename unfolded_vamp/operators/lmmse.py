@@ -1,7 +1,7 @@
 """Linear estimators: the measurements y = A x + n times a Gaussian belief about x."""
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,23 +10,41 @@ from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import constant, power, widened
 from unfolded_vamp.operators.cholesky import solve_loaded
 
+if TYPE_CHECKING:
+    from unfolded_vamp.operators.base import Operator
+
+
+class Fit(NamedTuple):
+    """For each signal, the LMMSE estimate's y − A x̂ and the degrees of freedom left in it."""
+
+    residual: Tensor
+    freedom: Tensor
+
 
 class LinearEstimator(ABC):
     """The LMMSE estimate for fixed y. Signals have the shape (K, S, N), for K matrices.
 
     Attributes:
         stalled: whether the last estimate is inexact, because a solver ran out of steps.
+        margin: the least precision of an estimate, over that of what the measurements add.
     """
 
     stalled = False
+    margin = 1.001
 
     @abstractmethod
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         """The belief θ_c about x, given y too."""
 
-    @abstractmethod
     def log_det(self, load: Tensor) -> Tensor:
         """ln det(I + Aᴴ A / load) for each signal, where the load is σn² Λ."""
+        raise NotImplementedError
+
+    def fit(self, A: "Operator", y: Tensor, before: Belief, after: Belief) -> Fit:
+        """For the last call, which turned the belief `before` into `after`."""
+        M, N = A.shape[-2:]
+        resolved = N * (1 - before.precision / after.precision).mean(-1, keepdim=True)
+        return Fit(y - A.forward(after.mean), (M - resolved).clamp_min(1e-9 * M))
 
 
 class Spectrum(NamedTuple):

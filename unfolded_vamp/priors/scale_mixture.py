@@ -152,7 +152,7 @@ def mix(belief: Belief, log_weights: Tensor, variances: Tensor, nonnegative: boo
     total = variances + noise
     gain = variances / total
     squares = power(r)
-    logits = torch.addcdiv(log_weights - h * total.log(), squares, total, value=-h)
+    logits = torch.addcdiv(log_weights.sub(total.log(), alpha=h), squares, total, value=-h)
     if nonnegative:
         if r.is_complex():
             raise InputError("A non-negative prior needs real A and y: use nonnegative=True.")
@@ -160,7 +160,7 @@ def mix(belief: Belief, log_weights: Tensor, variances: Tensor, nonnegative: boo
         z = r * gain / deviation
         logits = logits + torch.special.log_ndtr(z) + math.log(2)
     top = logits.detach().amax(0)
-    shares = (logits - top).clamp_min(-80).exp()  # below that, exp is slow and rounds to nothing
+    shares = (logits - top).clamp_min_(-80).exp_()  # below that, exp is slow and rounds to nothing
     whole = shares.sum(0)
     shares = shares / whole
     if nonnegative:

@@ -11,7 +11,7 @@ from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.recovery.task import Task
 
-METHODS = ("average", "mixture", "sampled", "individual", "model")
+METHODS = ("average", "mixture", "sampled", "individual", "model", "bands", "wiener")
 
 
 class Doubt(IntEnum):

@@ -1,12 +1,17 @@
 """Parameters of each signal's own, which borrow from the batch as far as its signals are alike."""
 
+from typing import Protocol
+
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.operators.lmmse import Fit
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.scale_mixture import Mixed, mix
-from unfolded_vamp.recovery.iteration import Fit, Parameters
+from unfolded_vamp.recovery.iteration import Parameters
+from unfolded_vamp.recovery.scaled import Scaled
 
 GRID_RATIO = 5.0  # between variances. Any Gaussian is then within 0.04 nats of a component
 _SCALES = 20  # reach from the energy of y down to the least noise
@@ -14,6 +19,12 @@ _SEED = 0.02  # entries' worth of weight, from which EM can raise a component th
 _STRENGTHS = (1.0, 4.0, 16.0, 64.0, 256.0, 4096.0)  # in pseudo-counts, from own to all borrowed
 _AT_REST = 0.01  # the relative change per undamped iteration; the noise's own error is over 10%
 _LEAST_BATCH = 4  # signals, below which their spread says nothing of how alike they are
+
+
+class Learner(Protocol):
+    """A prior that learns in place, from the last posterior that it gave."""
+
+    def learn(self, noise_var: Tensor) -> None: ...
 
 
 class LearnedMixture(Prior):
@@ -91,46 +102,45 @@ class LearnedMixture(Prior):
 
 
 class Borrowing(Parameters):
-    """EM per signal, for measurements (1, S, M) that were divided by `size`, of shape (1, S, 1).
+    """EM per signal, in the working units of `scaled`.
 
     Args:
         mixture: the prior if that is to be learned, or else None.
-        least_noise: the floor of the noise variance, or None if it is not to be learned.
     """
 
-    def __init__(
-        self,
-        prior: Prior,
-        mixture: LearnedMixture | None,
-        noise_var: Tensor,
-        size: Tensor,
-        least_noise: Tensor | None,
-    ) -> None:
+    haste = 1.0  # the power of the noise's EM factor
+
+    def __init__(self, prior: Prior | None, mixture: Learner | None, scaled: Scaled) -> None:
+        assert prior is not None
         self.prior = prior
         self.mixture = mixture
-        self.noise_var = noise_var
-        self.size = size
-        self.least_noise = least_noise
-        self.learning = mixture is not None or least_noise is not None
-        self.error = torch.ones_like(noise_var)
+        self.noise_var = scaled.noise_var
+        self.size = scaled.size
+        self.least_noise = scaled.least_noise
+        self.learning = mixture is not None or self.least_noise is not None
+        self.error = torch.ones_like(self.noise_var)
         self.quiet_steps = 0
 
     def em_update(self, extrinsic: Belief, posterior: Posterior, fit: Fit, d: Tensor) -> None:
         error = posterior.variance.sum(-1, keepdim=True).clamp_min(1e-300)
         change = (error / self.error).log().abs()
         self.error = error
+        factor = torch.ones_like(error)
         if self.least_noise is not None:
             h = 1.0 if posterior.mean.is_complex() else 0.5
-            own = (fit.residual / fit.freedom).maximum(self.least_noise)
+            own = (energy(fit.residual) / fit.freedom).maximum(self.least_noise)
             wanted = _shrunk_noise(own, h * fit.freedom, self.size).maximum(self.least_noise)
             # The noise moves no faster than the estimates can follow.
-            factor = (wanted / self.noise_var).clamp(1 / 3, 3) ** d
-            change = change.maximum(factor.log().abs())
+            factor = ((wanted / self.noise_var) ** self.haste).clamp(1 / 3, 3) ** d
             self.noise_var = self.noise_var * factor
         if self.mixture is not None:
             self.mixture.learn(self.noise_var)
-        self.quiet_steps = self.quiet_steps + 1 if (change < _AT_REST * d).all() else 0
+        quiet = self.at_rest(change, factor.log().abs(), d)
+        self.quiet_steps = self.quiet_steps + 1 if quiet else 0
         self.learning = self.quiet_steps < 2  # one quiet step may be a turning point
+
+    def at_rest(self, error_change: Tensor, noise_change: Tensor, d: Tensor) -> bool:
+        return bool((error_change.maximum(noise_change) < _AT_REST * d).all())
 
 
 def _best_strength(counts: Tensor, borrowed: Tensor, likelihoods: Tensor) -> float:

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy, inner, power
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.layer import State, Step, VAMPLayer
 from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.lmmse import Fit
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.task import Request
 
@@ -20,9 +22,7 @@ _LEAST_D = 0.1  # below this, a signal would look settled only because it hardly
 _SHRINK = 0.85  # of d per swing: it halves in four iterations
 _GROW = 1.05  # of d otherwise: slower, so that d stays near the largest stable value
 _STRAIGHT = 0.9  # the cosine between two gaps that still counts as one direction
-_EM_SHARE = (
-    2 / 3
-)  # of the iterations. EM can creep on for ever, and the signals need time to settle
+_EM_SHARE = 2 / 3  # of the iterations. EM can creep on for ever, and signals need time to settle
 _WARY = 60  # iterations with individual variances, in which the support is still being found
 _STEADY = 0.05  # the change of the posterior variance in an undamped iteration at a fixed point
 
@@ -35,6 +35,7 @@ class Schedule(NamedTuple):
     tol: float = 1.0  # times the user's: of the squared gap between the two estimators
     e: float = 1.0
     average: bool = True
+    bands: Bands | None = None  # which each have their own average
     quorum: float = 1.0  # the share of signals that must settle
     lenience: float = 1.0  # by how much the last iterate may miss the tolerance, and still count
 
@@ -47,15 +48,8 @@ class Parameters(ABC):
     learning: bool
 
     @abstractmethod
-    def em_update(self, extrinsic: Belief, posterior: Posterior, fit: "Fit", d: Tensor) -> None:
+    def em_update(self, extrinsic: Belief, posterior: Posterior, fit: Fit, d: Tensor) -> None:
         """One step of EM. It clears `learning` once the parameters are at rest."""
-
-
-class Fit(NamedTuple):
-    """For each signal, the LMMSE estimate's ‖y − A x̂‖² and the degrees of freedom left in it."""
-
-    residual: Tensor
-    freedom: Tensor
 
 
 class FixedPoint(NamedTuple):
@@ -77,7 +71,9 @@ def iterate(
     request: Request,
 ) -> FixedPoint:
     """EM-VAMP (Fletcher and Schniter, 2017) for y = A (scale ⊙ x) + n, of the shape (K, S, M)."""
-    estimators = Estimators(A, y, parameters.noise_var, parameters.prior, schedule.average, scale)
+    estimators = Estimators(
+        A, y, parameters.noise_var, parameters.prior, schedule.average, scale, schedule.bands
+    )
     state = State.initial(estimators)
     damping = _Damping(torch.full_like(parameters.noise_var, schedule.d))
     e = y.real.new_tensor(schedule.e)
@@ -106,7 +102,8 @@ def iterate(
         parameters.learning &= n_iter < _EM_SHARE * max_iter
         if parameters.learning:
             extrinsic = estimators.about_x(step.to_prior)
-            parameters.em_update(extrinsic, step.posterior, _fit(A, y, step, e), damping.d)
+            fit = estimators.linear.fit(A, y, before.to_linear, step.channel)
+            parameters.em_update(extrinsic, step.posterior, fit, damping.d)
             estimators.prior = parameters.prior
             estimators.noise_var = parameters.noise_var
     if schedule.lenience > 1:
@@ -190,9 +187,3 @@ def _agree(
         old, new = (part.signal.precision.reciprocal() for part in (before, step.state))
         drift = new.sum(-1, keepdim=True) / old.sum(-1, keepdim=True)
     return ((distance < lenience * tol) & ((drift - 1).abs() < lenience**0.5 * _STEADY * d))[..., 0]
-
-
-def _fit(A: Operator, y: Tensor, step: Step, e: Tensor) -> Fit:
-    M, N = A.shape[-2:]
-    resolved = (step.to_prior.precision / step.channel.precision).mean(-1, keepdim=True) * (N / e)
-    return Fit(energy(y - A.forward(step.channel.mean)), (M - resolved).clamp_min(1e-9 * M))

@@ -12,6 +12,7 @@ from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery import doubts
 from unfolded_vamp.recovery.answers import METHODS, Answers, Doubt, tier
 from unfolded_vamp.recovery.average import fit_pooled, solve_pooled
+from unfolded_vamp.recovery.banded import solve_bands
 from unfolded_vamp.recovery.mixture import solve_mixture
 from unfolded_vamp.recovery.slab_tests import slab_suits
 from unfolded_vamp.recovery.tail import admit_tail
@@ -37,6 +38,8 @@ class Outcome(NamedTuple):
 
 @torch.inference_mode()
 def climb(batch: Batch, request: Request) -> Outcome:
+    if request.bands is not None:
+        return _by_bands(batch, request)
     fit = None
     if _worth_pooling(batch, request):
         fit = fit_pooled(batch.A, batch.y, request)
@@ -64,6 +67,24 @@ def climb(batch: Batch, request: Request) -> Outcome:
     by_average = answers.method == METHODS.index("average")
     shared = fit is not None and fitting and by_average.double().mean() > 0.5
     return Outcome(answers, fit.prior if fit and shared else request.prior, torch.cat(skipped))
+
+
+def _by_bands(batch: Batch, request: Request) -> Outcome:
+    """Where bands give no sound answer, a small problem climbs the ladder without them."""
+    parts = []
+    for A, y in zip(batch.A.parts(1), batch.y.split(1), strict=True):
+        task = Task(A, y, request)
+        _announce(task, "bands")
+        answers = solve_bands(task)
+        unsound = tier(answers.doubt) > 0
+        if unsound.any() and task.N <= MOST_SAMPLED:
+            rest = Batch(A, y[:, unsound] if len(A.shape) == 3 else y[0, unsound])
+            found = climb(rest, request._replace(bands=None, basis=None)).answers
+            better = tier(found.doubt) < tier(answers.doubt[unsound])
+            answers[unsound.nonzero()[better, 0]] = found[better]
+        parts.append(answers)
+    answers = Answers.joined(parts)
+    return Outcome(answers, request.prior, torch.zeros_like(answers.doubt, dtype=torch.bool))
 
 
 def _worth_pooling(batch: Batch, request: Request) -> bool:

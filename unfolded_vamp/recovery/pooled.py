@@ -5,9 +5,11 @@ import math
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.gaussian import noise_em_update
+from unfolded_vamp.operators.lmmse import Fit
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.recovery.iteration import Fit, Parameters
+from unfolded_vamp.recovery.iteration import Parameters
 
 _AT_REST = 5e-3  # the relative change of any parameter per undamped iteration: far below its error
 
@@ -42,7 +44,7 @@ class Pooled(Parameters):
         before = self._numbers()
         pace = float(d.median())
         if self.least_noise is not None:
-            wanted = noise_em_update(fit.residual * self.squares, fit.freedom, self.M)
+            wanted = noise_em_update(energy(fit.residual) * self.squares, fit.freedom, self.M)
             # The noise falls no faster than the estimates can follow.
             self.noise *= (max(wanted, self.least_noise, self.noise / 4) / self.noise) ** pace
             self.noise_var = self.noise / self.squares

@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import check_choice, check_count, check_number
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, narrowed, widened
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.bases import Basis, check_basis
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.probes import gaussian
 from unfolded_vamp.priors.base import Prior, check_prior
@@ -40,6 +42,8 @@ class Recovery:
             cannot, x is the best estimate that was found, and a warning has given the cause.
         n_iter: the most iterations, or sweeps of a chain, that led to any signal's answer.
         method: the methods that gave the answers, such as "average" or "mixture, sampled".
+        coefficients: with a basis, their estimate. `support_probability` and `prior` are then
+            about them, while `x` and `variance` are about the flattened picture.
     """
 
     x: Any
@@ -50,6 +54,7 @@ class Recovery:
     converged: Any
     n_iter: int = 0
     method: str = "average"
+    coefficients: Any = None
 
 
 def recover(
@@ -60,6 +65,8 @@ def recover(
     model: UnfoldedVAMP | None = None,
     *,
     nonnegative: bool = False,
+    bands: Any = None,
+    basis: Basis | None = None,
     max_iter: int = 300,
     tol: float = 1e-3,
     seed: int = 0,
@@ -76,6 +83,8 @@ def recover(
         prior: by default it is estimated, or the model's.
         model: a trained network to run, in place of the methods that adapt to the data.
         nonnegative: whether x is known to be real and not negative.
+        bands: a label for each entry of x. Entries with one label share a prior and a variance.
+        basis: a Wavelet or DCT in which x is sparse. It brings its own bands.
         max_iter: the most iterations of any one run, or sweeps of any one chain.
         tol: the squared distance between the linear and the non-linear estimate, over their
             variance, at which an iteration has reached its fixed point.
@@ -103,6 +112,8 @@ def recover(
         check_count("seed", seed, at_least=0),
         single=str(getattr(y, "dtype", "")).endswith(("float32", "complex64")),
     )
+    if bands is not None and model is not None:
+        raise InputError("A model has the variances that it was trained with: leave out bands.")
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
     with torch.no_grad():
         batch = _batch(A, y, tensor, prior, model)
@@ -111,11 +122,25 @@ def recover(
             parts = torch.cat([batch.y.real, batch.y.imag], -1)
             batch = Batch(batch.A.real_form(), parts.reshape(*batch.shape, -1))
             request = request._replace(noise_var=request.noise_var and request.noise_var / 2)
+        if basis is not None:
+            check_basis(basis, batch.N)
+            batch = Batch(batch.A.after(basis), batch.y.view(*batch.shape, -1))
+            request = request._replace(nonnegative=False)  # which is said of the picture
+        if bands is not None:
+            request = request._replace(bands=Bands.from_labels(bands, batch.N, batch.y.device))
+        elif basis is not None:
+            request = request._replace(bands=Bands(basis.bands.to(batch.y.device)), basis=basis)
         outcome = _solve(batch, request, model, progress)
         converged = judge(outcome, request)
         answers = outcome.answers
         if prior is None or prior.needs_fitting:
-            prior = outcome.prior or summary_prior(batch.A, answers, batch.y.is_complex())
+            is_complex = batch.y.is_complex()
+            prior = outcome.prior or summary_prior(batch.A, answers, is_complex, request.bands)
+        x = answers.mean
+        variance = answers.variance
+        if basis is not None:
+            x = basis.forward(x).clamp_min(0) if nonnegative else basis.forward(x)
+            variance = basis.variance(variance)
 
     def returned(values: Tensor) -> Any:
         values = values.reshape((*batch.shape, *values.shape[1:]))
@@ -125,14 +150,15 @@ def recover(
         return values.clone() if values.is_inference() else values
 
     return Recovery(
-        returned(answers.mean),
-        returned(answers.variance),
+        returned(x),
+        returned(variance),
         returned(answers.support_probability),
         summary_noise(answers) * (1 + split) if noise_var is None else float(noise_var),
         prior,
         returned(converged),
         int(answers.n_iter.max()),
         ", ".join(METHODS[index] for index in answers.method.unique().tolist()),
+        None if basis is None else returned(answers.mean),
     )
 
 

@@ -2,6 +2,7 @@
 
 import torch
 
+from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
@@ -22,11 +23,15 @@ def summary_noise(answers: Answers) -> float:
     return float(noise.mean()) if len(noise) else 0.0
 
 
-def summary_prior(A: Operator, answers: Answers, is_complex: bool) -> Prior:
+def summary_prior(A: Operator, answers: Answers, is_complex: bool, bands: Bands | None) -> Prior:
     """The scale mixture that EM fits to the posteriors' non-zeros."""
     squares = power(answers.mean) + answers.variance
     scale = None
-    if answers.by_column.mean() > 0.5:
+    if bands is not None and squares.any():
+        scale = bands.pooled(squares.mean(0)) / squares.mean()
+        scale = scale.clamp_min(1e-30).sqrt()
+        squares = squares / scale**2
+    elif answers.by_column.mean() > 0.5:
         energies = column_energies(next(A.parts(1))).flatten()
         scale = torch.where(energies > 1e-30 * energies.max(), energies.mean() / energies, 1).sqrt()
         squares = squares / scale**2

@@ -6,8 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 from tqdm import tqdm
 
+from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.bases import Basis
 from unfolded_vamp.priors.base import Prior
 
 LEAST_NOISE = 1e-12  # of the power of y: less would leave the layer's clipping bounds in charge
@@ -24,6 +26,8 @@ class Request(NamedTuple):
     tol: float = 1e-3
     seed: int = 0
     single: bool = False  # whether y came in single precision
+    bands: Bands | None = None
+    basis: Basis | None = None  # whose coefficients x is, if the bands are its own
     bar: "tqdm | None" = None
 
     def advance(self, signals: int) -> None:

@@ -1,0 +1,171 @@
+"""Bases, bands and the operators of imaging."""
+
+import numpy as np
+import pytest
+import pywt
+import torch
+from scipy import fft, ndimage
+
+from benchmarks.pictures import picture_of, problem
+from tests.helpers import command, decibels, refusal
+from unfolded_vamp import (
+    DCT,
+    Belief,
+    Convolution,
+    InputError,
+    MaskedFourier,
+    MaskedPixels,
+    Wavelet,
+    as_operator,
+    recover,
+)
+from unfolded_vamp.core.bands import Bands
+from unfolded_vamp.operators.banded import BandEstimator
+
+pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
+
+
+def noise(*shape, seed=0):
+    return np.random.default_rng(seed).standard_normal(shape)
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [Wavelet((13, 10), "db3", 3), Wavelet(37, "sym4", 5), Wavelet((8, 8), "haar"), DCT((5, 6))],
+    ids=repr,
+)
+def test_a_basis_of_any_shape_is_orthonormal(basis):
+    W = basis.to_dense()
+    torch.testing.assert_close(W.T @ W, torch.eye(len(W), dtype=W.dtype))
+    z = noise(2, len(W)) + 1j * noise(2, len(W), seed=1)
+    np.testing.assert_allclose(basis.adjoint(z), z @ W.numpy(), atol=1e-10)
+    variance = torch.from_numpy(noise(len(W)) ** 2)
+    assert basis.variance(variance).sum() == pytest.approx(variance.sum())
+
+
+def test_the_bases_are_those_of_pywavelets_and_scipy():
+    picture = noise(32, 16)
+    theirs = pywt.coeffs_to_array(pywt.wavedec2(picture, "bior2.2", "periodization", 1))[0]
+    basis = Wavelet((32, 16), "bior2.2", 1)
+    np.testing.assert_allclose(basis.analyse(picture.ravel()), theirs.ravel(), atol=1e-12)
+    np.testing.assert_allclose(basis @ theirs.ravel(), picture.ravel(), atol=1e-12)
+    assert basis.bands.bincount().tolist() == [128] * 4
+    cosines = fft.dctn(picture, norm="ortho").ravel()
+    np.testing.assert_allclose(DCT((32, 16)).analyse(picture.ravel()), cosines, atol=1e-12)
+
+
+def test_the_operators_measure_what_they_say():
+    picture, mask, kernel = noise(7, 10), noise(7, 10, seed=1) > 0, noise(3, 4, seed=2)
+    centered = fft.fftshift(fft.fft2(fft.ifftshift(picture), norm="ortho"))
+    cases = [
+        (MaskedFourier(mask), fft.fft2(picture, norm="ortho")[mask]),
+        (MaskedFourier(mask, centered=True), centered[mask]),
+        (MaskedPixels(mask), picture[mask]),
+    ]
+    for mode in ("wrap", "constant"):
+        blurred = ndimage.convolve(picture, kernel, mode=mode)
+        cases.append((Convolution((7, 10), kernel, mode), blurred.ravel()))
+    for A, expected in cases:  # `@` runs the dot test too
+        np.testing.assert_allclose(A @ picture.ravel(), expected, atol=1e-12)
+
+
+def test_band_variances_are_the_means_of_the_individual_ones():
+    A = as_operator(noise(60, 120) / 8)
+    bands = Bands(torch.arange(120) // 40)
+    precision = torch.tensor([0.5, 2.0, 8.0]).double()[bands.labels]
+    y, belief = torch.from_numpy(noise(1, 1, 60)), Belief(0 * precision, precision)
+    exact = A.lmmse(y[0], belief, 0.1)
+    estimator = BandEstimator(A, y, bands)
+    for _ in range(3):
+        found = estimator(belief, torch.tensor(0.1).double())
+    torch.testing.assert_close(found.mean[0], exact.mean, atol=0.01, rtol=0)
+    expected = bands.pooled(1 / exact.precision)
+    torch.testing.assert_close(1 / found.precision[0], expected, atol=0, rtol=0.08)
+
+
+@pytest.mark.parametrize(("scrambled", "lead"), [(True, 2.5), (False, 0)])
+def test_a_picture_is_better_than_fistas(scrambled, lead):
+    posed = problem("coffee", scrambled, side=64, seed=2)
+    result = posed.ours()
+    assert posed.psnr(result.x) > posed.best_fista() + lead
+    error = (result.x - posed.picture.ravel()) ** 2
+    assert 0.5 < error.mean() / result.variance.mean() < 2
+    assert np.corrcoef(error**0.5, result.variance**0.5)[0, 1] > 0.15
+    assert result.method == "bands" and result.converged
+
+
+def test_mri_of_an_odd_shape_with_phase():
+    shape = (51, 75)
+    picture = (picture_of("camera", shape) * np.exp(1j * np.arange(75) / 20)).ravel()
+    radius = np.hypot(fft.fftfreq(51)[:, None], fft.fftfreq(75))
+    A = MaskedFourier(np.random.default_rng(0).random(shape) < 0.03 / (radius**2 + 0.005))
+    y = A @ picture
+    result = recover(A, y, basis=Wavelet(shape, "sym4"))
+    assert decibels(result.x, picture) < decibels(A.adjoint(y), picture) - 3
+
+
+@pytest.mark.parametrize("kind", ["pixels", "blur"])
+@pytest.mark.parametrize("basis", [Wavelet((48, 48)), DCT((48, 48))], ids=repr)
+def test_missing_pixels_and_blur(kind, basis):
+    picture = picture_of("coffee", (48, 48)).ravel()
+    if kind == "pixels":
+        A = MaskedPixels(noise(48, 48) > 0)
+        plain = np.where(A.mask.flatten(), picture, picture.mean())
+    else:
+        A = Convolution((48, 48), np.ones((3, 3)) / 9)
+        plain = A @ picture
+    result = recover(A, A @ picture + 0.003 * noise(A.shape[0]), basis=basis, nonnegative=True)
+    assert decibels(result.x, picture) < decibels(plain, picture) - 4 and result.x.min() >= 0
+
+
+def test_a_batch_of_signals_in_time():
+    x = np.stack([pywt.data.demo_signal(name, 250) for name in ("Blocks", "HeaviSine", "Ramp")])
+    A = noise(2, 110, 250)
+    y = (x @ A.transpose(0, 2, 1)) * np.array([1, 1, 0])[:, None]
+    result = recover(A, y, basis=Wavelet(250, "haar"))
+    assert decibels(result.x[:, :2], x[:2]) < -20 and not result.x[:, 2].any()
+    np.testing.assert_allclose(Wavelet(250, "haar").forward(result.coefficients), result.x)
+
+
+def test_bands_find_what_one_prior_misses():
+    labels = np.where(np.arange(300) < 60, "dense", "sparse")
+    x = noise(4, 300) * np.where(labels == "dense", 1, noise(4, 300, seed=1) > 2.3)
+    A = noise(95, 300, seed=2)
+    y = x @ A.T + 0.01 * noise(4, 95, seed=3)
+    result = recover(A, y, bands=labels)
+    assert decibels(result.x, x) < -45
+    assert ((result.support_probability > 0.5) == (x != 0)).mean() > 0.98
+    assert decibels(recover(A, y, prior=result.prior, bands=labels).x, x) < -25
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: recover(np.eye(9), np.ones(9), basis=DCT((4, 4))), "16 pixels, and A has 9"),
+        (lambda: recover(np.eye(9), np.ones(9), basis="db2"), "must be a Wavelet"),
+        (lambda: recover(np.eye(9), np.ones(9), bands=[0, 1]), "2 labels"),
+        (lambda: Wavelet((8, 8), "db"), "no discrete wavelet 'db': try db"),
+        (lambda: Wavelet((8, 64), "db2", 4), "at most 3 levels"),
+        (lambda: Wavelet((8, 8, 3)), "colour"),
+        (lambda: MaskedPixels([0, 5, 7]), "not indices"),
+        (lambda: MaskedFourier(np.zeros((4, 4))), "False everywhere"),
+        (lambda: Convolution((4, 4), np.ones(3)), "as many axes"),
+    ],
+)
+def test_mistakes_are_named(mistake, message):
+    with pytest.raises(InputError, match=message):
+        mistake()
+
+
+def test_a_picture_on_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    picture, mask = picture_of("moon", (24, 32)), noise(24, 32) > -0.5
+    np.savez("a.npz", A=MaskedPixels(mask).to_dense(), y=picture[mask], x=picture)
+    np.save("mask.npy", mask)
+    flags = ["--basis", "db2", "--levels", "2"]
+    command("recover", "a.npz", *flags, "--shape", "24", "32", "-o", "x.npy", "--plot", "x.png")
+    command("recover", "mask.npy", "a.npz:y", *flags, "--operator", "pixels", "-o", "x.npz")
+    assert decibels(np.load("x.npy"), picture.ravel()) < -25 and (tmp_path / "x.png").exists()
+    np.testing.assert_allclose(np.load("x.npz")["x"], np.load("x.npy"))
+    assert "64 pixels" in refusal("recover", "a.npz", *flags, "--shape", "8x8")
+    assert "needs --shape" in refusal("recover", "a.npz", *flags)

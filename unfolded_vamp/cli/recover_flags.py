@@ -1,0 +1,81 @@
+"""The flags of `unfolded-vamp recover`."""
+
+import argparse
+import re
+from typing import NoReturn
+
+from unfolded_vamp.core.errors import InputError
+
+_EXAMPLES = """\
+examples:
+  unfolded-vamp recover A.csv y.csv -o x.csv
+  unfolded-vamp recover problem.mat -o x.npy --plot x.png
+  unfolded-vamp recover data.npz:Psi data.npz:samples -o x.npz --alphabet=-1,0,1
+  unfolded-vamp recover A.npy y.npy --basis db2 --shape 64x64 --plot picture.png
+  unfolded-vamp recover A.npy y.npy -o x.npy --model outputs/my-run/checkpoints/best.ckpt
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See unfolded-vamp recover --help.")
+
+
+def parse(arguments: list[str]) -> argparse.Namespace:
+    arguments = list(arguments)
+    if "--shape" in arguments:  # its two sides may be two words
+        start = arguments.index("--shape") + 1
+        if sum(word.isdigit() for word in arguments[start : start + 2]) == 2:
+            arguments[start : start + 2] = ["x".join(arguments[start : start + 2])]
+    return _parser().parse_intermixed_args(arguments)
+
+
+def _sides(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\(?\d+( *[x×, ] *\d+)?\)?", text):
+        raise argparse.ArgumentTypeError(f"write rows and columns as 128x96, not {text!r}")
+    return tuple(map(int, re.findall(r"\d+", text)))
+
+
+def _parser() -> _Parser:
+    parser = _Parser(
+        prog="unfolded-vamp recover",
+        description="Estimate a sparse x from y = A x + n. The noise and the sparsity are\n"
+        "estimated too. Reads .npy, .npz, .mat, CSV and text; FILE:NAME picks a variable.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("A", help="the matrix, or an .npz or .mat file with both A and y")
+    add("y", nargs="?", help="one or many signals, in rows or in columns")
+    add("-o", "--output", help=".npy or .csv for x; .npz or .mat for its uncertainty too")
+    add("--overwrite", action="store_true", help="replace output files that exist")
+    add("--truth", metavar="FILE", help="the true x, to score against")
+    add("--plot", metavar="FILE", help="draw the estimate and its uncertainty: .png, .pdf or .svg")
+    add("--noise-var", type=float, help="the noise variance, if you know it")
+    add("--rho", type=float, help="the share of non-zeros, if you know it and --variance")
+    add("--variance", type=float, help="the variance of the non-zeros, with --rho")
+    add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
+    add("--model", metavar="CKPT", help="a trained network: a checkpoint, paper, fast or anytime")
+    add("--nonnegative", action="store_true", help="x is known to be real and not negative")
+    add("--bands", metavar="FILE", help="a number per entry of x; equal ones share a prior")
+    add = parser.add_argument_group("pictures").add_argument
+    add("--basis", metavar="NAME", help="x is sparse in dct, or in a wavelet such as db2 or haar")
+    add("--shape", type=_sides, metavar="ROWSxCOLUMNS", help="of x, which A takes row by row")
+    add("--levels", type=int, metavar="N", help="of the wavelet; by default down to 8 pixels")
+    add(
+        "--operator",
+        choices=("fourier", "fourier-centered", "pixels", "convolution"),
+        help="the file A holds the mask or the kernel of this operator",
+    )
+    add = parser.add_argument_group("effort").add_argument
+    add("--max-iter", type=int, metavar="N", help="the most iterations of any one method (300)")
+    add("--tol", type=float, help="how nearly an iteration must come to rest (0.001)")
+    add("--seed", type=int, help="decides the sampler's draws (0)")
+    add("--no-progress", action="store_true", help="show no bar during long work")
+    add = parser.add_argument_group("only where a file is ambiguous").add_argument
+    add("--signals-in", choices=("rows", "columns"), help="for a square y")
+    add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
+    add("--header", choices=("yes", "no"), help="whether a first row 0, 1, 2, … is a header")
+    add("--index", choices=("yes", "no"), help="whether a first column 0, 1, 2, … is an index")
+    return parser

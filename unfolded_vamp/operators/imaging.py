@@ -1,0 +1,140 @@
+"""What imaging instruments measure. Each operator acts on the flattened picture."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.checks import check_choice, check_count, check_finite
+from unfolded_vamp.core.conversion import as_mask, as_tensor
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import check_entries
+from unfolded_vamp.operators.base import Operator, operand
+from unfolded_vamp.operators.orthonormal import OrthonormalOperator
+
+
+class MaskedFourier(OrthonormalOperator):
+    """Samples of the unitary Fourier transform, as in MRI: `fft2(picture, norm="ortho")[mask]`.
+
+    Args:
+        mask: True where a frequency is measured, in the shape of the picture.
+        centered: whether the origin of k-space and of the picture is in the middle, as scanners
+            store them: `fftshift(fft2(ifftshift(picture), norm="ortho"))[mask]`.
+    """
+
+    def __init__(self, mask: Any, centered: bool = False) -> None:
+        check_choice("centered", centered, (False, True))
+        self.mask = _picture_mask(mask)
+        self.centered = centered
+        self._axes = tuple(range(-self.mask.dim(), 0))
+        places = torch.arange(self.mask.numel()).view(self.mask.shape)
+        self._places = (torch.fft.fftshift(places) if centered else places)[self.mask]
+        super().__init__(self._sample, self._fill, (len(self._places), self.mask.numel()))
+
+    def _sample(self, x: Tensor) -> Tensor:
+        picture = operand("x", x, self.shape[1], torch.float32).unflatten(-1, self.mask.shape)
+        if self.centered:
+            picture = torch.fft.ifftshift(picture, self._axes)
+        spectrum = torch.fft.fftn(picture, dim=self._axes, norm="ortho")
+        return spectrum.flatten(self._axes[0])[..., self._places]
+
+    def _fill(self, y: Tensor) -> Tensor:
+        spectrum = _scattered(y, self._places, self.shape[1]).unflatten(-1, self.mask.shape)
+        picture = torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho")
+        if self.centered:
+            picture = torch.fft.fftshift(picture, self._axes)
+        return picture.flatten(self._axes[0])
+
+
+class MaskedPixels(Operator):
+    """A picture with pixels missing: `picture[mask]`.
+
+    Args:
+        mask: True where a pixel is measured, in the shape of the picture.
+    """
+
+    def __init__(self, mask: Any) -> None:
+        self.mask = _picture_mask(mask)
+        self._places = self.mask.flatten().nonzero()[:, 0]
+        super().__init__((len(self._places), self.mask.numel()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return operand("x", x, self.shape[1], torch.float32)[..., self._places]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return _scattered(y, self._places, self.shape[1])
+
+    def column_norms(self) -> Tensor:
+        return self.mask.flatten().double()
+
+
+class Convolution(Operator):
+    """A blurred picture of the same shape: `scipy.ndimage.convolve(picture, kernel, mode=mode)`.
+
+    Args:
+        shape: the picture's (rows, columns), or a signal's length.
+        kernel: with as many axes as the picture. Its centre is at the index side // 2.
+        mode: "wrap" for a periodic picture, or "constant" for zeros outside of it.
+    """
+
+    def __init__(self, shape: int | Sequence[int], kernel: Any, mode: str = "wrap") -> None:
+        check_choice("mode", mode, ("wrap", "constant"))
+        self.sides = check_sides(shape)
+        self.kernel = as_tensor("kernel", kernel)
+        check_finite("kernel", self.kernel)
+        pairs = list(zip(self.kernel.shape, self.sides, strict=False))
+        if self.kernel.dim() != len(self.sides) or not all(0 < a <= b for a, b in pairs):
+            raise InputError(
+                f"The kernel has the shape {tuple(self.kernel.shape)}: it needs as many axes as "
+                f"the picture of the shape {self.sides}, and must be no larger."
+            )
+        N = math.prod(self.sides)
+        super().__init__((N, N))
+        self._axes = tuple(range(-len(self.sides), 0))
+        self._padded = [side + (mode == "constant") * width for width, side in pairs]
+        kernel = self.kernel.new_zeros(self._padded)
+        kernel[tuple(slice(width) for width, _ in pairs)] = self.kernel
+        kernel = kernel.roll([-(width // 2) for width, _ in pairs], self._axes)
+        self._response = torch.fft.fftn(kernel)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._filtered(x, self._response)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._filtered(y, self._response.conj())
+
+    def _filtered(self, x: Tensor, response: Tensor) -> Tensor:
+        x = operand("x", x, self.shape[1], self.kernel.dtype)
+        spectrum = torch.fft.fftn(x.unflatten(-1, self.sides), self._padded, self._axes)
+        whole = torch.fft.ifftn(spectrum * response.to(x.device), dim=self._axes)
+        picture = whole[(..., *map(slice, self.sides))].flatten(self._axes[0])
+        return picture if x.is_complex() else picture.real
+
+
+def check_sides(shape: Any) -> tuple[int, ...]:
+    """Return `shape` as a tuple of one or two sides."""
+    sides = (shape,) if isinstance(shape, Integral) else shape
+    if not hasattr(sides, "__len__") or len(sides) not in (1, 2):
+        raise InputError(
+            f"The shape must be (rows, columns) or a length, not {shape!r}. Pass the channels of a "
+            "colour picture as a batch of signals."
+        )
+    sides = tuple(check_count("Each side of the shape", side, at_least=2) for side in sides)
+    check_entries("The picture", sides, "Cut it into tiles")
+    return sides
+
+
+def _picture_mask(values: Any) -> Tensor:
+    mask = as_mask("mask", values)
+    check_sides(mask.shape)
+    if not mask.any():
+        raise InputError("The mask is False everywhere: set it to True where you measured.")
+    return mask
+
+
+def _scattered(y: Any, places: Tensor, N: int) -> Tensor:
+    y = operand("y", y, len(places), torch.float32)
+    return y.new_zeros(*y.shape[:-1], N).index_copy_(-1, places.to(y.device), y)
