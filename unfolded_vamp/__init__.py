@@ -4,7 +4,11 @@ import sys
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.likelihoods.outliers import Outliers
+from unfolded_vamp.likelihoods.quantized import Quantized
 from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
+from unfolded_vamp.network.state_evolution import state_evolution
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.bases import DCT, Wavelet
 from unfolded_vamp.operators.convert import as_operator
@@ -32,12 +36,15 @@ __all__ = [
     "InputError",
     "LayeredMixture",
     "LearnedDenoiser",
+    "Likelihood",
     "MaskedFourier",
     "MaskedPixels",
     "Operator",
     "OrthonormalOperator",
+    "Outliers",
     "Posterior",
     "Prior",
+    "Quantized",
     "Recovery",
     "RecoveryWarning",
     "ScaleMixture",
@@ -50,6 +57,7 @@ __all__ = [
     "load_pretrained",
     "recover",
     "save_checkpoint",
+    "state_evolution",
 ]
 
 # Results, networks and configs that users stored with version 0.1 name classes by these paths.

@@ -7,6 +7,7 @@ prior: null             # or a _target_ that names a Prior to draw from, as in t
 complex: false
 noise_var: 0.0199526231496888  # 10^-1.7
 snr_db: null            # E‖Ax‖² / E‖n‖², in place of noise_var
+likelihood: null        # or a _target_ that names what the instrument does, as in one_bit.yaml
 entries: gaussian       # or binary: 0 and 1
 mean: 0.0               # added to the entries, whose standard deviation is 1
 correlation: 0.0        # r, for a correlation of r^|i - j| between columns i and j

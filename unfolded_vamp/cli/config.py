@@ -21,6 +21,7 @@ from omegaconf import DictConfig, OmegaConf
 from unfolded_vamp.cli.own_files import keys_in_own_files
 from unfolded_vamp.core.checks import check_choice, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.priors.base import Prior
 
 T = TypeVar("T")
@@ -142,12 +143,12 @@ def _lacks_target(value: Any) -> bool:
 
 
 def _check_targets(stored: Any, key: str) -> None:
-    """A stored config may come from a stranger, so it may name a prior or a study, and no more."""
+    """A stored config may come from a stranger, so it may name priors, likelihoods or a study."""
     if isinstance(stored, dict) and "_target_" in stored:
         module, _, name = str(stored["_target_"]).rpartition(".")
         known = getattr(sys.modules.get(module), name, None)
         is_study = module.startswith("unfolded_vamp.evaluation.") and key == "study"
-        if not is_study and not (isinstance(known, type) and issubclass(known, Prior)):
+        if not is_study and not (isinstance(known, type) and issubclass(known, Prior | Likelihood)):
             raise InputError(
                 f"The stored {key} would run the code {stored['_target_']}. If you trust it, give "
                 f"{key} again on the command line."
@@ -161,7 +162,12 @@ def _as_typed(override: Override) -> str:
     """Without the quotes and marks that launch.py adds."""
     if isinstance(value := override.value(), str) and not override.is_add():
         return f"{override.key_or_group}={value}"
-    return str(override.input_line).replace("++trainer.", "trainer.").replace("++model.", "model.")
+    return (
+        str(override.input_line)
+        .replace("++trainer.", "trainer.")
+        .replace("++model.", "model.")
+        .replace("++data.", "data.")
+    )
 
 
 def build(kind: type[T], section: str, values: dict[str, Any]) -> T:

@@ -18,8 +18,8 @@ from unfolded_vamp.storage.atomic import WRITTEN, check_writable, write_bytes
 _ASIDE = ".earlier"  # where the old run waits until the new one has started
 # What runs write, beside the names that they list in the file WRITTEN.
 _RESULTS = (
-    r"config\.yaml|results\.(json|csv)|network\.json|(grid|layers)\.csv|figures/(table|signals|grid"
-    r"|damping_\w+|fraction|negative_precision|noise|depth|benchmark)\.(png|pdf)"
+    r"config\.yaml|results\.(json|csv)|network\.json|(grid|layers|boundary)\.csv|figures/(table|signals|grid"
+    r"|damping_\w+|fraction|negative_precision|noise|depth|benchmark|phase_transition)\.(png|pdf)"
 )
 _STATE = (
     r"checkpoints/(best|last)\.ckpt|hpc_ckpt_\d+\.ckpt|scores/[0-9a-f]{20}\.npz|job\.json"

@@ -77,7 +77,7 @@ def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:
     model = _model(config, source)
     model["prior"] = copy.deepcopy(model["prior"])  # training it must not change the data
     model.update({key: 1.0 for key in "de" if model[key] == "auto"})
-    network = UnfoldedVAMP(**model)
+    network = UnfoldedVAMP(**model, likelihood=source.data.likelihood)
     if source.own_matrix is not None:
         network.trained_shape = (source.data.M, source.data.N)
     return network
@@ -103,6 +103,7 @@ def stored_network(
             "model.d and model.e too, or train a network of that depth."
         )
     network = build_network(description | changes, prior)
+    network.likelihood = source.data.likelihood
     if config.command == "train":  # it is about to be trained on other data
         network.trained_shape = None
     check_model(network, (source.data.M, source.data.N))
@@ -117,6 +118,8 @@ def own_arrays(source: ProblemSource) -> dict[str, Tensor]:
 
 
 def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
+    if "likelihood" in config["model"]:
+        raise InputError("The network takes the likelihood of the data: set data.likelihood.")
     check_keys("model", config["model"], inspect.signature(UnfoldedVAMP).parameters)
     with torch.random.fork_rng(devices=[]):  # the seed decides a module's first weights too
         torch.manual_seed(source.seed % 2**64)

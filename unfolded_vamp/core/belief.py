@@ -57,6 +57,10 @@ class Belief:
         share = d * self.precision / precision
         return Belief(_interpolate(other.mean, self.mean, share), precision)
 
+    def scaled(self, factor: Tensor) -> "Belief":
+        """The same belief, about factor · x."""
+        return Belief(self.mean * factor, self.precision / factor**2)
+
     def clipped(self, bounds: tuple[float, float] = PRECISION_BOUNDS) -> "Belief":
         """Hold the precision within bounds, and keep the mean."""
         return Belief(self.mean, self.precision.clamp(*bounds))

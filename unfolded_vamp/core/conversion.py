@@ -13,17 +13,22 @@ from unfolded_vamp.core.tensors import FLOATS
 _NUMBERS = "biufc"  # NumPy's kinds: Booleans, integers, real and complex numbers
 
 
-def as_tensor(name: str, values: Any) -> Tensor:
-    """A dense tensor of floats. Single precision stays single, and integers become double."""
+def as_tensor(name: str, values: Any, gaps: bool = False) -> Tensor:
+    """A dense tensor of floats. Single precision stays single, and integers become double.
+
+    With `gaps`, missing or masked entries become NaN.
+    """
     check_entries(name, getattr(values, "shape", ()))
     if isinstance(values, Tensor):
         return as_floats(values if values.layout == torch.strided else values.to_dense())
     if hasattr(values, "toarray"):
         values = values.toarray()
     if hasattr(values, "isna"):
-        values = _from_pandas(name, values)
+        values = _from_pandas(name, values, gaps)
+    if gaps and np.ma.is_masked(values):
+        values = (1.0 * values).filled(np.nan)
     if np.ma.is_masked(values):
-        raise InputError(f"{name} has masked entries: remove those rows, or fill them in.")
+        raise InputError(f"{name} has masked entries: {_remedy(name)}.")
     try:
         array = np.asarray(values)
     except ValueError:
@@ -56,7 +61,11 @@ def as_floats(values: Tensor) -> Tensor:
     return values.to(torch.float32 if values.is_floating_point() else torch.float64)
 
 
-def _from_pandas(name: str, table: Any) -> np.ndarray:
+def _remedy(name: str) -> str:
+    return "say so with observed=" if name == "y" else "remove those rows, or fill them in"
+
+
+def _from_pandas(name: str, table: Any, gaps: bool) -> np.ndarray:
     """NumPy alone would turn nullable or mixed columns into Python objects."""
     frame = table.to_frame() if table.ndim == 1 else table
     for column, dtype in frame.dtypes.items():
@@ -65,12 +74,12 @@ def _from_pandas(name: str, table: Any) -> np.ndarray:
                 f"The column {column!r} of {name} holds {dtype}, not numbers: drop or convert it."
             )
     missing = np.argwhere(frame.isna().to_numpy(dtype=bool))
-    if len(missing):
+    if len(missing) and not gaps:
         row, column = missing[0]
         raise InputError(
             f"{name} has no value in the row {frame.index[row]!r} of the column "
-            f"{frame.columns[column]!r}: remove that row, or fill it in."
+            f"{frame.columns[column]!r}: {_remedy(name)}."
         )
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
     dtypes = [getattr(dtype, "subtype", dtype) for dtype in dtypes]  # of sparse columns
-    return table.to_numpy(dtype=np.result_type(np.float32, *dtypes))
+    return table.to_numpy(dtype=np.result_type(np.float32, *dtypes), na_value=np.nan)

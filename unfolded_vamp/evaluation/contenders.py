@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import PRECISION_BOUNDS
 from unfolded_vamp.evaluation.runner import Block, Method
+from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
@@ -17,20 +18,26 @@ from unfolded_vamp.storage.description import describe_network, structure
 Pair = tuple[float, float]  # (d, e)
 
 
-def paper_network(prior: Prior, variances: str, damping: str) -> UnfoldedVAMP:
+def paper_network(
+    prior: Prior, variances: str, damping: str, likelihood: Likelihood | None = None
+) -> UnfoldedVAMP:
     """A row of the paper's table."""
     d, e, _ = paper.TABLE[variances, damping]
-    return UnfoldedVAMP(prior, paper.LAYERS, variances, damping, d, e)
+    return UnfoldedVAMP(prior, paper.LAYERS, variances, damping, d, e, likelihood=likelihood)
 
 
-def equalized_network(prior: Prior, layers: int = paper.LAYERS) -> UnfoldedVAMP:
+def equalized_network(
+    prior: Prior, layers: int = paper.LAYERS, likelihood: Likelihood | None = None
+) -> UnfoldedVAMP:
     """Standard VAMP on equalised columns."""
-    return UnfoldedVAMP(prior, layers, d=1, e=1, equalize=True)
+    return UnfoldedVAMP(prior, layers, d=1, e=1, equalize=True, likelihood=likelihood)
 
 
 def variant(network: UnfoldedVAMP, **changes: Any) -> UnfoldedVAMP:
     """An untrained network of the same structure, but for these arguments of the constructor."""
-    return UnfoldedVAMP(network.prior, **structure(network) | changes)
+    return UnfoldedVAMP(
+        network.prior, likelihood=network.likelihood, **structure(network) | changes
+    )
 
 
 def with_pair(network: UnfoldedVAMP, pair: Pair) -> UnfoldedVAMP:

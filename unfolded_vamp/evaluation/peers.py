@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import Lasso, orthogonal_mp_gram
+from sklearn.linear_model import Lasso, lars_path, orthogonal_mp_gram
 
 # Some of the settings that tuning tries are poor ones, and their scores say so.
 warnings.filterwarnings("ignore", category=ConvergenceWarning, module="sklearn")
@@ -35,6 +35,12 @@ def solve(peer: str, A: np.ndarray, y: np.ndarray, settings: Settings) -> np.nda
     norms = np.linalg.norm(A, axis=0)
     norms[norms == 0] = 1
     return (_omp if peer == "omp" else _lasso)(A / norms, y, **settings) / norms
+
+
+def lasso_path(A: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Lasso's estimates (steps, N) for one y, at every weight where the support changes."""
+    norms = np.linalg.norm(A, axis=0)
+    return lars_path(A / norms, y, method="lasso", max_iter=10 * len(y))[2].T / norms
 
 
 def _omp(A: np.ndarray, y: np.ndarray, **stop: Any) -> np.ndarray:

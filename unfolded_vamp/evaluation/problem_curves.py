@@ -69,7 +69,7 @@ class Benchmark(Study):
         for number in self.condition_numbers:
             there = evaluation.changed(condition_number=number)
             panel = {"panel": "Gaussian" if number is None else f"condition number {number:g}"}
-            plain = equalized_network(there.source.prior, self.layers)
+            plain = equalized_network(there.source.prior, self.layers, there.source.data.likelihood)
             networks = {"equalized": plain, "tuned": with_pair(plain, there.fixed_pair(plain))}
             networks |= {"learned": evaluation.network} if evaluation.chosen else {}
             yardsticks = there.measure_yardsticks()
@@ -93,12 +93,13 @@ class Benchmark(Study):
 
 def _contenders(evaluation: Evaluation) -> dict[str, UnfoldedVAMP]:
     prior = evaluation.source.prior
+    likelihood = evaluation.source.data.likelihood
     return {
-        "average_none": paper_network(prior, "average", "none"),
-        "average_cNLE": paper_network(prior, "average", "cNLE"),
-        "individual_oLE": paper_network(prior, "individual", "oLE"),
+        "average_none": paper_network(prior, "average", "none", likelihood),
+        "average_cNLE": paper_network(prior, "average", "cNLE", likelihood),
+        "individual_oLE": paper_network(prior, "individual", "oLE", likelihood),
         "learned": evaluation.network,
-        "equalized": equalized_network(prior),
+        "equalized": equalized_network(prior, likelihood=likelihood),
     }
 
 

@@ -1,5 +1,6 @@
 """Score methods on common problems, block by block, on any number of threads and processes."""
 
+import copy
 import hashlib
 import json
 import time
@@ -122,6 +123,11 @@ class Runner:
                     bar.update(ledger.add(scores))
         return ledger.scores
 
+    def without_bar(self) -> "Runner":
+        other = copy.copy(self)
+        other.progress = False
+        return other
+
     def _from_all(self, value: Any) -> list[Any]:
         values = [value] * self.ranks
         if self.ranks > 1:
@@ -159,6 +165,8 @@ def _score_block(block: Block, methods: Mapping[str, Method]) -> dict[str, Score
 def _identity(source: ProblemSource) -> list[Any]:
     arrays = [part for part in (source.own_matrix, source.examples) if part is not None]
     settings = vars(source.data) | {"prior": describe_prior(source.prior)}
+    if (likelihood := settings.pop("likelihood")) is not None:
+        settings["likelihood"] = describe_prior(likelihood)
     digests = [hashlib.sha256(part.numpy().tobytes()).hexdigest() for part in arrays]
     return [settings, source.seed, digests]
 

@@ -32,14 +32,21 @@ class Table(Study):
 
     def run(self, evaluation: Evaluation) -> Report:
         source = evaluation.source
-        if source.pools:
+        if source.pools and source.data.likelihood is None:
             return own_signals_report(evaluation)
         learned = evaluation.network
-        networks = {name: paper_network(source.prior, *key) for name, key in PAPER_ROWS.items()}
+        likelihood = source.data.likelihood
+        networks = {
+            name: paper_network(source.prior, variances, damping, likelihood)
+            for name, (variances, damping) in PAPER_ROWS.items()
+        }
         if not evaluation.has_papers_pair(learned):
             networks["tuned"] = with_pair(learned, evaluation.fixed_pair(learned))
         fixed = list(networks)
-        networks |= {"learned": learned, "equalized": equalized_network(source.prior)}
+        networks |= {
+            "learned": learned,
+            "equalized": equalized_network(source.prior, likelihood=likelihood),
+        }
         measured = evaluation.measure(networks) | evaluation.measure_yardsticks()
 
         best = {kind: _best(measured, fixed, kind) for kind in ("average", "individual")}

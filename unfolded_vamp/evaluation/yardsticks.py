@@ -25,6 +25,8 @@ def check_yardsticks(names: Sequence[str], source: ProblemSource) -> None:
     """Raise if a yardstick cannot be had on this problem."""
     for name in names:
         check_choice("A yardstick", name, YARDSTICKS)
+        if source.data.likelihood is not None:
+            raise InputError(f"The {name} yardstick presumes Gaussian noise: leave it out.")
         if name in PEERS and source.dtype.is_complex:
             raise InputError(f"scikit-learn has no complex {name}: leave that yardstick out.")
         if name in PEERS and find_spec("sklearn") is None:

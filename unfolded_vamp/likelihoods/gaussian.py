@@ -2,7 +2,18 @@
 
 import math
 
+import torch
 from torch import Tensor
+
+from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.likelihoods.base import Likelihood
+
+
+class Gaussian(Likelihood):
+    """y = z. It serves signals that must be iterated together, although their rows differ."""
+
+    def posterior(self, y: Tensor, belief: Belief) -> tuple[Tensor, Tensor]:
+        return y, torch.zeros_like(y.real)
 
 
 def noise_em_update(residuals: Tensor, freedoms: Tensor, M: int) -> float:

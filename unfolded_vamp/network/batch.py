@@ -11,6 +11,7 @@ from unfolded_vamp.core.conversion import as_floats
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.core.tensors import FLOATS, energy
+from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
 
@@ -49,6 +50,16 @@ class Batch:
         self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)
         self.y = y.to(self.A.dtype).reshape(len(y) if y.dim() == 3 else 1, -1, y.shape[-1])
         self.stalled = False
+        self._promoted = self.y.is_complex() and not y.is_complex()
+
+    def check_reading(self, likelihood: Likelihood) -> None:
+        """Raise unless y can have come from this likelihood."""
+        if self._promoted:
+            raise InputError(
+                "A or the prior is complex, so the likelihood needs both parts of y: give a "
+                "complex y, or only the real part of A."
+            )
+        likelihood.check(self.y)
 
     def per_signal(self, name: str, values: float | Tensor) -> Tensor:
         """A non-negative number, or one per signal, in the shape (B, S, 1)."""

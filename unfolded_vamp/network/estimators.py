@@ -5,7 +5,9 @@ from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.tensors import constant
+from unfolded_vamp.core.tensors import constant, power
+from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.network.output import Output, Reading
 from unfolded_vamp.operators.banded import BandEstimator
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
@@ -17,6 +19,7 @@ class Estimators:
     """The linear estimator and the denoiser, for measurements y of the shape (K, S, M).
 
     Beliefs are about scale ⊙ x, where y = A (scale ⊙ x) + n. Posteriors are always about x.
+    With an `output`, each layer brings its own measurements, and y only gives their shape.
     """
 
     def __init__(
@@ -28,7 +31,10 @@ class Estimators:
         average: bool,
         scale: Tensor | None = None,
         bands: Bands | None = None,
+        output: Output | None = None,
     ) -> None:
+        self.A = A
+        self.output = output
         self.y = y
         self.N = A.shape[-1]
         self.noise_var = noise_var.clamp_min(torch.finfo(y.dtype).eps ** 4)
@@ -52,19 +58,26 @@ class Estimators:
         average: bool,
         equalize: bool,
         unit: float | Tensor = 1.0,
+        likelihood: Likelihood | None = None,
     ) -> "Estimators":
         """For y = A x + n, with beliefs about x / unit, on columns of equal norm if `equalize`.
 
         The clipping bounds are absolute, so `unit` decides where they bite.
         """
+        size: float | Tensor = 1.0
+        scale = None
         if equalize:
             A, scale, gain = A.equalized
             size = gain * unit
-            return cls(A, y / size, noise_var / size / size, prior, average, scale / unit)
-        if not isinstance(unit, Tensor) and unit == 1:
-            return cls(A, y, noise_var, prior, average)
-        scale = noise_var.new_ones(()) / unit
-        return cls(A, y / unit, noise_var / unit**2, prior, average, scale)
+            scale = scale / unit
+        elif isinstance(unit, Tensor) or unit != 1:
+            size = unit
+            scale = noise_var.new_ones(()) / unit
+        output = None if likelihood is None else Output(Reading(likelihood, y), size)
+        if scale is not None:
+            y = y / size
+            noise_var = noise_var / size / size
+        return cls(A, y, noise_var, prior, average, scale, output=output)
 
     def initial_belief(self) -> Belief:
         """The Gaussian with the prior's mean and variance, once for all signals of a matrix."""
@@ -74,6 +87,27 @@ class Estimators:
         variances = self.noise_var.new_zeros(shape).add_(variance)
         belief = self.as_belief(Posterior(means, variances, variances))
         return Belief(belief.mean.expand(len(self.y), -1, -1), belief.clipped().precision)
+
+    def initial_measurements(self, belief: Belief) -> Belief | None:
+        """What y says of A x under the prior alone, if there is a likelihood."""
+        if self.output is None:
+            return None
+        columns = power(self.A.column_norms()).reshape(-1, 1, self.N)
+        variance = (columns / belief.precision).sum(-1, keepdim=True) / self.y.shape[-1]
+        return self.output.measured(self.A.forward(belief.mean), variance, self.noise_var)
+
+    def estimate(self, belief: Belief, measured: Belief | None, e: Tensor) -> Belief:
+        """The linear estimate, under e times the noise."""
+        if measured is None:
+            return self.linear(belief, self.noise_var * e)
+        self.linear.measure(measured.mean)
+        return self.linear(belief, e / measured.precision)
+
+    def remeasured(self, measured: Belief, e: Tensor, before: Belief, after: Belief) -> Belief:
+        """The measurements for the next layer, after `estimate` has turned `before` to `after`."""
+        assert self.output is not None
+        fit = self.linear.fit(self.A, measured.mean, before, after)
+        return self.output.remeasured(measured.over(e), fit, self.noise_var)
 
     def about_x(self, belief: Belief) -> Belief:
         """The belief with the scale undone."""

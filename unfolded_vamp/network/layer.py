@@ -20,15 +20,19 @@ _REACH = 20.0  # d and e stay within a factor exp(20) of their start
 
 
 class State(NamedTuple):
-    """The beliefs that one layer hands to the next: θ_toLE and θ_s."""
+    """The beliefs that one layer hands to the next: θ_toLE and θ_s.
+
+    With a likelihood, `measured` holds the Gaussian measurements that stand in for y.
+    """
 
     to_linear: Belief
     signal: Belief
+    measured: Belief | None = None
 
     @classmethod
     def initial(cls, estimators: Estimators) -> "State":
         belief = estimators.initial_belief()
-        return cls(belief, belief)
+        return cls(belief, belief, estimators.initial_measurements(belief))
 
 
 class Step(NamedTuple):
@@ -73,7 +77,11 @@ class VAMPLayer(nn.Module):
         d = self.d if d is None else d
         e = self.e if e is None else e
 
-        channel = estimators.linear(state.to_linear, estimators.noise_var * e).clipped()
+        channel = estimators.estimate(state.to_linear, state.measured, e).clipped()
+        measured = state.measured
+        if measured is not None:
+            fresh = estimators.remeasured(measured, e, state.to_linear, channel)
+            measured = fresh if self.damping == "none" else fresh.damped(d, measured)
         if self.damping == "oLE":
             channel = channel.damped(d, state.signal)
         to_prior = (channel - state.to_linear).times(e).clipped()
@@ -89,7 +97,7 @@ class VAMPLayer(nn.Module):
         matched = self.clipping == "matched"
         sharp = signal.sharper_than(known, estimators.linear.margin) if matched else signal
         to_linear = (sharp - known).clipped()
-        return Step(State(to_linear, signal), posterior, channel, to_prior)
+        return Step(State(to_linear, signal, measured), posterior, channel, to_prior)
 
     @property
     def d(self) -> Tensor:

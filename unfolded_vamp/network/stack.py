@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.core.tensors import full_precision, is_traced
+from unfolded_vamp.core.tensors import full_precision, is_traced, power
+from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
@@ -24,6 +25,7 @@ from unfolded_vamp.operators.base import Operator, check_shape
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
 
+_RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 _SWITCHES_KEY = "_switches"  # in the state_dict
 
 
@@ -57,6 +59,7 @@ class UnfoldedVAMP(nn.Module):
         clipping: what to do where the last step's precision turns negative. "paper" clips it;
             "matched" avoids it while keeping the denoiser's mean, which has no jumps.
         frozen: "d" or "e" keeps its values while the other one is trained.
+        likelihood: what the instrument does to A x + n, if anything.
 
     Each argument but `layers`, `d` and `e` is also an attribute that may be assigned.
 
@@ -66,6 +69,7 @@ class UnfoldedVAMP(nn.Module):
     """
 
     calibration: Calibration | None = None
+    likelihood: Likelihood | None = None
 
     def __init__(
         self,
@@ -78,6 +82,7 @@ class UnfoldedVAMP(nn.Module):
         equalize: bool = False,
         clipping: str | Sequence[str] = "paper",
         frozen: str | Sequence[str | None] | None = None,
+        likelihood: Likelihood | None = None,
     ) -> None:
         super().__init__()
         check_count("layers", layers, at_most=MAX_LAYERS)
@@ -89,6 +94,7 @@ class UnfoldedVAMP(nn.Module):
         self.damping = damping
         self.clipping = clipping
         self.frozen = frozen
+        self.likelihood = likelihood
         self.trained_shape: tuple[int, int] | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -97,6 +103,8 @@ class UnfoldedVAMP(nn.Module):
             check_prior(value)
             vars(self).pop("calibration", None)  # it was measured with the old prior
             self._modules.pop("prior", None)  # or only another module could take a module's place
+        elif name == "likelihood":
+            check_likelihood(value)
         elif name == "trained_shape" and value is not None:
             value = check_shape(value)
         elif name in ("variances", "equalize"):
@@ -168,8 +176,10 @@ class UnfoldedVAMP(nn.Module):
             return Estimate(*posterior, layer_means)
         with full_precision(y.device.type if isinstance(y, Tensor) else "cpu"):
             batch = Batch(A, y, self.prior.is_complex)
+            if self.likelihood is not None:
+                batch.check_reading(self.likelihood)
             estimate = self.run(batch, noise_var, all_layers)
-            diverged = batch.contradicts(estimate.mean, noise_var)
+            diverged = self._diverged(batch, estimate.mean, noise_var)
         if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
             raise FloatingPointError(
                 "The estimate is not finite. Use float64, a smaller d or units nearer to 1; "
@@ -271,13 +281,22 @@ class UnfoldedVAMP(nn.Module):
         """The estimators, in the prior's own coordinates if it has such."""
         whitened = None
         if (whitening := self.prior.whitening) is not None:
+            if self.likelihood is not None and whitening.mean is not None:
+                raise InputError("A LearnedDenoiser takes no likelihood: use a LayeredMixture.")
             whitened = Whitened(whitening, A, y, noise_var)
             A = whitened.A
             y = whitened.y
         prior = self.prior.at_layer(0)
         average = self.variances == "average"
         estimators = Estimators.posed(
-            A, y, noise_var, prior, average=average, equalize=self.equalize, unit=unit
+            A,
+            y,
+            noise_var,
+            prior,
+            average=average,
+            equalize=self.equalize,
+            unit=unit,
+            likelihood=self.likelihood,
         )
         return estimators, whitened
 
@@ -296,6 +315,11 @@ class UnfoldedVAMP(nn.Module):
     def on(self, y: Tensor) -> "UnfoldedVAMP":
         """A network that shares these layers, with its prior ready for inference on y."""
         return self.with_prior(self.prior.working_copy(y.dtype, y.device))
+
+    def _diverged(self, batch: Batch, x: Tensor, noise_var: float | Tensor) -> Tensor:
+        if self.likelihood is None:
+            return batch.contradicts(x, noise_var)
+        return power(x.detach()).mean(-1) > _RUNAWAY * self.prior.energy
 
     def _of_layers(self, name: str) -> str | Sequence[str]:
         values = [getattr(layer, name) for layer in self.layers]

@@ -36,6 +36,10 @@ class LinearEstimator(ABC):
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         """The belief θ_c about x, given y too."""
 
+    def measure(self, y: Tensor) -> None:
+        """Go on with other measurements."""
+        self.y = y
+
     def log_det(self, load: Tensor) -> Tensor:
         """ln det(I + Aᴴ A / load) for each signal, where the load is σn² Λ."""
         raise NotImplementedError
@@ -63,12 +67,15 @@ class SpectralEstimator(LinearEstimator):
     """
 
     def __init__(self, spectrum: Spectrum, y: Tensor) -> None:
-        U, self.w, B = spectrum
-        self.z = y @ U.conj()
+        self.U, self.w, B = spectrum
+        self.measure(y)
         self.forward = B.mT
         self.adjoint = B.conj().resolve_conj()
         rank, self.N = B.shape[1:]
         self.unseen = constant(1 - rank / self.N, self.w)
+
+    def measure(self, y: Tensor) -> None:
+        self.z = y @ self.U.conj()
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         load = noise_var * belief.precision
@@ -93,7 +100,11 @@ class CholeskyEstimator(LinearEstimator):
     def __init__(self, A: Tensor, gram: Tensor, y: Tensor, average: bool) -> None:
         self.gram = gram
         self.average = average
-        self.matched = widened(y) @ widened(A).conj()
+        self.A = A
+        self.measure(y)
+
+    def measure(self, y: Tensor) -> None:
+        self.matched = widened(y) @ widened(self.A).conj()
         # Past 90 dB the load would vanish in the rounding of Aᴴ A, and leave K singular.
         self.least_noise = 1e-9 * power(widened(y.detach())).mean(-1, keepdim=True)
 

@@ -12,9 +12,8 @@ from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.truncated import positive_moments
 from unfolded_vamp.priors.base import Components, Prior
-
-_FAR_TAIL = -30.0  # standard deviations, past which a truncated Gaussian's moments cancel
 
 
 class Mixed(NamedTuple):
@@ -144,8 +143,13 @@ class ScaleMixture(Prior, nn.Module):
         return mix(belief, log_weights.to(mean.real), variances.to(mean.real), self.nonnegative)
 
 
-def mix(belief: Belief, log_weights: Tensor, variances: Tensor, nonnegative: bool) -> Mixed:
-    """The posterior under components that lie along the first axis. The first has variance 0."""
+def mix(
+    belief: Belief, log_weights: Tensor, variances: Tensor, nonnegative: bool, joint: bool = False
+) -> Mixed:
+    """The posterior under components that lie along the first axis. The first has variance 0.
+
+    With `joint`, an entry takes the same component in all signals, along the last axis but one.
+    """
     r = belief.mean
     h = 1.0 if r.is_complex() else 0.5
     noise = belief.precision.reciprocal()
@@ -159,12 +163,15 @@ def mix(belief: Belief, log_weights: Tensor, variances: Tensor, nonnegative: boo
         deviation = (gain * noise).clamp_min(torch.finfo(r.dtype).tiny).sqrt()
         z = r * gain / deviation
         logits = logits + torch.special.log_ndtr(z) + math.log(2)
+    if joint:
+        logits = log_weights + (logits - log_weights).sum(-2, keepdim=True)
+        logits = logits.expand(-1, *r.shape)
     top = logits.detach().amax(0)
     shares = (logits - top).clamp_min_(-80).exp_()  # below that, exp is slow and rounds to nothing
     whole = shares.sum(0)
     shares = shares / whole
     if nonnegative:
-        means, spreads = _truncated_moments(z)
+        means, spreads = positive_moments(z)
         means = means * deviation
         mean = (shares * means).sum(0)
         variance = (shares * (spreads * deviation.square() + (means - mean).square())).sum(0)
@@ -174,16 +181,6 @@ def mix(belief: Belief, log_weights: Tensor, variances: Tensor, nonnegative: boo
         variance = average * noise + squares * (shares * (gain - average).square()).sum(0)
     posterior = Posterior(mean, variance, shares[1:].sum(0).clamp_max(1))
     return Mixed(posterior, shares, top + whole.log())
-
-
-def _truncated_moments(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of N(z, 1), given that it is not negative."""
-    near = z.clamp(_FAR_TAIL, 8)  # above 8, the truncation is lost in rounding
-    hazard = math.sqrt(2 / math.pi) / torch.special.erfcx(-near / math.sqrt(2))
-    far = -1 / z.clamp_max(_FAR_TAIL)  # there it is an exponential distribution
-    is_far = z < _FAR_TAIL
-    mean = torch.where(is_far, far, z + hazard)
-    return mean, torch.where(is_far, far.square(), 1 - hazard * (hazard + near)).clamp_min(0)
 
 
 def _positive(name: str, values: Any, most_axes: int) -> Tensor:

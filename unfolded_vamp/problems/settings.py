@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from unfolded_vamp.core.checks import check_choice, check_count, check_each, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_dense
+from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.problems import paper
 
@@ -34,6 +35,7 @@ class DataSettings:
     top_s: bool = True
     blur: float | None = None
     shape: Sequence[int] | None = None
+    likelihood: Likelihood | None = None
 
     def __post_init__(self) -> None:
         check_dense(check_count("data.M", self.M), check_count("data.N", self.N))
@@ -43,6 +45,7 @@ class DataSettings:
             check_choice(f"data.{name}", getattr(self, name), (False, True))
         if not isinstance(self.prior, Prior | None):
             raise InputTypeError("data.prior must be null, or have a _target_ that names a Prior.")
+        check_likelihood(self.likelihood)
         if (self.noise_var is None) == (self.snr_db is None):
             raise InputError("Set one of data.noise_var and data.snr_db, and leave the other null.")
         if self.noise_var is not None:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import check_count, check_finite
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import full_precision, power
+from unfolded_vamp.core.tensors import energy, full_precision, power
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.matrices import draw_matrices
@@ -78,8 +78,8 @@ class ProblemSource:
             self.prior = data.prior or _fitted_prior(self.pools["train"])
         self.noise_var = data.noise_var or 0.0
         if data.snr_db is not None:
-            energy = data.N if self.matrix is None else float(power(self.matrix).double().sum())
-            self.noise_var = energy * self.prior.energy / data.M / 10 ** (data.snr_db / 10)
+            gain = data.N if self.matrix is None else float(power(self.matrix).double().sum())
+            self.noise_var = gain * self.prior.energy / data.M / 10 ** (data.snr_db / 10)
 
     @property
     def is_papers(self) -> bool:
@@ -102,7 +102,7 @@ class ProblemSource:
         generator = _generator(self.seed, "sample", 1)
         A = draw_matrices(self.data, 1, generator)[0] if self.matrix is None else self.matrix
         noise = torch.randn(len(x), self.data.M, generator=generator, dtype=self.dtype)
-        return x @ A.to(x).mT + self.noise_var**0.5 * noise
+        return self._read(x @ A.to(x).mT + self.noise_var**0.5 * noise, generator)
 
     def posed(self, x: Tensor, generator: torch.Generator) -> Problems:
         """A user's batch of signals on the fixed matrix. Zero signals have no relative error."""
@@ -120,7 +120,7 @@ class ProblemSource:
         if self.data.snr_db is not None:
             noise_var = float(power(clean).mean()) / 10 ** (self.data.snr_db / 10)
         noise = torch.randn(clean.shape, generator=generator, dtype=x.dtype).to(x.device)
-        return Problems(A, clean + noise_var**0.5 * noise, x, noise_var)
+        return Problems(A, self._read(clean + noise_var**0.5 * noise, generator), x, noise_var)
 
     def generator(self, step: int, rank: int, stream: str = "step") -> torch.Generator:
         """For whatever else a step draws."""
@@ -154,8 +154,15 @@ class ProblemSource:
         else:
             x = self.pools[stream][(torch.arange(count) + index * count) % len(self.pools[stream])]
         x = x.view(matrices, signals, -1)
+        if self.data.likelihood is not None and self.data.likelihood.scale_free:
+            x = x * (self.data.N * self.prior.energy / energy(x)).sqrt()  # y cannot tell the norm
         noise = torch.randn(matrices, signals, self.data.M, generator=generator, dtype=self.dtype)
-        return Problems(A, x @ A.mT + self.noise_var**0.5 * noise, x, self.noise_var)
+        y = self._read(x @ A.mT + self.noise_var**0.5 * noise, generator)
+        return Problems(A, y, x, self.noise_var)
+
+    def _read(self, z: Tensor, generator: torch.Generator) -> Tensor:
+        likelihood = self.data.likelihood
+        return z if likelihood is None else likelihood.sample(z, generator)
 
     @torch.no_grad()
     def _signals(self, count: int, generator: torch.Generator) -> Tensor:

@@ -11,7 +11,17 @@ from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.recovery.task import Task
 
-METHODS = ("average", "mixture", "sampled", "individual", "model", "bands", "wiener")
+METHODS = (
+    "average",
+    "mixture",
+    "sampled",
+    "individual",
+    "model",
+    "bands",
+    "wiener",
+    "joint",
+    "generalized",
+)
 
 
 class Doubt(IntEnum):
@@ -111,6 +121,12 @@ class Answers:
     def __setitem__(self, signals: Tensor | slice, other: "Answers") -> None:
         for name, values in vars(self).items():
             values[signals] = getattr(other, name)
+
+    def rescale(self, factors: Tensor) -> None:
+        """Multiply each signal's x and n by its factor, of the shape (S, 1)."""
+        self.mean = self.mean * factors
+        self.variance = self.variance * factors**2
+        self.noise_var = self.noise_var * factors[:, 0] ** 2
 
     def suspect(self, where: Tensor | bool, doubt: Doubt) -> None:
         self.doubt = self.doubt.maximum(torch.as_tensor(where).to(self.doubt) * doubt)

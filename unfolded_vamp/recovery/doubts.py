@@ -39,14 +39,18 @@ def check_posterior(task: Task, answers: Answers, vouched: Tensor | bool) -> Ten
     leeway = 0.03 * answers.variance @ column_energies(task.A).flatten()
     answers.suspect(~(misfit <= allowed_misfit(task.M) * noise + leeway), Doubt.MISFIT)
 
-    noise_share = task.M * noise / task.energies
-    answers.suspect(~trusted & (noise_share > _ALL_NOISE) & (task.energies > 0), Doubt.ALL_NOISE)
-
+    check_noise_share(task, answers, trusted)
     check_vague(answers, column_energies(task.A).flatten(), trusted)
     active = answers.support_probability.sum(-1)
     if task.N <= task.M or task.M < _LEAST_ROWS:  # elsewhere such an answer is vague too
         answers.suspect(~trusted & (task.M - active < 1.5), Doubt.NO_SPARE_ROWS)
     return misfit
+
+
+def check_noise_share(task: Task, answers: Answers, trusted: Tensor | bool) -> None:
+    """Whether nearly all of y was taken for a noise that nothing confirms."""
+    loud = (task.M * answers.noise_var > _ALL_NOISE * task.energies) & (task.energies > 0)
+    answers.suspect(loud & ~torch.as_tensor(trusted), Doubt.ALL_NOISE)
 
 
 def check_vague(answers: Answers, column_energies: Tensor, vouched: Tensor | bool) -> None:

@@ -12,6 +12,7 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy, inner, power
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.layer import State, Step, VAMPLayer
+from unfolded_vamp.network.output import Output
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.lmmse import Fit
 from unfolded_vamp.priors.base import Prior
@@ -69,10 +70,18 @@ def iterate(
     parameters: Parameters,
     schedule: Schedule,
     request: Request,
+    output: Output | None = None,
 ) -> FixedPoint:
     """EM-VAMP (Fletcher and Schniter, 2017) for y = A (scale ⊙ x) + n, of the shape (K, S, M)."""
     estimators = Estimators(
-        A, y, parameters.noise_var, parameters.prior, schedule.average, scale, schedule.bands
+        A,
+        y,
+        parameters.noise_var,
+        parameters.prior,
+        schedule.average,
+        scale,
+        schedule.bands,
+        output,
     )
     state = State.initial(estimators)
     damping = _Damping(torch.full_like(parameters.noise_var, schedule.d))
@@ -89,7 +98,14 @@ def iterate(
         to_linear = step.state.to_linear.damped(damping.d, before.to_linear)
         if not schedule.average and n_iter <= _WARY:
             to_linear = _with_damped_variances(to_linear, before, step, damping.d, e)
-        state = State(to_linear, step.state.signal)
+        measured = step.state.measured
+        if measured is not None and before.measured is not None:
+            measured = measured.damped(damping.d, before.measured)
+            if output is not None and output.likelihood.scale_free:
+                factor = _to_expected_norm(step.posterior, parameters.prior)
+                to_linear = to_linear.scaled(factor)
+                measured = measured.scaled(factor)
+        state = State(to_linear, step.state.signal, measured)
 
         # At a fixed point, the LMMSE estimate and the denoiser agree in mean and variance.
         gap = step.channel.mean.addcmul(step.posterior.mean, scale, value=-1)
@@ -102,7 +118,11 @@ def iterate(
         parameters.learning &= n_iter < _EM_SHARE * max_iter
         if parameters.learning:
             extrinsic = estimators.about_x(step.to_prior)
-            fit = estimators.linear.fit(A, y, before.to_linear, step.channel)
+            if output is None:
+                fit = estimators.linear.fit(A, y, before.to_linear, step.channel)
+            else:
+                fit = output.fit()
+                output.learn(damping.d)
             parameters.em_update(extrinsic, step.posterior, fit, damping.d)
             estimators.prior = parameters.prior
             estimators.noise_var = parameters.noise_var
@@ -158,6 +178,12 @@ class _Damping:
         self.d = self.d.minimum(self.largest)
         self.gap = gap
         self.size = size
+
+
+def _to_expected_norm(posterior: Posterior, prior: Prior) -> Tensor:
+    """Where y shows only the direction of x, nothing else keeps its norm from drifting."""
+    mean_square = (power(posterior.mean) + posterior.variance).mean(-1, keepdim=True)
+    return (prior.energy / mean_square).sqrt().clamp(0.8, 1.25) ** 0.5
 
 
 def _with_damped_variances(

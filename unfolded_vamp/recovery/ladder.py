@@ -12,9 +12,9 @@ from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery import doubts
 from unfolded_vamp.recovery.answers import METHODS, Answers, Doubt, tier
 from unfolded_vamp.recovery.average import fit_pooled, solve_pooled
-from unfolded_vamp.recovery.banded import solve_bands
 from unfolded_vamp.recovery.mixture import solve_mixture
 from unfolded_vamp.recovery.slab_tests import slab_suits
+from unfolded_vamp.recovery.structured import solve_structured
 from unfolded_vamp.recovery.tail import admit_tail
 from unfolded_vamp.recovery.task import Request, Task
 from unfolded_vamp.recovery.twins import admit_twins
@@ -38,8 +38,8 @@ class Outcome(NamedTuple):
 
 @torch.inference_mode()
 def climb(batch: Batch, request: Request) -> Outcome:
-    if request.bands is not None:
-        return _by_bands(batch, request)
+    if request.bands is not None or request.joint:
+        return _by_structure(batch, request)
     fit = None
     if _worth_pooling(batch, request):
         fit = fit_pooled(batch.A, batch.y, request)
@@ -51,7 +51,7 @@ def climb(batch: Batch, request: Request) -> Outcome:
     for A, y in zip(batch.A.parts(1), batch.y.split(1), strict=True):
         task = Task(A, y, request)
         if fit is not None and (fitting or request.max_iter < LEAST_SWEEPS):
-            _announce(task, "average")
+            request.announce("average", y.shape[1])
             answers = solve_pooled(task, fit, alone=len(batch.y) == 1)
             answers.suspect(not fitting, Doubt.ATYPICAL)
         else:
@@ -69,17 +69,16 @@ def climb(batch: Batch, request: Request) -> Outcome:
     return Outcome(answers, fit.prior if fit and shared else request.prior, torch.cat(skipped))
 
 
-def _by_bands(batch: Batch, request: Request) -> Outcome:
-    """Where bands give no sound answer, a small problem climbs the ladder without them."""
+def _by_structure(batch: Batch, request: Request) -> Outcome:
+    """Where the structure gives no sound answer, a small problem climbs the ladder without it."""
     parts = []
     for A, y in zip(batch.A.parts(1), batch.y.split(1), strict=True):
         task = Task(A, y, request)
-        _announce(task, "bands")
-        answers = solve_bands(task)
-        unsound = tier(answers.doubt) > 0
+        answers = solve_structured(task)
+        unsound = tier(answers.doubt) > request.joint  # a shared support is worth a rough variance
         if unsound.any() and task.N <= MOST_SAMPLED:
             rest = Batch(A, y[:, unsound] if len(A.shape) == 3 else y[0, unsound])
-            found = climb(rest, request._replace(bands=None, basis=None)).answers
+            found = climb(rest, request._replace(bands=None, basis=None, joint=False)).answers
             better = tier(found.doubt) < tier(answers.doubt[unsound])
             answers[unsound.nonzero()[better, 0]] = found[better]
         parts.append(answers)
@@ -115,7 +114,7 @@ def _escalate(task: Task, answers: Answers) -> Tensor:
         skipped |= wanted & ~affordable
         signals = (wanted & affordable).nonzero()[:, 0]
         if len(signals):
-            _announce(task.of(signals), method)
+            task.request.announce(method, len(signals))
             _improve(method, task, answers, signals)
     _admit_twins(task, answers)
     return skipped & (answers.doubt > Doubt.STALLED)
@@ -187,9 +186,3 @@ def _admit_twins(task: Task, answers: Answers) -> None:
         widened = answers[by_vamp]
         admit_twins(task.A.dense.stack[0], widened.posterior)
         answers[by_vamp] = widened
-
-
-def _announce(task: Task, method: str) -> None:
-    if (bar := task.request.bar) is not None:
-        bar.total = (bar.total or 0) + task.y.shape[1]
-        bar.set_description_str(method, refresh=False)

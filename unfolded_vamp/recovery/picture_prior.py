@@ -22,8 +22,8 @@ _QUIET = 0.7  # the ratio below which the neighbours are plainly just noise
 class PicturePrior(BandMixture):
     """For beliefs whose precision is the same throughout a band."""
 
-    def __init__(self, energy: float, basis: Basis, bands: Bands) -> None:
-        super().__init__(energy, bands, False, _CONTEXTS)
+    def __init__(self, energy: float, basis: Basis, bands: Bands, joint: bool) -> None:
+        super().__init__(energy, bands, False, joint, _CONTEXTS)
         self.basis = basis
         # For each shift, the energy that unit noise in one band (row) brings to each band (column).
         probe = signs(1, len(bands.labels), torch.float64, bands.labels.device)[0, 0]
@@ -63,7 +63,9 @@ class PicturePrior(BandMixture):
         precision = self.bands.spread(noise.reciprocal())
         context = self.basis.context(power(r).float())
         assert context is not None
-        octaves = (context * precision / _QUIET).clamp_min(0.5).log2() + 1
+        ratio = context * precision
+        ratio = ratio.mean(1, keepdim=True) if self.joint else ratio
+        octaves = (ratio / _QUIET).clamp_min(0.5).log2() + 1
         return self.in_context(Belief(r, precision), octaves[0].clamp_max(_CONTEXTS - 1).long())
 
     def _shifted(self, coefficients: Tensor) -> Tensor:

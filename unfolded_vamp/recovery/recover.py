@@ -1,6 +1,8 @@
 """`recover`: the door of the recovery, where input is checked and the result is put together."""
 
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,9 +11,9 @@ from tqdm import tqdm
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import check_choice, check_count, check_number
-from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import energy, narrowed, widened
+from unfolded_vamp.core.tensors import energy, narrowed
+from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.bases import Basis, check_basis
@@ -19,10 +21,12 @@ from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.probes import gaussian
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.recovery.answers import METHODS
-from unfolded_vamp.recovery.ladder import Outcome, climb
+from unfolded_vamp.recovery.instrument import Instrument, checked_measurements
+from unfolded_vamp.recovery.ladder import climb
+from unfolded_vamp.recovery.measured import solve_measured
 from unfolded_vamp.recovery.summary import summary_noise, summary_prior
 from unfolded_vamp.recovery.task import Request
-from unfolded_vamp.recovery.trained import check_model, recover_with_model
+from unfolded_vamp.recovery.trained import check_model, check_use, recover_with_model
 from unfolded_vamp.recovery.verdict import judge
 
 _PATIENCE = 2.0  # seconds before a progress bar shows
@@ -36,7 +40,7 @@ class Recovery:
         x: the estimate, in the batch shape of y.
         variance: the expected squared error of each entry.
         support_probability: the probability that each entry is not zero.
-        noise_var: as given, or else the mean of the signals' estimates.
+        noise_var: the mean of what was given, or else of the signals' estimates.
         prior: as given, or else a BernoulliGaussian or ScaleMixture that describes the batch.
         converged: for each signal, whether its posterior explains y and can be trusted. Where it
             cannot, x is the best estimate that was found, and a warning has given the cause.
@@ -44,6 +48,8 @@ class Recovery:
         method: the methods that gave the answers, such as "average" or "mixture, sampled".
         coefficients: with a basis, their estimate. `support_probability` and `prior` are then
             about them, while `x` and `variance` are about the flattened picture.
+        intercept: each signal's offset, with `intercept=True`.
+        outlier_probability: for each entry of y, with `likelihood=Outliers()`.
     """
 
     x: Any
@@ -55,18 +61,25 @@ class Recovery:
     n_iter: int = 0
     method: str = "average"
     coefficients: Any = None
+    intercept: Any = None
+    outlier_probability: Any = None
 
 
 def recover(
     A: Any,
     y: Any,
-    noise_var: float | None = None,
+    noise_var: Any = None,
     prior: Prior | None = None,
     model: UnfoldedVAMP | None = None,
     *,
     nonnegative: bool = False,
+    real: bool = False,
+    joint: bool = False,
     bands: Any = None,
     basis: Basis | None = None,
+    observed: Any = None,
+    intercept: bool = False,
+    likelihood: Likelihood | None = None,
     max_iter: int = 300,
     tol: float = 1e-3,
     seed: int = 0,
@@ -79,12 +92,18 @@ def recover(
     Args:
         A: shape (M, N) or (B, M, N), in any form that `as_operator` takes.
         y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices.
-        noise_var: the mean of |n|² per measurement. By default it is estimated.
+        noise_var: the mean of |n|² per measurement. By default it is estimated. An array
+            broadcasts against y: (M,) for each row of A, (S, 1) for each signal, or (S, M).
         prior: by default it is estimated, or the model's.
         model: a trained network to run, in place of the methods that adapt to the data.
         nonnegative: whether x is known to be real and not negative.
+        real: whether x is known to be real, although A or y is complex.
+        joint: whether the signals of the batch share one support.
         bands: a label for each entry of x. Entries with one label share a prior and a variance.
         basis: a Wavelet or DCT in which x is sparse. It brings its own bands.
+        observed: False where y is missing, and may be NaN. It broadcasts against y.
+        intercept: whether each signal's y has an unknown constant added.
+        likelihood: what the instrument does to A x + n, such as `Outliers()` or `Quantized(...)`.
         max_iter: the most iterations of any one run, or sweeps of any one chain.
         tol: the squared distance between the linear and the non-linear estimate, over their
             variance, at which an iteration has reached its fixed point.
@@ -94,47 +113,52 @@ def recover(
     Warns:
         RecoveryWarning: if a signal did not converge, or if y leaves much of x undetermined.
     """
-    if prior is not None:
-        check_prior(prior)
-    check_choice("nonnegative", nonnegative, (False, True))
-    check_choice("progress", progress, (False, True))
-    if nonnegative and (prior is not None or model is not None):
-        raise InputError(
-            "A given prior or model is used as it is, so leave out either that or nonnegative. "
-            "ScaleMixture(nonnegative=True) is a prior for such signals."
-        )
+    for name, flag in (("nonnegative", nonnegative), ("joint", joint), ("progress", progress)):
+        check_choice(name, flag, (False, True))
+    tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
+    single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
+    y, instrument = checked_measurements(
+        y, noise_var, observed, intercept, real or nonnegative, likelihood
+    )
     request = Request(
-        None if noise_var is None else check_number("noise_var", noise_var, at_least=0),
+        instrument.noise_var,
         prior,
-        nonnegative,
+        nonnegative and basis is None,  # or it is said of the picture
         check_count("max_iter", max_iter),
         check_number("tol", tol, above=0),
         check_count("seed", seed, at_least=0),
-        single=str(getattr(y, "dtype", "")).endswith(("float32", "complex64")),
+        single,
+        joint=joint,
     )
-    if bands is not None and model is not None:
-        raise InputError("A model has the variances that it was trained with: leave out bands.")
-    tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
-    with torch.no_grad():
+    _check_combination(request, instrument, model, nonnegative, bands is not None)
+    with torch.no_grad(), _bar(progress) as bar:
         batch = _batch(A, y, tensor, prior, model)
-        split = nonnegative and batch.y.is_complex()
-        if split:
-            parts = torch.cat([batch.y.real, batch.y.imag], -1)
-            batch = Batch(batch.A.real_form(), parts.reshape(*batch.shape, -1))
-            request = request._replace(noise_var=request.noise_var and request.noise_var / 2)
+        if likelihood is not None:
+            batch.check_reading(likelihood)
+        if joint and len(batch.y) > 1:
+            raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
+        if prior is not None:
+            dtype = batch.y.real.dtype if instrument.real else batch.y.dtype
+            request = request._replace(prior=prior.working_copy(dtype, batch.y.device))
         if basis is not None:
             check_basis(basis, batch.N)
             batch = Batch(batch.A.after(basis), batch.y.view(*batch.shape, -1))
-            request = request._replace(nonnegative=False)  # which is said of the picture
         if bands is not None:
             request = request._replace(bands=Bands.from_labels(bands, batch.N, batch.y.device))
         elif basis is not None:
             request = request._replace(bands=Bands(basis.bands.to(batch.y.device)), basis=basis)
-        outcome = _solve(batch, request, model, progress)
+
+        solve = climb if model is None else partial(recover_with_model, model)
+        own_units = prior is not None or model is not None
+        if model is not None and model.likelihood is not None:
+            instrument = replace(instrument, likelihood=None)  # the network sees to it
+        outcome, offsets, outliers = solve_measured(
+            batch, instrument, request._replace(bar=bar), solve, own_units
+        )
         converged = judge(outcome, request)
         answers = outcome.answers
         if prior is None or prior.needs_fitting:
-            is_complex = batch.y.is_complex()
+            is_complex = answers.mean.is_complex()
             prior = outcome.prior or summary_prior(batch.A, answers, is_complex, request.bands)
         x = answers.mean
         variance = answers.variance
@@ -142,7 +166,9 @@ def recover(
             x = basis.forward(x).clamp_min(0) if nonnegative else basis.forward(x)
             variance = basis.variance(variance)
 
-    def returned(values: Tensor) -> Any:
+    def returned(values: Tensor | None) -> Any:
+        if values is None:
+            return None
         values = values.reshape((*batch.shape, *values.shape[1:]))
         if tensor is None:
             return values.numpy()[()]
@@ -153,20 +179,53 @@ def recover(
         returned(x),
         returned(variance),
         returned(answers.support_probability),
-        summary_noise(answers) * (1 + split) if noise_var is None else float(noise_var),
+        summary_noise(answers) if request.noise_var is None else request.noise_var,
         prior,
         returned(converged),
         int(answers.n_iter.max()),
         ", ".join(METHODS[index] for index in answers.method.unique().tolist()),
-        None if basis is None else returned(answers.mean),
+        returned(None if basis is None else answers.mean),
+        returned(offsets),
+        returned(outliers),
     )
 
 
+def _check_combination(
+    request: Request,
+    instrument: Instrument,
+    model: UnfoldedVAMP | None,
+    nonnegative: bool,
+    has_bands: bool,
+) -> None:
+    prior = request.prior
+    if prior is not None:
+        check_prior(prior)
+    if nonnegative and (prior is not None or model is not None):
+        raise InputError(
+            "A given prior or model is used as it is, so leave out either that or nonnegative. "
+            "ScaleMixture(nonnegative=True) is a prior for such signals."
+        )
+    if instrument.real and prior is not None and prior.is_complex:
+        raise InputError("real=True contradicts a complex prior: leave out one of them.")
+    structured = has_bands or request.joint or instrument.likelihood is not None
+    if structured and prior is not None and prior.needs_fitting:
+        raise InputError(
+            "With bands, joint or a likelihood, a prior is used as it is: give all its parameters."
+        )
+    if model is not None:
+        check_use(model, instrument, has_bands or request.joint)
+
+
+def _bar(progress: bool) -> AbstractContextManager[Any]:
+    if not progress:
+        return nullcontext()
+    return tqdm(total=0, unit=" signals", delay=_PATIENCE, miniters=0, leave=False)
+
+
 def _batch(
-    A: Any, y: Any, tensor: Tensor | None, prior: Prior | None, model: UnfoldedVAMP | None
+    A: Any, y: Tensor, tensor: Tensor | None, prior: Prior | None, model: UnfoldedVAMP | None
 ) -> Batch:
     A = as_operator(A)
-    y = widened(as_tensor("y", y).detach())
     if model is not None:
         check_model(model, A.shape[-2:])
         prior = prior or model.prior
@@ -182,14 +241,3 @@ def _batch(
     if y.any() and not (1e-200 < largest / gains.mean() < 1e200 and 1e-280 < largest < 1e280):
         raise InputError("y is too far from the scale of A to be squared: check their units.")
     return batch
-
-
-def _solve(batch: Batch, request: Request, model: UnfoldedVAMP | None, progress: bool) -> Outcome:
-    if request.prior is not None:
-        request = request._replace(prior=request.prior.working_copy(batch.y.dtype, batch.y.device))
-    if model is not None:
-        return recover_with_model(model, batch, request)
-    if not progress:
-        return climb(batch, request)
-    with tqdm(total=0, unit=" signals", delay=_PATIENCE, miniters=0, leave=False) as bar:
-        return climb(batch, request._replace(bar=bar))

@@ -28,7 +28,14 @@ class Request(NamedTuple):
     single: bool = False  # whether y came in single precision
     bands: Bands | None = None
     basis: Basis | None = None  # whose coefficients x is, if the bands are its own
+    joint: bool = False
     bar: "tqdm | None" = None
+
+    def announce(self, method: str, signals: int) -> None:
+        """Add work to the bar."""
+        if self.bar is not None:
+            self.bar.total = (self.bar.total or 0) + signals
+            self.bar.set_description_str(method, refresh=False)
 
     def advance(self, signals: int) -> None:
         """Count finished signals on the bar. With 0, it only shows that work goes on."""

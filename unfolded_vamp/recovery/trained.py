@@ -16,16 +16,34 @@ from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.answers import Answers, Doubt
 from unfolded_vamp.recovery.average import fit_pooled
 from unfolded_vamp.recovery.doubts import check_vague
+from unfolded_vamp.recovery.instrument import Instrument
 from unfolded_vamp.recovery.ladder import Outcome
 from unfolded_vamp.recovery.task import Request
 from unfolded_vamp.recovery.units import factor_by_power, factor_by_risk
 
 
-def check_model(model: UnfoldedVAMP, shape: Sequence[int]) -> None:
+def check_use(model: UnfoldedVAMP, instrument: Instrument, structured: bool) -> None:
+    """Raise unless `model` is a network that can serve this instrument."""
     if not isinstance(model, UnfoldedVAMP):
         raise InputTypeError(
             "model must be an UnfoldedVAMP, from load_checkpoint or load_pretrained."
         )
+    if structured:
+        raise InputError("A model runs as it was trained: leave out either it, or bands and joint.")
+    if instrument.likelihood not in (None, model.likelihood):
+        raise InputError(
+            f"The model has the likelihood {model.likelihood}, not {instrument.likelihood}: train "
+            "it with data.likelihood, or leave the model out."
+        )
+    changes_rows = instrument.weights is not None or instrument.intercept
+    if changes_rows and (model.likelihood is not None or model.trained_shape is not None):
+        raise InputError(
+            "This model was trained for rows as they are: leave out either it, or observed, "
+            "intercept and a noise_var per row."
+        )
+
+
+def check_model(model: UnfoldedVAMP, shape: Sequence[int]) -> None:
     if model.trained_shape not in (None, tuple(shape)):
         raise InputError(
             f"The model was trained on a matrix of shape {model.trained_shape}, and A has the "
@@ -35,6 +53,8 @@ def check_model(model: UnfoldedVAMP, shape: Sequence[int]) -> None:
 
 def recover_with_model(model: UnfoldedVAMP, batch: Batch, request: Request) -> Outcome:
     """Run the model, and hold the data against what its training saw, if it kept that."""
+    if model.likelihood is not None:
+        return _with_likelihood(model, batch, request)
     calibration = model.calibration if request.prior is None else None
     units = 1.0 if calibration is None else gain_of(batch.A) / calibration.gain  # of A
     if request.prior is not None or model.prior.whitening is None:
@@ -52,6 +72,26 @@ def recover_with_model(model: UnfoldedVAMP, batch: Batch, request: Request) -> O
         _apply(calibration, outcome.answers, batch, factor, units * factor)
     check_vague(outcome.answers, _column_energies(batch), vouched=True)
     return outcome
+
+
+def _with_likelihood(model: UnfoldedVAMP, batch: Batch, request: Request) -> Outcome:
+    """Nothing is fitted. A signal counts as converged if its last layers agree."""
+    assert model.likelihood is not None
+    batch.check_reading(model.likelihood)
+    noise_var = request.noise_var
+    if noise_var is None:
+        if model.calibration is None:
+            raise InputError("A model with a likelihood estimates no noise: give noise_var.")
+        noise_var = model.calibration.noise_var
+    prior = request.prior or model.on(batch.y).prior
+    *whole, means = model.with_prior(prior).run(batch, noise_var, all_layers=True)
+    assert means is not None
+    posterior = Posterior(*(part.view(-1, batch.N) for part in whole))
+    moved = energy(means[-1] - means[-2:][0]).flatten()
+    answers = Answers.of(posterior, torch.full_like(moved, noise_var), "model", len(means))
+    answers.suspect(~(moved <= posterior.variance.sum(-1)), Doubt.UNSETTLED)
+    check_vague(answers, _column_energies(batch), vouched=True)
+    return Outcome(answers, prior, torch.zeros_like(moved, dtype=torch.bool))
 
 
 def _apply(

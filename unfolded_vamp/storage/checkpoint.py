@@ -34,7 +34,7 @@ from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import build_prior, with_trained_state
 from unfolded_vamp.storage.atomic import write_bytes, write_json
-from unfolded_vamp.storage.description import build_network, describe_network
+from unfolded_vamp.storage.description import build_likelihood, build_network, describe_network
 
 FORMAT = 2
 KEY = "unfolded_vamp"
@@ -62,6 +62,8 @@ def load_checkpoint(path: str | os.PathLike[str], prior: Prior | None = None) ->
         prior = stored_prior(description, path)
     elif description["prior"].get("fields", {}) is None:
         prior = with_trained_state(prior, description["prior"])
+    if "likelihood" in description:
+        build_likelihood(description["likelihood"])  # an unknown one is no damage
     try:
         return build_network(description, prior).eval()
     except (InputError, TypeError, KeyError) as error:

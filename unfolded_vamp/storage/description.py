@@ -2,14 +2,16 @@
 
 from typing import Any
 
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.stored_form import build_prior, describe_prior
+from unfolded_vamp.priors.stored_form import KNOWN, build_prior, describe_prior
 
 
 def structure(network: UnfoldedVAMP) -> dict[str, Any]:
-    """The constructor's arguments, without the prior and the schedule."""
+    """The constructor's arguments, without the prior, the likelihood and the schedule."""
     names: tuple[str, ...] = ("variances", "damping", "equalize", "clipping")
     names += ("frozen",) if network.frozen else ()
     return {"layers": len(network.layers)} | {name: getattr(network, name) for name in names}
@@ -17,9 +19,11 @@ def structure(network: UnfoldedVAMP) -> dict[str, Any]:
 
 def describe_network(network: UnfoldedVAMP) -> dict[str, Any]:
     calibration = network.calibration and {"calibration": network.calibration.stored()}
+    likelihood = network.likelihood and {"likelihood": describe_prior(network.likelihood)}
     return (
         structure(network)
         | (calibration or {})
+        | (likelihood or {})
         | {
             "prior": describe_prior(network.prior),
             "d": network.d.tolist(),
@@ -35,11 +39,23 @@ def build_network(description: dict[str, Any], prior: Prior | None = None) -> Un
     shape = arguments.pop("trained_shape")
     calibration = arguments.pop("calibration", None)
     arguments["prior"] = build_prior(arguments["prior"]) if prior is None else prior
+    if "likelihood" in arguments:
+        arguments["likelihood"] = build_likelihood(arguments["likelihood"])
     network = UnfoldedVAMP(**arguments)
     network.trained_shape = shape
     if calibration and (prior is None or _is_described(prior, description["prior"])):
         network.calibration = Calibration.from_stored(calibration)
     return network
+
+
+def build_likelihood(description: dict[str, Any]) -> Likelihood:
+    """A likelihood is stored like a prior."""
+    if description["name"] not in KNOWN:
+        raise InputError(
+            f"The network uses the likelihood {description['name']}: import the module that "
+            "defines it first."
+        )
+    return build_prior(description)
 
 
 def _is_described(prior: Prior, description: dict[str, Any]) -> bool:

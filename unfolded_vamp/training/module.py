@@ -70,12 +70,16 @@ class VAMPModule(LightningModule):
         self.settings = TrainingSettings(
             **(MANY_WEIGHTS if has_many_weights(network) else {}) | settings
         )
-        noise = {"snr_db": snr_db, "noise_var": noise_var}
+        noise: dict[str, Any] = {"snr_db": snr_db, "noise_var": noise_var}
         self.given = {"seed": seed} | {
             key: value for key, value in noise.items() if value is not None
         }
         noise = {key: value for key, value in noise.items() if value is not None}
-        self._own_source = None if A is None else source_for(A, None, seed, noise)
+        self._own_source = (
+            None
+            if A is None
+            else source_for(A, None, seed, noise | {"likelihood": network.likelihood})
+        )
         self.record: dict[str, Any] = {"config": {}, "command": "VAMPModule", "arrays": {}}
         if self._own_source is not None:
             self.record["arrays"] = {"matrix": self._own_source.own_matrix}
@@ -121,6 +125,11 @@ class VAMPModule(LightningModule):
 
     def setup(self, stage: str) -> None:
         self._fixed = None
+        if self.network.likelihood != self.source.data.likelihood:
+            raise InputError(
+                f"The network has the likelihood {self.network.likelihood}, and the data "
+                f"{self.source.data.likelihood}: give both the same likelihood=."
+            )
         if stage == "fit":
             self.network.train()  # a loaded one comes ready for inference
             self.network.calibration = None

@@ -1,0 +1,68 @@
+"""What is done to the rows of A and y alike, so that the noise left in them is white."""
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.operators.base import Operator, ReadyOperator
+from unfolded_vamp.operators.dense import Dense
+from unfolded_vamp.operators.probes import gaussian
+
+_ROUNDING = 1e-24  # of a column's energy: what is left of a constant column
+
+
+class RowMap(ReadyOperator):
+    """Weigh the rows, and drop those of weight 0.
+
+    With `centre`, a Householder reflection also turns a constant offset onto the first row, which
+    is then dropped. Unlike subtracting the mean, that keeps the rows independent.
+    """
+
+    def __init__(self, weights: Tensor, centre: bool, like: Operator) -> None:
+        self.rows = weights.nonzero()[:, 0]
+        super().__init__((len(self.rows) - centre, len(weights)), like)
+        self.weights = weights[self.rows]
+        self.mirror = None
+        if centre:
+            mirror = self.weights / self.weights.norm()
+            mirror[0] += 1
+            self.mirror = mirror * (2**0.5 / mirror.norm())
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x[..., self.rows] * self.weights
+        return x if self.mirror is None else _reflected(x, self.mirror)[..., 1:]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        if self.mirror is not None:
+            y = _reflected(torch.nn.functional.pad(y, (1, 0)), self.mirror)
+        whole = y.new_zeros(*y.shape[:-1], self.shape[1])
+        return whole.index_copy_(-1, self.rows, y * self.weights)
+
+
+class Centring(ReadyOperator):
+    """Subtract the mean of the rows."""
+
+    def __init__(self, like: Operator) -> None:
+        super().__init__((like.shape[-2],) * 2, like)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x - x.mean(-1, keepdim=True)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.forward(y)
+
+
+def with_rows(rows: Operator, A: Operator) -> Operator:
+    """rows @ A, for a ready A."""
+    if A.dense is None:
+        return rows.after(A)
+    columns = A.dense.matrix.mT
+    mapped = rows.forward(columns)
+    gain = energy(rows.forward(gaussian(1, A.shape[-2], A.dtype, A.device))) / A.shape[-2]
+    return Dense(
+        (mapped * (energy(mapped) > _ROUNDING * gain[0] * energy(columns))).mT.contiguous()
+    )
+
+
+def _reflected(x: Tensor, mirror: Tensor) -> Tensor:
+    return x - (x * mirror).sum(-1, keepdim=True) * mirror
