@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse
 
 from unfolded_vamp.files.arrays import ArrayFile
-from unfolded_vamp.files.text import TextOptions
+from unfolded_vamp.files.sheet import TextOptions
 
 TABLE = [[1.5, -2, 0.25], [4, 5.5, -6e-3], [7, 8, 9.75]]
 PLAIN = "1.5,-2,0.25\n4,5.5,-6e-3\n7,8,9.75\n"
@@ -47,6 +47,10 @@ def labelled(*labels):
         GERMAN.replace(";", "\t"),
         GERMAN.replace(";", " "),
         "sep=;\n" + GERMAN,
+        "```\n" + PLAIN + "```\n",
+        PLAIN.replace("1.5", "１．５"),
+        "a,b,c\n[V],-,mA\n" + PLAIN,
+        "sensor,a,b,c\n" + labelled("r1", "r2", "r3") + "Total,12.5,11.5,9.994\n",
         '"1,5",-2,"0,25"\n4,"5,5","-6e-3"\n7,8,"9,75"\n',
         "a,b,c\n" + PLAIN,
         "# exported, with 3 columns\n" + PLAIN + "% end\n",
@@ -106,6 +110,8 @@ def test_a_lone_zero_is_a_header_only_if_the_length_says_so(tmp_path):
         ("a,b\n\n1.5,x\n3,4", "line 3, column 2 holds 'x'"),
         ("oops,2,3\n4,5,6\n7,8,9", "line 1, column 1 holds 'oops'"),
         ("NaN,NaN\n1.5,2", "line 1, column 1 holds 'NaN'"),
+        ("a,b,c\n(1.5),2.5-,3\n4,5,6", "line 2, column 1"),
+        ("date,y\n2026-01-01,\n2026-01-02,1\n2026-01-03,2", "line 2, column 2 is empty"),
         ("1.5\n#N/A\n2", "line 2, column 1"),
         ("1.5x\n2\n3", "line 1, column 1"),
         ("1.5,1e999", "line 1, column 2"),

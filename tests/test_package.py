@@ -112,7 +112,7 @@ def test_the_version(capsys):
 
 
 @pytest.mark.parametrize("kind", [ValueError, TypeError])
-@pytest.mark.parametrize("place", ["recover_command.recover", "files.arrays.read_text"])
+@pytest.mark.parametrize("place", ["recover_command.recover", "files.text.sheet_of"])
 def test_a_bug_of_ours_shows_its_traceback(monkeypatch, tmp_path, kind, place):
     def bug(*_, **__):
         raise kind("a bug.")

@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from unfolded_vamp import __version__
+from unfolded_vamp.cli.recover_flags import parse
 from unfolded_vamp.core.errors import InputError
 
 USAGE = """\
@@ -52,9 +53,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
 def _dispatch(command: str, arguments: list[str]) -> None:
     # Each command imports only what it needs: recover starts without Lightning and Hydra.
     if command == "recover":
+        given = parse(arguments)  # first, so that --help and typing errors need no PyTorch
         from unfolded_vamp.cli.recover_command import run
 
-        run(arguments)
+        run(given)
     elif command in ("train", "evaluate"):
         from unfolded_vamp.cli.launch import launch
 

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -133,8 +132,6 @@ def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
 
 
 def _digits() -> Tensor:
-    if find_spec("sklearn") is None:
-        raise InputError("The digits come with an extra: pip install scikit-learn.")
     from sklearn.datasets import load_digits
 
     return torch.from_numpy(load_digits().data).float()

@@ -4,18 +4,19 @@ import argparse
 import math
 import sys
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfolded_vamp.cli.recover_flags import parse
+from unfolded_vamp.cli.recover_inputs import Inputs, read_beside_y, read_inputs
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files.arrays import MATRIX_NAMES, WRITABLE, ArrayFile, write_arrays
-from unfolded_vamp.files.signals import Oriented, orient
-from unfolded_vamp.files.text import TextOptions
+from unfolded_vamp.files.arrays import WRITABLE, ArrayFile, locate_file, write_arrays
+from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.likelihoods.outliers import Outliers
+from unfolded_vamp.likelihoods.quantized import Quantized
 from unfolded_vamp.operators.bases import DCT, Basis, Wavelet
-from unfolded_vamp.operators.imaging import Convolution, MaskedFourier, MaskedPixels
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.discrete import Discrete
@@ -23,31 +24,36 @@ from unfolded_vamp.recovery.recover import Recovery, recover
 from unfolded_vamp.storage.atomic import check_writable, write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 
-_Y_NAMES = ("y", "b")
-_X_NAMES = ("x", "x_true", "x0")
 _PICTURES = (".png", ".pdf", ".svg")
-_YES_NO = {"yes": True, "no": False, None: None}
 
 
-def run(arguments: list[str]) -> None:
-    given = parse(arguments)
+def run(given: argparse.Namespace) -> None:
     output = _target(given, given.output, WRITABLE)
     picture = _target(given, given.plot, _PICTURES)
     prior = _prior(given)
     model = load_checkpoint(locate(given.model)) if given.model else None
-    A, y, truth = _read(given)
+    inputs = read_inputs(given)
+    A = inputs.A
+    y = inputs.y
+    truth = inputs.truth
+    for line in inputs.lines:
+        print(f"read        {line}")
+    for mismatch in inputs.warnings:
+        print(f"warning: {mismatch}", file=sys.stderr)
     if output and output.suffix.lower() == ".csv" and y.signals.ndim > 2:
         raise InputError("A CSV file cannot hold a batch of matrices' signals: use .npy or .mat.")
 
-    options = _options(given, A.shape[-1])
+    options = _options(given, inputs)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = recover(A, y.signals, given.noise_var, prior, model, **options)
+        result = recover(A, y.signals, prior=prior, model=model, **options)
+    if inputs.names is not None and len(inputs.names) == A.shape[-1]:
+        result = replace(result, names=inputs.names)
     print(_summary(A, result, truth, given))
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
     if output:
-        write_arrays(output, _arrays(result, y.in_columns))
+        write_arrays(output, _arrays(result, y.in_columns, inputs.order), y.in_columns)
         print(f"wrote       {output}")
     if picture:
         from unfolded_vamp.recovery.plot import plot_pictures, plot_recovery
@@ -67,20 +73,42 @@ def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ..
         raise InputError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
     if path.exists() and not given.overwrite:
         raise InputError(f"{path} exists: choose another name, or pass --overwrite.")
-    inputs = [ArrayFile(each).path for each in (given.A, given.y, given.truth, given.bands) if each]
+    inputs = [locate_file(each)[0] for each in _input_files(given)]
     if path.exists() and any(map(path.samefile, inputs)):
         raise InputError(f"{path} is also an input, which would be lost: choose another name.")
     check_writable(path.parent)
     return path
 
 
-def _options(given: argparse.Namespace, N: int) -> dict[str, Any]:
-    options = {name: getattr(given, name) for name in ("nonnegative", "max_iter", "tol", "seed")}
+def _input_files(given: argparse.Namespace) -> list[str]:
+    files = (given.A, given.y, given.truth, given.bands, given.observed, given.noise_var)
+    return [each for each in files if each and isinstance(each, str)]
+
+
+def _options(given: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+    N = inputs.A.shape[-1]
+    names = ("noise_var", "nonnegative", "real", "joint", "intercept", "max_iter", "tol", "seed")
+    options = {name: getattr(given, name) for name in names}
+    options["likelihood"] = _likelihood(given)
+    if isinstance(given.noise_var, str):
+        options["noise_var"] = read_beside_y(inputs, given.noise_var, "noise_var", given.decimal)
+    if given.observed:
+        options["observed"] = read_beside_y(inputs, given.observed, "observed", given.decimal)
+    if given.missing:
+        options["observed"] = np.isfinite(inputs.y.signals) * options.get("observed", 1)
     options["progress"] = not given.no_progress
     options["basis"] = _basis(given, N)
     if given.bands:
         options["bands"] = ArrayFile(given.bands).read(("bands", "labels"), N)
     return {name: value for name, value in options.items() if value is not None}
+
+
+def _likelihood(given: argparse.Namespace) -> Likelihood | None:
+    if given.outliers and given.thresholds:
+        raise InputError("y has one likelihood: give --outliers or --thresholds.")
+    if given.thresholds:
+        return Quantized(given.thresholds)
+    return Outliers() if given.outliers else None
 
 
 def _basis(given: argparse.Namespace, N: int) -> Basis | None:
@@ -100,18 +128,6 @@ def _basis(given: argparse.Namespace, N: int) -> Basis | None:
     return Wavelet(given.shape, given.basis, given.levels)
 
 
-def _operator(given: argparse.Namespace, array: Any) -> Any:
-    """The operator of a mask or kernel. A mask's shape is the picture's, unless one was given."""
-    if given.operator == "convolution":
-        if given.shape is None:
-            raise InputError("--operator convolution needs the --shape of the picture.")
-        return Convolution(given.shape, array)
-    given.shape = given.shape or array.shape
-    if given.operator == "pixels":
-        return MaskedPixels(array)
-    return MaskedFourier(array, centered=given.operator == "fourier-centered")
-
-
 def _prior(given: argparse.Namespace) -> Prior | None:
     if (given.rho is None) != (given.variance is None) or (
         given.alphabet and given.rho is not None
@@ -122,39 +138,6 @@ def _prior(given: argparse.Namespace) -> Prior | None:
     if given.alphabet:
         return Discrete(given.alphabet.replace("i", "j").replace(" ", "").split(","))
     return None if given.rho is None else BernoulliGaussian(given.rho, given.variance)
-
-
-def _read(given: argparse.Namespace) -> tuple[Any, Oriented, np.ndarray | None]:
-    options = TextOptions(given.decimal, _YES_NO[given.header], _YES_NO[given.index])
-    first = ArrayFile(given.A, options)
-    if given.y is None and len(first.variables or ()) < 2:
-        raise InputError(f"{first.path} holds one array: give a second file with y.")
-    second = ArrayFile(given.y or str(first.path), options)
-    A = first.read(MATRIX_NAMES, sparse=True)
-    A = A if given.operator is None else _operator(given, A)
-    A = A[:, None] if len(A.shape) == 1 and first.variables is None else A
-    if len(A.shape) not in (2, 3):
-        raise InputError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
-    M, N = A.shape[-2:]
-    y = orient(
-        second.read(_Y_NAMES, M), M, f"y in {second.path}", given.signals_in, "--signals-in "
-    )
-
-    shape = (*y.signals.shape[:-1], N)
-    source = ArrayFile(given.truth or str(second.path), options)
-    if not given.truth and (given.y or source.find(_X_NAMES) is None):
-        return A, y, None
-    truth = source.read(_X_NAMES, N)
-    if truth.shape[-2:] == given.shape:
-        truth = truth.reshape(*truth.shape[:-2], N)
-    for candidate in (truth.T, truth) if y.in_columns else (truth, truth.T):
-        if candidate.squeeze().shape == tuple(side for side in shape if side != 1):
-            return A, y, candidate.reshape(shape)
-    if given.truth:
-        raise InputError(
-            f"The true x in {source.path} has the shape {truth.shape}, and needs {shape}."
-        )
-    return A, y, None
 
 
 def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> str:
@@ -171,6 +154,14 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
         f"method      {result.method}, in up to {result.n_iter} iterations",
         f"converged   {np.sum(result.converged)} of {count}",
     ]
+    if result.names is not None and count == 1:
+        chosen = np.flatnonzero(result.support_probability.ravel() > 0.5)
+        listed = ", ".join(result.names[k] for k in chosen[:12]) + ", …" * (len(chosen) > 12)
+        lines.append(f"support     {listed or 'empty'}")
+    if result.intercept is not None:
+        lines.append(f"intercept   {np.mean(result.intercept):.6g}{' on average' * (count > 1)}")
+    if result.outlier_probability is not None:
+        lines.append(f"outliers    {np.sum(result.outlier_probability > 0.5)} of {count * M}")
     if truth is not None:
         error = (abs(result.x - truth) ** 2).sum(-1).ravel()
         energy = (abs(1.0 * truth) ** 2).sum(-1).ravel()
@@ -181,12 +172,18 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
     return "\n".join(lines)
 
 
-def _arrays(result: Recovery, in_columns: bool) -> dict[str, Any]:
+def _arrays(result: Recovery, in_columns: bool, order: Any) -> dict[str, Any]:
     arrays = {name: getattr(result, name) for name in ("x", "variance", "support_probability")}
     arrays |= {} if result.coefficients is None else {"coefficients": result.coefficients}
+    if result.outlier_probability is not None:
+        places = np.arange(result.outlier_probability.shape[-1])[order].argsort()  # as in y's file
+        arrays["outlier_probability"] = result.outlier_probability[..., places]
     arrays = {name: array.T if in_columns else array for name, array in arrays.items()}
     arrays |= {"noise_var": result.noise_var, "converged": result.converged}
     arrays |= {"n_iter": result.n_iter, "method": result.method}
+    for name in ("intercept", "names"):
+        if (value := getattr(result, name)) is not None:
+            arrays[name] = value
     for name in ("rho", "variance", "values", "probabilities"):
         if (value := getattr(result.prior, name, None)) is not None:
             arrays[f"prior_{name}"] = value

@@ -1,6 +1,7 @@
 """The flags of `unfolded-vamp recover`."""
 
 import argparse
+import csv
 import re
 from typing import NoReturn
 
@@ -10,6 +11,7 @@ _EXAMPLES = """\
 examples:
   unfolded-vamp recover A.csv y.csv -o x.csv
   unfolded-vamp recover problem.mat -o x.npy --plot x.png
+  unfolded-vamp recover table.xlsx:Sheet2 --y-columns yield --intercept -o x.csv
   unfolded-vamp recover data.npz:Psi data.npz:samples -o x.npz --alphabet=-1,0,1
   unfolded-vamp recover A.npy y.npy --basis db2 --shape 64x64 --plot picture.png
   unfolded-vamp recover A.npy y.npy -o x.npy --model outputs/my-run/checkpoints/best.ckpt
@@ -36,29 +38,61 @@ def _sides(text: str) -> tuple[int, ...]:
     return tuple(map(int, re.findall(r"\d+", text)))
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write numbers as -1,0,1, not {text!r}") from None
+
+
+def _number_or_file(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         prog="unfolded-vamp recover",
         description="Estimate a sparse x from y = A x + n. The noise and the sparsity are\n"
-        "estimated too. Reads .npy, .npz, .mat, CSV and text; FILE:NAME picks a variable.",
+        "estimated too. Reads CSV, Excel, NumPy, MATLAB, Octave, HDF5, PyTorch and Matrix\n"
+        "Market files, also packed. FILE:NAME picks a variable, a sheet or a column.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("A", help="the matrix, or an .npz or .mat file with both A and y")
+    add("A", help="the matrix, or a file with both A and y")
     add("y", nargs="?", help="one or many signals, in rows or in columns")
     add("-o", "--output", help=".npy or .csv for x; .npz or .mat for its uncertainty too")
     add("--overwrite", action="store_true", help="replace output files that exist")
     add("--truth", metavar="FILE", help="the true x, to score against")
     add("--plot", metavar="FILE", help="draw the estimate and its uncertainty: .png, .pdf or .svg")
-    add("--noise-var", type=float, help="the noise variance, if you know it")
+    add("--noise-var", type=_number_or_file, help="the noise variance, or a file of variances")
     add("--rho", type=float, help="the share of non-zeros, if you know it and --variance")
     add("--variance", type=float, help="the variance of the non-zeros, with --rho")
     add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
     add("--model", metavar="CKPT", help="a trained network: a checkpoint, paper, fast or anytime")
     add("--nonnegative", action="store_true", help="x is known to be real and not negative")
+    add("--real", action="store_true", help="x is known to be real, although A is complex")
+    add("--joint", action="store_true", help="all signals share one support")
     add("--bands", metavar="FILE", help="a number per entry of x; equal ones share a prior")
+    add = parser.add_argument_group("how y was measured").add_argument
+    add("--missing", action="store_true", help="empty or NaN cells of y were not observed")
+    add("--observed", metavar="FILE", help="1 where y was observed, and 0 where not")
+    add("--intercept", action="store_true", help="each signal has an unknown offset")
+    add("--outliers", action="store_true", help="some entries of y are grossly wrong")
+    add(
+        "--thresholds",
+        type=_numbers,
+        metavar="VALUES",
+        help="y holds bin numbers between these, as --thresholds=-1,0,1; 0 is one bit",
+    )
     add = parser.add_argument_group("pictures").add_argument
     add("--basis", metavar="NAME", help="x is sparse in dct, or in a wavelet such as db2 or haar")
     add("--shape", type=_sides, metavar="ROWSxCOLUMNS", help="of x, which A takes row by row")
@@ -73,9 +107,14 @@ def _parser() -> _Parser:
     add("--tol", type=float, help="how nearly an iteration must come to rest (0.001)")
     add("--seed", type=int, help="decides the sampler's draws (0)")
     add("--no-progress", action="store_true", help="show no bar during long work")
-    add = parser.add_argument_group("only where a file is ambiguous").add_argument
+    add = parser.add_argument_group("tables").add_argument
+    add("--columns", type=_names, default=(), metavar="NAMES", help="the columns that are A")
+    add("--y-columns", type=_names, default=(), metavar="NAMES", help="the columns that are y")
     add("--signals-in", choices=("rows", "columns"), help="for a square y")
     add("--decimal", choices=(".", ","), metavar="MARK", help='the decimal mark, "." or ","')
-    add("--header", choices=("yes", "no"), help="whether a first row 0, 1, 2, … is a header")
-    add("--index", choices=("yes", "no"), help="whether a first column 0, 1, 2, … is an index")
+    which = ("yes", "no", "A", "y")
+    add("--header", choices=which, help="whether a first row of numbers is a header, or whose is")
+    add(
+        "--index", choices=which, help="whether a first column of numbers labels the rows, or whose"
+    )
     return parser

@@ -8,6 +8,7 @@ from unfolded_vamp.core.errors import InputError
 MAX_ENTRIES = 2**29  # of any one array: 4 GiB in float64
 MAX_DECOMPOSED = 20_000  # the smaller side of a dense matrix
 MAX_INDIVIDUAL = 10_000  # N, with individual variances
+MAX_TEXT_BYTES = 2**30  # of a table as text or XML, unpacked
 MAX_LAYERS = 10_000
 
 _OPERATORS = "use an operator (a sparse matrix, a LinearOperator or a subclass of Operator)"

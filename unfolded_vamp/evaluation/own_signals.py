@@ -1,7 +1,6 @@
 """The table for a user's example signals: the network beside what they could have had instead."""
 
 import math
-from importlib.util import find_spec
 
 import torch
 from torch import Tensor
@@ -48,8 +47,8 @@ def own_signals_report(evaluation: Evaluation) -> Report:
     )
     measured = {name: evaluation.measured(name, found, {}) for name, found in scores.items()}
     names = dict.fromkeys(settings.yardsticks)
-    if source.dtype.is_complex or find_spec("sklearn") is None:
-        notes.append("Lasso was left out: it needs real data, and pip install scikit-learn.")
+    if source.dtype.is_complex:
+        notes.append("Lasso was left out: it needs real data.")
     else:
         names["lasso"] = None
     measured |= evaluation.measure_yardsticks(list(names))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 
 import numpy as np
 import torch
@@ -22,7 +21,7 @@ from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.network.state_evolution import state_evolution
 from unfolded_vamp.problems.source import ProblemSource
 
-_DAMPING = 0.8  # steadies a finite matrix, and leaves the fixed points those of plain VAMP
+_DAMPING = 0.8  # keeps the fixed points of plain VAMP. As oLE, since cNLE diverges near M = N
 _BISECTIONS = 6  # give the boundary to 0.01
 
 
@@ -43,8 +42,6 @@ class PhaseTransition(Study):
             check_each(f"study.{name}", getattr(self, name), check_number, above=0, at_most=1)
         check_count("study.layers", self.layers, at_most=MAX_LAYERS)
         check_number("study.success_db", self.success_db)
-        if find_spec("sklearn") is None:
-            raise InputError("This study compares with Lasso: pip install scikit-learn.")
 
     def run(self, evaluation: Evaluation) -> Report:
         source = evaluation.source
@@ -76,7 +73,9 @@ class PhaseTransition(Study):
 
     def _successes(self, evaluation: Evaluation) -> list[Row]:
         source = evaluation.source
-        network = UnfoldedVAMP(source.prior, self.layers, d=_DAMPING, e=1, equalize=True)
+        network = UnfoldedVAMP(
+            source.prior, self.layers, damping="oLE", d=_DAMPING, e=1, equalize=True
+        )
         methods = {"VAMP": final_score(network), "Lasso": Method("lasso path", _best_lasso)}
         rows = []
         for name, scores in evaluation.score("average", methods).items():

@@ -1,7 +1,6 @@
 """What a network is measured against: the Bayes limit, the known support, OMP and Lasso."""
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,6 @@ def check_yardsticks(names: Sequence[str], source: ProblemSource) -> None:
             raise InputError(f"The {name} yardstick presumes Gaussian noise: leave it out.")
         if name in PEERS and source.dtype.is_complex:
             raise InputError(f"scikit-learn has no complex {name}: leave that yardstick out.")
-        if name in PEERS and find_spec("sklearn") is None:
-            raise InputError(f"The {name} yardstick needs an extra: pip install scikit-learn.")
     slab = source.prior.slab
     can_sample = slab is not None and slab.rho < 1 and source.noise_var > 0
     if "gibbs" in names and not (can_sample and source.data.N <= MAX_INDIVIDUAL):

@@ -1,101 +1,109 @@
 """Find, read and write arrays, whatever the format of their file."""
 
 import csv
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.files.binary import Variables, mat_variables, npy_variables, npz_variables
-from unfolded_vamp.files.text import TextOptions, read_text, write_text
+from unfolded_vamp.files.formats import variables_of
+from unfolded_vamp.files.sheet import Sheet, TextOptions
+from unfolded_vamp.files.source import Source, settle
+from unfolded_vamp.files.text import read_text, write_text
+from unfolded_vamp.files.variables import levels
 from unfolded_vamp.storage.atomic import replacing
 
 MATRIX_NAMES = ("A", "Phi", "H")
 WRITABLE = (".npy", ".npz", ".mat", ".csv")
-_READERS = {".npy": npy_variables, ".npz": npz_variables, ".mat": mat_variables}
-_MAGIC = {b"\x93NUMPY": ".npy", b"MATLAB": ".mat", b"PK\x03\x04": ".npz"}
-_FOREIGN = (".pkl", ".pickle", ".pt", ".pth", ".xls", ".xlsx", ".ods", ".h5", ".hdf5", ".json")
+
+
+def locate_file(given: str) -> tuple[Path, str]:
+    """The file and the name in PATH:NAME."""
+    path = Path(given).expanduser()
+    stem, _, name = given.rpartition(":")
+    if stem and not path.exists() and Path(stem).expanduser().is_file():
+        return Path(stem).expanduser(), name
+    if not path.is_file():
+        raise InputError(f"There is no file {path}: check the path.")
+    return path, ""
 
 
 class ArrayFile:
-    """A file given as PATH, or as PATH:NAME to pick one of its variables."""
+    """A file given as PATH, or as PATH:NAME to pick one of its variables, sheets or columns."""
 
     def __init__(self, given: str, options: TextOptions | None = None) -> None:
-        self.path = Path(given).expanduser()
-        self.name = ""
-        stem, _, name = given.rpartition(":")
-        if stem and not self.path.exists() and Path(stem).expanduser().is_file():
-            self.path = Path(stem).expanduser()
-            self.name = name
-        if not self.path.is_file():
-            raise InputError(f"There is no file {self.path}: check the path.")
+        self.path, self.name = locate_file(given)
         self.options = options or TextOptions()
+        self._unpacked = TemporaryDirectory()
         with _explained(str(self.path)):
-            suffix = self._format()
-            self.variables: Variables | None = _READERS[suffix](self.path) if suffix else None
+            self.variables = variables_of(self.path, Path(self._unpacked.name), self.options)
 
-    def find(self, names: Sequence[str]) -> str | None:
-        """The variable with the first of `names` that exists, in either case."""
-        for wanted in names:
-            found = [name for name in self.variables or () if name.lower() == wanted.lower()]
-            if len(found) > 1:
-                raise InputError(
-                    f"{self.path} has both {' and '.join(found)}: "
-                    f"pick one, as {self.path}:{found[0]}."
-                )
-            if found:
-                return found[0]
+    def __del__(self) -> None:
+        if hasattr(self, "_unpacked"):
+            self._unpacked.cleanup()
+
+    def holds_several(self) -> bool:
+        return len(self.variables) > 1 or sum(map(len, levels(self.variables))) > 1
+
+    def find(self, names: Sequence[str]) -> tuple[str, Callable[[], Any]] | None:
+        """The shallowest variable with the first of `names` that exists, in either case."""
+        for variables in levels(self.variables):
+            for wanted in (name.replace("/", ".").strip(".").lower() for name in names):
+                found = [name for name in variables if f".{name.lower()}".endswith(f".{wanted}")]
+                found = [self.name] if self.name in found else found
+                if len(found) > 1:
+                    raise InputError(
+                        f"{self.path} has both {' and '.join(found)}: "
+                        f"pick one, as {self.path}:{found[0]}."
+                    )
+                if found:
+                    return found[0], variables[found[0]]
         return None
 
-    def read(self, names: Sequence[str], side: int | None = None, sparse: bool = False) -> Any:
-        """The picked variable, the only one, or the one of `names`, as a finite array.
+    def open(self, names: Sequence[str], sparse: bool = False) -> Source:
+        """The picked variable, the one of `names`, or the only one.
 
         A sparse matrix is written out, unless `sparse` is set.
-        A text file with a doubtful header is read so that one of its sides is `side`.
         """
-        name = self._choose(names)
-        if self.variables is None:
-            with _explained(str(self.path), (InputError, OSError, UnicodeError, csv.Error)):
-                return read_text(self.path, self.options, side)
-        with _explained(f"{self.path}:{name}" if name else str(self.path)):
-            values = self.variables[name]()
-            if hasattr(values, "check_format"):
-                values.check_format(full_check=True)
-            return values if sparse and hasattr(values, "tocoo") else _dense(values)
+        options = self.options
+        found = self.find([self.name] if self.name else names)
+        if found is None:
+            known = {name: read for level in levels(self.variables) for name, read in level.items()}
+            if len(known) != 1 or (self.name and "" not in known):
+                raise InputError(
+                    f"{self.path} has no variable {self.name or names[0]}, but "
+                    f"{', '.join(known) or 'none'}: pick one, as {self.path}:NAME."
+                )
+            (found,) = known.items()
+            options = replace(options, columns=[self.name]) if self.name else options
+        name, read = found
+        place = f"{self.path}:{name}" if name else str(self.path)
+        is_ours = getattr(read, "func", None) is read_text
+        with _explained(place, (InputError, OSError, csv.Error) if is_ours else (Exception,)):
+            content = read()
+            if not isinstance(content, Sheet):
+                if options.columns:
+                    raise InputError(f"it has no variable {options.columns[0]}, and no columns.")
+                content = _checked(content, sparse, options.gaps)
+        return Source(place, content, options, is_matrix=names is MATRIX_NAMES)
 
-    def _choose(self, names: Sequence[str]) -> str:
-        known = list(self.variables or [""])
-        if self.name in known and self.name:
-            return self.name
-        name = self.find([self.name] if self.name else names)
-        if name is not None or (len(known) == 1 and not self.name):
-            return known[0] if name is None else name
-        raise InputError(
-            f"{self.path} has no variable {self.name or names[0]}, "
-            f"but {', '.join(known) or 'none'}: "
-            f"pick one, as {self.path}:NAME."
-        )
-
-    def _format(self) -> str | None:
-        suffix = self.path.suffix.lower()
-        if suffix in _FOREIGN:
-            raise InputError(f"{suffix} files are not read. Save it as .npy, .npz, .mat or .csv.")
-        with self.path.open("rb") as file:
-            start = file.read(8)
-        marked = next((kind for magic, kind in _MAGIC.items() if start.startswith(magic)), None)
-        if marked is None and suffix in (".npy", ".npz"):
-            raise InputError(
-                "it is not a NumPy array file, and pickles are never loaded. Use np.save."
-            )
-        return marked or (suffix if suffix in _READERS else None)
+    def read(self, names: Sequence[str], side: int | None = None, sparse: bool = False) -> Any:
+        """One finite array. A doubtful table is read so that one of its sides is `side`."""
+        source = self.open(names, sparse)
+        (table,) = settle([source], lambda table: side is None or side in table.values.shape)
+        if side is not None:
+            source.explain_short_column(table, side)
+        return table.values
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
-    """.npz and .mat get all arrays by name. .npy and .csv hold one, and get the first."""
+def write_arrays(path: Path, arrays: Mapping[str, Any], in_columns: bool = False) -> None:
+    """.npz and .mat get all arrays by name. .npy holds the first, and .csv that with "names"."""
     suffix = path.suffix.lower()
     first = next(iter(arrays.values()))
     with replacing(path) as file:
@@ -106,21 +114,26 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
         elif suffix == ".mat":
             from scipy.io import savemat
 
-            savemat(file, arrays, oned_as="column")
+            cells = {"names": np.array(arrays["names"], object)} if "names" in arrays else {}
+            savemat(file, {**arrays, **cells}, oned_as="column")
         else:
-            write_text(file, first)
+            write_text(file, first, arrays.get("names"), first.ndim == 2 and not in_columns)
 
 
-def _dense(values: Any) -> np.ndarray:
+def _checked(values: Any, sparse: bool, gaps: bool) -> Any:
+    if hasattr(values, "check_format"):
+        values.check_format(full_check=True)
+    if sparse and hasattr(values, "tocoo"):
+        return values
     check_entries("the array", np.shape(values))
     array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
     if array.dtype.kind not in "biufc" or not array.size:
         raise InputError("it holds no numbers. Save it as a plain numeric array.")
-    if not (finite := np.isfinite(array)).all():
+    if not (finite := np.isfinite(array) | gaps).all():
         place = np.unravel_index(finite.argmin(), array.shape)
         raise InputError(
             f"the entry at index {list(map(int, place))}, counted from 0, is {array[place]}. "
-            "Remove or replace it."
+            "Remove or replace it, or pass --missing if it is a gap in y."
         )
     return array
 

@@ -3,15 +3,20 @@
 import codecs
 import csv
 import re
+from contextlib import suppress
 from typing import NamedTuple
 
 from unfolded_vamp.core.errors import InputError
 
 _REAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}(?:[+-](?:{_REAL})?j)?|[+-]?{_REAL}j")
+_MISSING = re.compile(r"(?!Na$)(?i:[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*[a!?]|\?)")
+_TRUTHS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
+_DATE_OR_TIME = re.compile(r"\b\d{1,4}([./-])\d{1,2}\1\d{2,4}\b|\d{1,2}:\d\d(:\d\d)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 _QUOTED = re.compile(r'"[^"]*"')
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "i": "j"} | dict.fromkeys(" *\xa0\u202f"))
+_FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,7 +50,7 @@ def split(text: str, decimal: str | None) -> tuple[list[Line], str | None]:
     lines = [
         (number, line)
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
-        if line.strip() and not re.match(r"\s*(#(?![,;\t]|N/A|[A-Z/0]+[!?])|%|//)|sep=.$", line)
+        if line.strip() and not re.match(r"\s*(#(?![,;\t]|N/A|[A-Z/0]+[!?])|%|//|```)|sep=.$", line)
     ]
     delimiter = _delimiter([line for _, line in lines], decimal)
     rows = []
@@ -65,7 +70,12 @@ def split(text: str, decimal: str | None) -> tuple[list[Line], str | None]:
 
 def parse(cell: str, decimal: str) -> complex | None:
     """The number in a cell, such as -1.5e3, 1,5 or (1+2i), or None."""
-    text = cell.lower()
+    if "_" not in cell and cell[-1:].isdigit():
+        with suppress(ValueError):
+            return float(cell)
+    text = cell.lower().translate(_FULL_WIDTH)
+    if text in _TRUTHS:
+        return _TRUTHS[text]
     if " " in text and re.search(r"[\d.,] +(?!\d{3}\b)[\d.,]", text):
         return None  # two numbers
     text = text.translate(_SPELLINGS).replace("+-", "-")
@@ -81,15 +91,47 @@ def parse(cell: str, decimal: str) -> complex | None:
     return complex(text) if text[-1] == "j" else float(text)
 
 
+def is_missing(cell: str) -> bool:
+    """Whether the cell is a program's way to say that there is no number. Na is sodium."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_word(cell: str, decimal: str) -> bool:
+    """Whether the cell is text. An accountant's (1.5) or 1.5- is a number that we cannot read."""
+    bare = re.sub(r"^\((.*)\)$|^(.*)-$", r"\1\2", cell) if cell[-1:] in ")-" else cell
+    return bool(cell) and parse(bare, decimal) is None and not is_missing(cell)
+
+
+def decimal_mark(lines: list[Line], delimiter: str | None) -> str:
+    cells = [cell for line in lines for cell in line.cells if "," in cell]
+    cells = [cell for cell in cells if parse(cell, ",") is not None or parse(cell, ".") is not None]
+    if not cells:
+        return "."
+    if any(parse(cell, ".") is None for cell in cells):
+        return ","
+    if any("." in cell or cell.count(",") > 1 for cell in cells):
+        return "."
+    points = (re.fullmatch(r"[-+]?\d*\.\d+", cell) for line in lines[1:] for cell in line.cells)
+    if delimiter == ";" and not any(points):
+        return ","
+    raise InputError(
+        f"the comma in {cells[0]!r} could mark decimals or thousands. "
+        'Pass --decimal "," for decimals, or --decimal "." for thousands.'
+    )
+
+
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     """Decided by the rows of numbers, since a title may hold any character."""
-    bare = [_QUOTED.sub("0", line).strip(" ") for line in lines]
+    bare = [_DATE_OR_TIME.sub("d", _QUOTED.sub("d", line)).strip(" ") for line in lines[-200:]]
     numeric = [line for line in bare if not re.search(r"[^\W\dedijEDIJ]", line)] or bare[-1:]
     sample = "\n".join(numeric[-50:])
     for delimiter in ";|":
         if delimiter in sample:
             return delimiter
-    if "\t" in sample and not re.search(r"[\d.] +[-+]?[\d.]|,\s", sample):
+    unlabelled = "\t".join(
+        cell for cell in re.split("[\t\n]", sample) if not re.search(r"[^\W\deijEIJ]", cell)
+    )
+    if "\t" in sample and not re.search(r"[\d.] +[-+]?[\d.]|,\s", unlabelled):
         return "\t"  # unless the tabs only pad cells that something else divides
     if "," not in sample or decimal == ",":
         return None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from unfolded_vamp.core.belief import DENOISER_PRECISION_BOUNDS, Belief
 from unfolded_vamp.core.checks import check_count, check_number
@@ -13,6 +14,8 @@ from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior, check_prior
 
 _ENTRIES = 2**20  # drawn from the prior. With 1% of non-zeros they give each error to 0.1 dB
+_CHUNK_ENTRIES = 2**14  # which stay in cache
+_AT_REST = 1e-4  # the relative change per layer at a fixed point
 
 
 @torch.no_grad()
@@ -47,12 +50,22 @@ def state_evolution(A: Any, prior: Prior, noise_var: float, layers: int = 20) ->
     variance = float(torch.as_tensor(prior.moments()[1]).mean())
     most = DENOISER_PRECISION_BOUNDS[1] ** 2 / variance
     to_linear = 1 / variance
-    errors = []
+    errors: list[float] = []
     for _ in range(layers):
         belief = Belief(y.new_zeros(1, 1, N), torch.full_like(noise, to_linear))
         to_prior = float(linear(belief, noise).precision) - to_linear
         to_prior = min(max(to_prior, 1e-12 * to_linear), most)
-        noisy = Belief(x + disturbance / to_prior**0.5, x.real.new_tensor([to_prior]))
-        errors.append(float(prior.posterior(noisy).variance.mean()))
+        errors.append(_denoising_error(prior, x, disturbance, to_prior))
+        if len(errors) > 1 and abs(errors[-1] - errors[-2]) <= _AT_REST * errors[-1]:
+            break
         to_linear = max(1 / max(errors[-1], 0.1 / most) - to_prior, 1 / variance)
-    return np.array(errors)
+    return np.pad(errors, (0, layers - len(errors)), "edge")
+
+
+def _denoising_error(prior: Prior, x: Tensor, disturbance: Tensor, precision: float) -> float:
+    rows = max(1, _CHUNK_ENTRIES // x.shape[1])
+    total = 0.0
+    for signals, noise in zip(x.split(rows), disturbance.split(rows), strict=True):
+        belief = Belief(signals.add(noise, alpha=precision**-0.5), x.real.new_tensor([precision]))
+        total += float(prior.posterior(belief).variance.sum())
+    return total / x.numel()

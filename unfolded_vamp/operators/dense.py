@@ -132,10 +132,15 @@ class Dense(Operator):
     def spectrum(self) -> Spectrum:
         """From the Gram matrix, or by an SVD in double precision where that would lose digits."""
         A = self.stack
-        if A.shape[1] > A.shape[2] or is_traced():
+        if is_traced():
             return _spectrum_by_svd(A)
-        w, U = torch.linalg.eigh(A @ A.mH)
-        spectrum = Spectrum(U, w[:, None], U.mH @ A)
+        if A.shape[1] <= A.shape[2]:
+            w, U = torch.linalg.eigh(A @ A.mH)
+            spectrum = Spectrum(U, w[:, None], U.mH @ A)
+        else:
+            w, V = torch.linalg.eigh(A.mH @ A)
+            singular = w[:, None].sqrt()
+            spectrum = Spectrum(A @ V / singular, w[:, None], (V * singular).mH.resolve_conj())
         rough = w[:, 0] <= w[:, -1] * (_EIGH_MARGIN * torch.finfo(w.dtype).eps)
         if any_true(rough):
             for part, exact in zip(spectrum, _spectrum_by_svd(A[rough]), strict=True):

@@ -21,6 +21,7 @@ METHODS = (
     "wiener",
     "joint",
     "generalized",
+    "horseshoe",
 )
 
 

@@ -26,6 +26,7 @@ _MOST_ENTRIES = 2**21  # past which fewer signals do
 _CHUNK_BYTES = 2**18  # of x, so that a chunk stays in cache
 _FIRST_LOAD = 0.1  # non-zeros per measurement at the start of EM: safely within VAMP's reach
 _FIRST_NOISE = 0.1  # of the power of y. From above, the noise falls as the estimates improve
+_LOUD = 1e-5  # of the power of y: under such a noise, the rounding of single precision is lost
 _LEARNING = Schedule(d=0.85, max_iter=120, quorum=0.9)  # past these, a mixture is the better bet
 _UNDAMPED = Schedule(d=1.0, max_iter=12, quorum=0.9)  # easy signals settle in about six
 _DAMPED = Schedule(d=0.8, max_iter=60)  # for the rest
@@ -109,7 +110,8 @@ def solve_pooled(task: Task, fit: PooledFit, alone: bool) -> Answers:
         keep(fit.sample, fit.point)
         task.request.advance(int(settled.sum()))
     # Where single precision is too coarse, a signal does not settle, and is left to the next pass.
-    for single, schedule in ((task.request.single, _UNDAMPED), (False, _DAMPED)):
+    loud = task.M * fit.noise_var > _LOUD * float(task.energies.max())
+    for single, schedule in ((task.request.single or loud, _UNDAMPED), (False, _DAMPED)):
         size = max(1, _CHUNK_BYTES * (1 + single) // (task.y.element_size() * task.N))
         left = (~settled).nonzero()[:, 0]
         for signals in left.split(size) if len(left) else ():

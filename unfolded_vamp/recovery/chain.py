@@ -22,6 +22,7 @@ import numba
 import numpy as np
 
 _IN_SPAN = 1e-11  # a column with less left of it is lost in the rounding of the Gram matrix
+_NEGLIGIBLE = 60.0  # nats below the best column. No ratio of variances makes up for more
 _CONCENTRATION = 1.0  # of the Dirichlet prior on the scales' weights: a few scales are in use
 _SIGN_ODDS = math.log(1 / 4)  # of a non-negative x against a signed one, before any data
 
@@ -341,42 +342,61 @@ def _draw_column(
     N = len(left)
     row = max(freed, 0)
     inverse = 1 / C[row, row].real if freed >= 0 else 0.0
-    gains = np.zeros(N)
-    ratios = np.zeros(N)
+    gains = np.empty(N)
+    ratios = np.empty(N)
+    amplitudes = np.empty(N, W.dtype)
+    # Each loop over the columns is free of branches, so that it is vectorised.
     for j in range(N):
-        d = max(left[j] + _square(W[row, j]) * inverse, 0.0) + load / units[j]
-        q = match[j] + W[row, j].conjugate() * mean[row] * inverse
-        gains[j] = h * _square(q) / (d * noise) + odds
-        ratios[j] = load / (units[j] * d)
-        if d <= _IN_SPAN or (nonnegative and q.real <= 0):
-            gains[j] = -math.inf
-        elif nonnegative:
-            for i in range(k):
-                share = C[i, row] * inverse
-                after = mean[i] - share * mean[row] - (W[i, j] - share * W[row, j]) * q / d
-                if i != freed and after.real <= 0:
-                    gains[j] = -math.inf
-                    break
+        own = load / units[j]
+        d = max(left[j] + _square(W[row, j]) * inverse, 0.0) + own
+        q = match[j] + W[row, j].conjugate() * (mean[row] * inverse)
+        reciprocal = 1 / d
+        gain = _square(q) * reciprocal * (h / noise) + odds
+        gains[j] = gain if d > _IN_SPAN else -math.inf
+        ratios[j] = own * reciprocal
+        amplitudes[j] = q * reciprocal
     empty = 0.0
+    if nonnegative:
+        for j in range(N):
+            gains[j] = gains[j] if amplitudes[j].real > 0 else -math.inf
     for i in range(k):
-        if i != freed:
-            gains[support[i]] = -math.inf
-            if nonnegative and (mean[i] - C[i, row] * inverse * mean[row]).real <= 0:
+        if i == freed:
+            continue
+        gains[support[i]] = -math.inf
+        if nonnegative:
+            share = C[i, row] * inverse
+            without = (mean[i] - share * mean[row]).real
+            if without <= 0:
                 empty = -700.0  # chosen only if nothing is feasible
+            for j in range(N):
+                taken = ((W[i, j] - share * W[row, j]) * amplitudes[j]).real
+                gains[j] = gains[j] if without > taken else -math.inf
     top = empty
     for j in range(N):
-        top = max(top, gains[j])
+        top = gains[j] if gains[j] > top else top
+    if h != 1:
+        for j in range(N):
+            ratios[j] = math.sqrt(ratios[j])
+    for j in range(N):
+        gains[j] = _exp(gains[j] - top) * ratios[j] if gains[j] > top - _NEGLIGIBLE else 0.0
     count = len(order)
     for place in range(count):
-        j = order[place]
-        chances[place] = 0.0
-        if gains[j] > top - 60:  # the ratio cannot make up for more
-            chances[place] = math.exp(gains[j] - top) * (
-                ratios[j] if h == 1 else math.sqrt(ratios[j])
-            )
+        chances[place] = gains[order[place]]
     chances[count] = math.exp(empty - top)
     place = _pick(chances, count + 1, uniform)
     return order[place] if place < count else -1
+
+
+@_compiled
+def _exp(x: float) -> float:
+    """Good to 1e-6 from −60 to 0. Unlike the library's, it can be vectorised."""
+    t = x * (1 / 128)
+    series = 1.0
+    for n in range(8, 0, -1):
+        series = 1 + series * (t * (1 / n))
+    for _ in range(7):
+        series *= series
+    return series
 
 
 @_compiled
@@ -404,7 +424,7 @@ def _add(
             new[n] -= overlap * W[i, n]
     mean[k] = match[j] * (1 / d)
     for n in range(N):
-        left[n] -= _square(new[n]) / d
+        left[n] -= _square(new[n]) * (1 / d)
         match[n] -= new[n].conjugate() * mean[k]
         new[n] *= 1 / d
     for i in range(k):

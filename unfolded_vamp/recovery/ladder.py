@@ -12,6 +12,7 @@ from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery import doubts
 from unfolded_vamp.recovery.answers import METHODS, Answers, Doubt, tier
 from unfolded_vamp.recovery.average import fit_pooled, solve_pooled
+from unfolded_vamp.recovery.horseshoe import admit_weak_effects
 from unfolded_vamp.recovery.mixture import solve_mixture
 from unfolded_vamp.recovery.slab_tests import slab_suits
 from unfolded_vamp.recovery.structured import solve_structured
@@ -61,6 +62,8 @@ def climb(batch: Batch, request: Request) -> Outcome:
             answers[silent] = Answers.untried(task.of(silent))
             answers.doubt[silent] = Doubt.NONE
         skipped.append(_escalate(task, answers))
+        if request.max_iter >= LEAST_SWEEPS:
+            admit_weak_effects(task, answers)
         admit_tail(task, answers, confirmed=fit is not None and fit.vouches)
         parts.append(answers)
     answers = Answers.joined(parts)

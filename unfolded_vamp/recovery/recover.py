@@ -1,5 +1,6 @@
 """`recover`: the door of the recovery, where input is checked and the result is put together."""
 
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,7 +28,7 @@ from unfolded_vamp.recovery.measured import solve_measured
 from unfolded_vamp.recovery.summary import summary_noise, summary_prior
 from unfolded_vamp.recovery.task import Request
 from unfolded_vamp.recovery.trained import check_model, check_use, recover_with_model
-from unfolded_vamp.recovery.verdict import judge
+from unfolded_vamp.recovery.verdict import RecoveryWarning, judge
 
 _PATIENCE = 2.0  # seconds before a progress bar shows
 
@@ -50,6 +51,7 @@ class Recovery:
             about them, while `x` and `variance` are about the flattened picture.
         intercept: each signal's offset, with `intercept=True`.
         outlier_probability: for each entry of y, with `likelihood=Outliers()`.
+        names: of the entries of x, if A was a DataFrame.
     """
 
     x: Any
@@ -63,6 +65,7 @@ class Recovery:
     coefficients: Any = None
     intercept: Any = None
     outlier_probability: Any = None
+    names: list[str] | None = None
 
 
 def recover(
@@ -116,6 +119,7 @@ def recover(
     for name, flag in (("nonnegative", nonnegative), ("joint", joint), ("progress", progress)):
         check_choice(name, flag, (False, True))
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
+    _check_row_labels(A, y)
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
     y, instrument = checked_measurements(
         y, noise_var, observed, intercept, real or nonnegative, likelihood
@@ -187,7 +191,25 @@ def recover(
         returned(None if basis is None else answers.mean),
         returned(offsets),
         returned(outliers),
+        [str(name) for name in A.columns] if hasattr(A, "iloc") else None,
     )
+
+
+def _check_row_labels(A: Any, y: Any) -> None:
+    """Rows are matched by position, which pandas users do not expect where the labels differ."""
+    if (
+        hasattr(A, "iloc")
+        and hasattr(y, "iloc")
+        and y.ndim == 1
+        and len(A) == len(y)
+        and not A.index.equals(y.index)
+    ):
+        warnings.warn(
+            "A and y have other row labels, or another order of them, and are matched by position. "
+            "To match them by label, pass y.loc[A.index].",
+            RecoveryWarning,
+            stacklevel=3,
+        )
 
 
 def _check_combination(

@@ -7,7 +7,7 @@ from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.stored_form import KNOWN, build_prior, describe_prior
+from unfolded_vamp.priors.stored_form import KNOWN, build_prior, built_in, describe_prior
 
 
 def structure(network: UnfoldedVAMP) -> dict[str, Any]:
@@ -50,7 +50,7 @@ def build_network(description: dict[str, Any], prior: Prior | None = None) -> Un
 
 def build_likelihood(description: dict[str, Any]) -> Likelihood:
     """A likelihood is stored like a prior."""
-    if description["name"] not in KNOWN:
+    if not (built_in(description["name"]) or description["name"] in KNOWN):
         raise InputError(
             f"The network uses the likelihood {description['name']}: import the module that "
             "defines it first."

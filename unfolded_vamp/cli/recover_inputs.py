@@ -1,0 +1,165 @@
+"""What `unfolded-vamp recover` reads: A, y, and whatever else its flags name."""
+
+import argparse
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
+from unfolded_vamp.files.sheet import Sheet, TextOptions
+from unfolded_vamp.files.signals import Oriented, orient
+from unfolded_vamp.files.source import settle
+from unfolded_vamp.files.table import Table
+from unfolded_vamp.operators.imaging import Convolution, MaskedFourier, MaskedPixels
+
+_Y_NAMES = ("y", "b")
+_X_NAMES = ("x", "x_true", "x0")
+
+
+@dataclass
+class Inputs:
+    """`lines` tell what was read, and `warnings` what does not match."""
+
+    A: Any
+    y: Oriented
+    names: list[str] | None
+    lines: list[str]
+    warnings: list[str] = field(default_factory=list)
+    truth: np.ndarray | None = None
+    order: Any = field(default_factory=lambda: slice(None))  # of the measurements in their file
+
+
+def read_inputs(given: argparse.Namespace) -> Inputs:
+    shared = given.y_columns if given.y is None and not given.columns else ()
+    first = ArrayFile(given.A, _options(given, "A", columns=given.columns, without=shared))
+    if given.y is None and not (first.holds_several() or given.y_columns):
+        raise InputError(
+            f"{first.path} holds one array: give a second file with y, or name its --y-columns."
+        )
+    options = _options(given, "y", columns=given.y_columns, gaps=given.missing)
+    second = ArrayFile(given.y or (given.A if given.y_columns else str(first.path)), options)
+    sources = (first.open(MATRIX_NAMES, sparse=not given.operator), second.open(_Y_NAMES))
+    for source, name in zip(sources, "Ay", strict=True):
+        source.forced = {flag for flag in ("header", "index") if getattr(given, flag) == name}
+    matrix, measured = settle(sources, lambda A, y: _fit(A, y, given))
+
+    A = matrix.values if given.operator is None else _operator(given, matrix.values)
+    A = A[:, None] if len(A.shape) == 1 and isinstance(sources[0].content, Sheet) else A
+    if len(A.shape) not in (2, 3):
+        raise InputError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
+    M = A.shape[-2]
+    sources[1].explain_short_column(measured, M)
+    signals_in = given.signals_in or _by_labels(matrix, measured)
+    y = orient(measured.values, M, f"y in {second.path}", signals_in, "--signals-in ")
+    lines = [
+        source.describe(table) for source, table in zip(sources, (matrix, measured), strict=True)
+    ]
+    inputs = Inputs(A, y, None if given.operator else matrix.names, lines)
+    _match_rows(inputs, matrix, measured)
+    _read_truth(inputs, given, second)
+    return inputs
+
+
+def read_beside_y(inputs: Inputs, file: str, name: str, decimal: str | None) -> np.ndarray:
+    """A value for each row of A, for each signal, or for each entry of y."""
+    signals = inputs.y.signals
+    M = signals.shape[-1]
+    values = ArrayFile(file, TextOptions(decimal)).read((name,), M).squeeze()
+    values = values.T if values.ndim == 2 and inputs.y.in_columns else values
+    if values.shape[-1:] == (M,):
+        return values[..., inputs.order]
+    return values[..., None] if values.shape == signals.shape[:-1] else values
+
+
+def _options(given: argparse.Namespace, name: str, **more: Any) -> TextOptions:
+    said = {"yes": True, "no": False, name: True}
+    return TextOptions(given.decimal, said.get(given.header), said.get(given.index), **more)
+
+
+def _fit(A: Table, y: Table, given: argparse.Namespace) -> bool:
+    shape = y.values.shape
+    sides = {"rows": shape[-1:], "columns": shape[:1], None: shape}[given.signals_in]
+    return bool(given.operator) or (A.values.shape[-2:] or (0,))[0] in (
+        shape if 1 in shape else sides
+    )
+
+
+def _by_labels(A: Table, y: Table) -> str | None:
+    """A square y has its signals in columns if its rows are labelled like those of A."""
+    labels = [set(each) for each in y.labels.values()]
+    is_square = y.values.ndim == 2 and len(set(y.values.shape)) == 1
+    worded = [each for each in A.labels.values() if not each[0].isdigit()]
+    return "columns" if is_square and any(set(each) in labels for each in worded) else None
+
+
+def _match_rows(inputs: Inputs, A: Table, y: Table) -> None:
+    """If both files label their measurements, bring y into the order of A, or say what differs."""
+    by_rows = inputs.y.in_columns or y.values.ndim == 1
+    theirs = y.labels if by_rows else {"names": y.names or []}
+    pairs = [
+        (len(set(ours) & set(others)), name.lower() == other.lower(), ours, others)
+        for name, ours in A.labels.items()
+        for other, others in theirs.items()
+        if len(ours) == len(others)
+    ]
+    if not pairs:
+        return
+    shared, same_name, ours, others = max(pairs)
+    if ours == others or not (shared or same_name or by_rows):
+        return
+    row = next(k for k, pair in enumerate(zip(ours, others, strict=True)) if pair[0] != pair[1])
+    where = f"row {row + 1} is {ours[row]!r} in A and {others[row]!r} in y"
+    if shared == len(ours):
+        places = {label: k for k, label in enumerate(others)}
+        inputs.order = [places[label] for label in ours]
+        inputs.y = inputs.y._replace(signals=inputs.y.signals[..., inputs.order])
+        inputs.warnings.append(
+            f"A and y have their row labels in another order: {where}. The rows were matched by "
+            "their labels."
+        )
+    else:
+        inputs.warnings.append(
+            f"The row labels of A and y differ: {where}. The rows were matched by their position, "
+            "so check that the files belong together."
+        )
+
+
+def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) -> None:
+    if not given.truth and (given.y or second.find(_X_NAMES) is None):
+        return
+    N = inputs.A.shape[-1]
+    shape = (*inputs.y.signals.shape[:-1], N)
+    file = ArrayFile(given.truth or str(second.path), _options(given, "x"))
+    source = file.open(_X_NAMES)
+    try:
+        (table,) = settle([source], lambda x: x.values.size == np.prod(shape), insist=False)
+    except InputError:
+        if given.truth:
+            raise
+        return
+    truth = table.values
+    if truth.shape[-2:] == given.shape:
+        truth = truth.reshape(*truth.shape[:-2], N)
+    for candidate in (truth.T, truth) if inputs.y.in_columns else (truth, truth.T):
+        if candidate.squeeze().shape == tuple(side for side in shape if side != 1):
+            inputs.truth = candidate.reshape(shape)
+            inputs.lines.append(source.describe(table))
+            return
+    if given.truth:
+        raise InputError(
+            f"The true x in {file.path} has the shape {truth.shape}, and needs {shape}."
+        )
+
+
+def _operator(given: argparse.Namespace, array: Any) -> Any:
+    """The operator of a mask or kernel. A mask's shape is the picture's, unless one was given."""
+    if given.operator == "convolution":
+        if given.shape is None:
+            raise InputError("--operator convolution needs the --shape of the picture.")
+        return Convolution(given.shape, array)
+    given.shape = given.shape or array.shape
+    if given.operator == "pixels":
+        return MaskedPixels(array)
+    return MaskedFourier(array, centered=given.operator == "fourier-centered")

@@ -1,0 +1,329 @@
+"""The ways to read a sheet: which of its rows and columns are data, and which only label them."""
+
+import re
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files import names as naming
+from unfolded_vamp.files.cells import is_missing, is_word
+from unfolded_vamp.files.sheet import Sheet, TextOptions, counts
+
+_LEAST_RISING = 7  # random numbers are in order by chance once in 2,500 times
+_WITH_UNIT = re.compile(r"[$€£]? ?[-+]?\d*[.,]\d+ ?[^\d\s.:/-]{0,4}|[-+]?\d+ ?%|[$€£] ?\d+")
+
+
+class Choice(NamedTuple):
+    """How a reading settles a doubt that a flag could settle too.
+
+    Attributes:
+        likely: what to take if the shapes allow both; None if the user must say.
+    """
+
+    flag: str
+    taken: bool
+    likely: bool | None
+    doubt: str = ""
+
+
+@dataclass
+class Table:
+    """An array, with what its file said about it.
+
+    Attributes:
+        names: of the columns, unless they only count.
+        labels: of the rows, under the names of the columns that held them.
+        notes: what was set aside or joined.
+        fault: why this reading cannot be used.
+    """
+
+    values: Any
+    names: list[str] | None = None
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    choices: list[Choice] = field(default_factory=list)
+    fault: InputError | None = None
+
+    def has(self, flag: str) -> bool:
+        return any(choice.flag == flag and choice.taken for choice in self.choices)
+
+
+def readings(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: set[str]) -> list[Table]:
+    """Every reading that the evidence and the flags allow.
+
+    Args:
+        is_matrix: whether it is A, where nearly any column could be data.
+        forced: the flags that hold for this file even without a sign of it.
+    """
+    tables = []
+    for header in _headers(sheet, options, is_matrix, "header" in forced):
+        names = _names_above(sheet)
+        body = sheet
+        if header.taken and names is None:
+            names = sheet.first
+            body = _below_first(sheet)
+        variants = [body, *(_with_empty_rows(body) if options.gaps else ())]
+        indices = _indices(body, names, options, is_matrix, "index" in forced)
+        for rows, index in product(variants, indices):
+            try:
+                table = _table(rows, names, options, index.taken)
+            except InputError as fault:
+                table = Table(rows.values[:, index.taken :], fault=fault)
+            table.notes[:0] = ["set aside the header"] * header.taken
+            table.notes += ["set aside the row of totals"] * sheet.total
+            table.choices = [header, index, Choice("missing", rows is not body, False)]
+            tables.append(table)
+    return tables
+
+
+def _either(flag: str, said: bool | None, likely: bool | None, doubt: str) -> list[Choice]:
+    return [Choice(flag, taken, likely, doubt) for taken in (False, True) if said in (None, taken)]
+
+
+def _headers(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: bool) -> list[Choice]:
+    """Whether there is a header. Words above the numbers are one, and a row of numbers may be."""
+    if _names_above(sheet) is not None:
+        return [Choice("header", True, True)]
+    if len(sheet.values) < 2:
+        return [Choice("header", False, False)]
+    cells = sheet.first
+    has_corner = len(cells) > 1 and bool(np.isnan(sheet.values[0, 0]))
+    row, below = sheet.values[:2, int(has_corner) :]
+    counting = counts(cells[has_corner:])
+    rising = len(row) >= 4 and _in_order(row) and not _in_order(below)
+    doubt = (
+        f"line {sheet.numbers[0]} has {', '.join(cells[:2])}, …, so it could be a header or data"
+    )
+    if forced or (has_corner and _heads_an_index(sheet, counting or rising)):
+        return _either("header", options.header is not False, True, doubt)
+    if counting:
+        others_whole = re.fullmatch(r"-?\d+", sheet.text[0][1]) and _whole(sheet.values[1:])
+        by_pandas = len(cells) > 1 and cells[0] == "0" and not others_whole
+        likely = True if by_pandas or has_corner else False if len(cells) < 3 else None
+        return _either("header", options.header, likely, doubt)
+    if rising:
+        telling = len(row) >= _LEAST_RISING
+        return _either("header", options.header, telling and (not is_matrix or None), doubt)
+    # With the flag, a row that does not look like a header is one where the shapes need that.
+    return _either("header", None if options.header else False, False, doubt)
+
+
+def _heads_an_index(sheet: Sheet, telling: bool) -> bool:
+    """Whether the word or gap that starts the first row is the corner above the rows' labels."""
+    corner = sheet.first[0]
+    column = sheet.values[1:, 0]
+    if corner and (naming.names_an_index(corner) or naming.names_an_axis(corner)):
+        return telling or not np.isnan(column).all() or corner not in sheet.text[0][1]
+    if np.isnan(column).all():
+        return not corner
+    distinct = len(column) > 2 and (_in_order(column) or _is_index(column))
+    return counts(sheet.text[0][1:]) or (
+        distinct and (telling or not corner) and not is_missing(corner or "x")
+    )
+
+
+def _names_above(sheet: Sheet) -> list[str] | None:
+    """The line of names, which a line of units may follow. Other lines are titles."""
+    width = len(sheet.first)
+    # R leaves out the name above its row names, and a date with a time may take two cells.
+    labels = next((k for k in range(width) if not _is_text(sheet, k)), width)
+    nameless = labels or int(_is_index(sheet.values[:, 0]))
+    found = None
+    for cells in reversed(sheet.headers):
+        cells = cells if any(cells[width:]) else cells[:width]
+        filled = sum(map(bool, cells))
+        fits = width - nameless <= len(cells) <= width and filled >= width - max(2, labels)
+        if (
+            fits
+            and (filled > 1 or width < 3)
+            and (found is None or (filled > 1 and _are_units(found)))
+        ):
+            found = [""] * (width - len(cells)) + cells
+    return found
+
+
+def _are_units(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"[\[(].*[\])]|[^\d]{0,3}", cell) for cell in cells)
+
+
+def _below_first(sheet: Sheet) -> Sheet:
+    text = {k: cells[1:] for k, cells in sheet.text.items()}
+    return replace(sheet, numbers=sheet.numbers[1:], values=sheet.values[1:], text=text)
+
+
+def _with_empty_rows(sheet: Sheet) -> list[Sheet]:
+    """An empty row between the others may be a measurement that is missing in all signals."""
+    spanned = set(range(sheet.numbers[0], sheet.numbers[-1] + 1))
+    numbers = sorted(spanned | {k for k, row in sheet.skipped.items() if not row.strip('"')})
+    if len(numbers) == len(sheet.numbers):
+        return []
+    places = np.searchsorted(numbers, sheet.numbers)
+    values = np.full((len(numbers), sheet.values.shape[1]), np.nan, sheet.values.dtype)
+    values[places] = sheet.values
+    rows = {k: dict(zip(sheet.numbers, cells, strict=True)) for k, cells in sheet.text.items()}
+    text = {k: [cells.get(number, "") for number in numbers] for k, cells in rows.items()}
+    return [replace(sheet, numbers=numbers, values=values, text=text)]
+
+
+def _indices(
+    sheet: Sheet, names: list[str] | None, options: TextOptions, is_matrix: bool, forced: bool
+) -> list[Choice]:
+    """Whether the first column, if it holds numbers, labels the rows."""
+    column = sheet.values[:, 0]
+    cells = sheet.text[0]
+    if sheet.values.shape[1] == 1 or options.columns:
+        return [Choice("index", False, False)]
+    name = None if names is None else names[0]
+    named = name is not None and (not name or _labels_rows(name, column))
+    if (
+        forced
+        or _is_text(sheet, 0)
+        or (named and (options.index is not False or np.isnan(column).any()))
+    ):
+        return [Choice("index", True, True)]
+    shown = ", ".join(cells[:2])
+    doubt = f"the first column has {shown}, …, so it could label the rows or be data"
+    others = sheet.values[:, 1:]
+    # In a dictionary of powers or of steps, it is one of many that rise.
+    rising = _in_order(column) and 2 * sum(map(_in_order, others.T[:8])) <= min(7, others.shape[1])
+    written_whole = all(re.fullmatch(r"\d+", cell) for cell in cells)
+    lone_index = written_whole and _is_index(column) and not _whole(others)
+    if counts(cells) or (
+        rising and (len(column) >= _LEAST_RISING or naming.is_a_letter(name or ""))
+    ):
+        if names is not None and naming.are_a_series(*names[:2]) and not counts(cells):
+            return _either("index", options.index, False, doubt)
+        lettered = naming.is_a_letter(name or "") and (
+            counts(cells) or name != "x" or not is_matrix
+        )
+        plain = not is_matrix and len(column) >= _LEAST_RISING
+        likely = True if lettered or plain else None if len(column) > 2 else False
+        return _either("index", options.index, likely, doubt)
+    if (lone_index and len(column) >= _LEAST_RISING) or naming.names_an_axis(name or "x"):
+        return _either("index", options.index, None, doubt)
+    return [Choice("index", False, False)]
+
+
+def _table(sheet: Sheet, names: list[str] | None, options: TextOptions, index: bool) -> Table:
+    width = sheet.values.shape[1]
+    shown = names or [""] * width
+    aside = [k for k in range(width) if (index and k == 0) or _is_text(sheet, k)]
+    if names is not None and options.index is not False and width > 1:
+        aside += [
+            k for k in range(1, width) if names[k] and _labels_rows(names[k], sheet.values[:, k])
+        ]
+        if options.columns and (not names[0] or _labels_rows(names[0], sheet.values[:, 0])):
+            aside.append(0)
+    empty = {k for k, cells in sheet.text.items() if not (any(cells) or shown[k])}
+    kept = sorted(set(range(width)) - {*aside, *_places(options.without, names)} - empty)
+    kept = _places(options.columns, names) or kept
+    if not kept:
+        raise InputError(
+            "no column of numbers is left. Choose columns by name, or pass --index no."
+        )
+    _check_cells(sheet, kept, options.gaps)
+
+    aside = sorted(set(aside) - set(kept))
+    table = Table(
+        sheet.values if len(kept) == width and not options.columns else sheet.values[:, kept]
+    )
+    table.labels = {shown[k]: _labels(sheet, k) for k in reversed(aside)}
+    if aside:
+        listed = ", ".join(shown[k] or f"number {k + 1}" for k in aside)
+        table.notes.append(f"set aside the column{'s' * (len(aside) > 1)} {listed}")
+    if names is not None and not counts([names[k] for k in kept]):
+        table.names = [names[k] for k in kept]
+    _join(table, options)
+    table.values = table.values[:, 0] if table.values.shape[1] == 1 else table.values
+    return table
+
+
+def _join(table: Table, options: TextOptions) -> None:
+    shape = table.values.shape
+    if table.names is not None and not (options.columns and len(table.names) == 1):
+        table.values, table.names = naming.joined_parts(table.values, table.names)
+    for name, labels in table.labels.items():
+        if len(labels) <= shape[1]:  # signals in rows
+            rows, table.labels[name] = naming.joined_parts(table.values.T, labels)
+            table.values = rows.T
+    if table.values.shape != shape:
+        table.notes.append("joined real and imaginary parts")
+
+
+def _places(wanted: Any, names: list[str] | None) -> list[int]:
+    places = []
+    for name in wanted:
+        found = [k for k, each in enumerate(names or ()) if each == name]
+        found = found or [k for k, each in enumerate(names or ()) if each.lower() == name.lower()]
+        if len(found) != 1:
+            known = ", ".join((names or ["none"])[:12]) + ", …" * (len(names or ()) > 12)
+            lack = (
+                f"{len(found)} columns {name}"
+                if found
+                else f"no variable {name}, nor such a column"
+            )
+            raise InputError(f"it has {lack}. Its columns' names are {known}.")
+        places += found
+    return places
+
+
+def _check_cells(sheet: Sheet, kept: list[int], gaps: bool) -> None:
+    faults = [
+        (row, k)
+        for k in sheet.text.keys() & set(kept)
+        for row in np.flatnonzero(~np.isfinite(sheet.values[:, k]))
+        if not (gaps and (not sheet.text[k][row] or is_missing(sheet.text[k][row])))
+    ]
+    if faults:
+        row, k = min(faults)
+        cell = sheet.text[k][row]
+        found = f"holds {cell[:30]!r}, which is not a finite number" if cell else "is empty"
+        hint = ", or pass --missing if it is a gap in y" if not cell or is_missing(cell) else ""
+        raise InputError(
+            f"line {sheet.numbers[row]}, column {k + 1} {found}. Correct that cell{hint}."
+        )
+
+
+def _is_text(sheet: Sheet, k: int) -> bool:
+    """Whether a column has words or dates and no numbers. Numbers with a unit are a fault."""
+    if k not in sheet.text or sheet.values.shape[1] == 1 or np.isfinite(sheet.values[:, k]).any():
+        return False
+    words = [cell for cell in sheet.text[k] if is_word(cell, ".")]
+    return bool(words) and not all(_WITH_UNIT.fullmatch(word) for word in words)
+
+
+def _labels_rows(name: str, column: np.ndarray) -> bool:
+    """Whether a column's name and its values agree that it is an index or an axis."""
+    numbers = column[np.isfinite(column)]
+    if (
+        naming.names_an_index(name)
+        and _whole(numbers)
+        and len(np.unique(numbers)) > min(2, len(numbers) - 1)
+    ):
+        return True
+    return naming.names_an_axis(name) and _in_order(numbers, strictly=False)
+
+
+def _labels(sheet: Sheet, k: int) -> list[str]:
+    numbers = sheet.values[:, k].real
+    return sheet.text[k] if np.isnan(numbers).any() else [f"{each:.15g}" for each in numbers]
+
+
+def _in_order(values: np.ndarray, strictly: bool = True) -> bool:
+    steps = np.diff(values.real)
+    if values.imag.any() or not steps.any() or (strictly and not steps.all()):
+        return False
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _is_index(column: np.ndarray) -> bool:
+    return (
+        bool(np.isfinite(column).all()) and _whole(column) and len(np.unique(column)) == len(column)
+    )
+
+
+def _whole(values: np.ndarray) -> bool:
+    return bool((np.isnan(values) | (values == values.real.round())).all())
