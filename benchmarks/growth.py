@@ -1,108 +1,138 @@
-"""How time and memory grow. Each figure comes from a process of its own: `growth.py CASE SIZE`."""
+"""Each method's time and memory at its usual size, and at ten times the signals or the entries."""
 
-import json
+import multiprocessing
 import re
-import subprocess
-import sys
-import tempfile
 import time
+import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from scipy.linalg import toeplitz
+from threadpoolctl import threadpool_limits
 
 from benchmarks import pictures
-from benchmarks.timing import race
-from unfolded_vamp import SubsampledDCT, load_pretrained
-from unfolded_vamp.evaluation.contenders import final_score, paper_network
-from unfolded_vamp.evaluation.rows import Row
-from unfolded_vamp.evaluation.runner import Runner
-from unfolded_vamp.problems.settings import DataSettings
-from unfolded_vamp.problems.source import ProblemSource
+from unfolded_vamp import (
+    BernoulliGaussian,
+    Outliers,
+    SubsampledDCT,
+    UnfoldedVAMP,
+    Wavelet,
+    recover,
+)
+from unfolded_vamp.evaluation.rows import Row, as_text
+
+Job = Callable[[], Any]
+
+
+def _sparse(S: int, N: int, A: Any = None, noise: float = 0.01) -> tuple[Any, np.ndarray]:
+    """By default N / 2 Gaussian rows. One entry in 25 is not zero."""
+    random = np.random.default_rng(0)
+    A = random.normal(size=(N // 2, N)) / N**0.5 if A is None else A
+    x = random.normal(size=(S, N)) * (random.random((S, N)).argsort() < N // 25)
+    y = (A @ x.T).T
+    return A, y + noise * random.normal(size=y.shape)
+
+
+def _network(variances: str, S: int, N: int) -> Job:
+    A, y = (torch.from_numpy(part).float() for part in _sparse(S, N))
+    return partial(UnfoldedVAMP(BernoulliGaussian(0.04), variances=variances), A, y, 1e-4)
+
+
+def _gaussian(S: int, N: int, **options: Any) -> Job:
+    return partial(recover, *_sparse(S, N), **options)
+
+
+def _compressible(S: int, N: int) -> Job:
+    random = np.random.default_rng(0)
+    A = random.normal(size=(N // 2, N))
+    return partial(recover, A, random.standard_cauchy((S, N)) @ A.T)
+
+
+def _transform(S: int, N: int) -> Job:
+    return partial(recover, *_sparse(S, N, SubsampledDCT(N, torch.randperm(N)[: N // 2])))
+
+
+def _joint(S: int, N: int) -> Job:
+    A, y = _sparse(4, N)
+    random = np.random.default_rng(1)
+    y = random.normal(size=(S, 4)) @ y + 0.02 * random.normal(size=(S, N // 2))
+    return partial(recover, A, y, joint=True)
+
+
+def _blur(S: int, N: int) -> Job:
+    return partial(recover, *_sparse(S, N, toeplitz(np.exp(-(np.arange(N) ** 2) / 12))))
+
+
+def _regression(S: int, N: int) -> Job:
+    random = np.random.default_rng(0)
+    A = random.normal(size=(4 * N, N))
+    x = random.choice([-1, 1], (S, N)) / np.arange(1, N + 1)
+    return partial(recover, A, x @ A.T + 2 * random.normal(size=(S, 4 * N)))
+
+
+def _picture(S: int, N: int) -> Job:
+    posed = pictures.problem("camera", False, round(N**0.5))
+    return partial(recover, posed.A, np.tile(posed.y, (S, 1)), basis=Wavelet(posed.picture.shape))
+
+
+class Case(NamedTuple):
+    job: Callable[[int, int], Job]
+    signals: int
+    entries: int
+    more_entries: int = 10  # times
+
 
 CASES = {
-    "signals": (1000, 10_000, 100_000),
-    "problems": (2000, 20_000),
-    "N, average": (256, 512, 1024, 2048),
-    "N, individual": (128, 256, 512, 1024),
-    "N, DCT": (10_000, 100_000, 1_000_000),
-    "side, picture": (128, 512),
+    "20 layers": Case(partial(_network, "average"), 1000, 250),
+    "20 layers, individual variances": Case(partial(_network, "individual"), 2, 100),
+    "average": Case(_gaussian, 200, 250),
+    "average, by a fast transform": Case(_transform, 1, 100_000),
+    "mixture": Case(_compressible, 16, 250),
+    "sampled": Case(_blur, 4, 100),
+    "horseshoe": Case(_regression, 2, 25),
+    "generalized": Case(partial(_gaussian, likelihood=Outliers()), 16, 250),
+    "joint": Case(_joint, 16, 250),
+    "bands, a picture": Case(_picture, 1, 128**2, 16),
 }
-TRAINING = "training, individual"
 
 
-def measure() -> list[Row]:
-    """Per case and size: seconds, and the peak megabytes beyond inputs and outputs."""
-    rows = []
-    for case, sizes in (CASES | {TRAINING: (3,)}).items():
-        for size in sizes:
-            line = [sys.executable, "-m", "benchmarks.growth", case, str(size)]
-            output = subprocess.run(line, capture_output=True, text=True, check=True).stdout
-            rows.append({"case": case, "size": size} | json.loads(output.splitlines()[-1]))
-    return rows
+def report() -> str:
+    """Each figure comes from a process of its own. Memory is the peak beyond the inputs."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__])
+    rows: list[Row] = []
+    for name, (_, S, N, factor) in CASES.items():
+        with context.Pool(1, maxtasksperchild=1) as pool:
+            sizes = [(name, S, N), (name, 10 * S, N), (name, S, factor * N)]
+            found = pool.starmap(_measured, sizes, chunksize=1)
+        cells = dict(
+            zip(("usual", "10 times the signals", "10 times the entries"), found, strict=True)
+        )
+        rows.append({"method": name, "signals x entries": f"{S:,} x {N:,}"} | cells)
+    return as_text(rows, {key: (key, "") for key in rows[0]})
 
 
-def import_ratio(rounds: int) -> float:
-    def importing(name: str) -> Callable[[], Any]:
-        return lambda: subprocess.run([sys.executable, "-c", f"import {name}"], check=True)
-
-    timed = race({name: importing(name) for name in ("unfolded_vamp", "torch")}, rounds)
-    return timed["unfolded_vamp"].over(timed["torch"])
-
-
-def _job(case: str, size: int) -> Callable[[], Any]:
-    net = load_pretrained("paper").requires_grad_(False)
-    if case == "problems":
-        methods = {"net": final_score(net)}
-        return lambda: Runner().score(ProblemSource(DataSettings()), "test", size, methods)
-    if case == TRAINING:
-        return lambda: _train(size)
-    if case == "side, picture":
-        return pictures.problem("camera", False, size).ours
-    if case == "N, DCT":
-        operator, y = SubsampledDCT(size, torch.randperm(size)[: size // 2]), torch.randn(size // 2)
-        return lambda: net(operator, y, 0.02)
-    N, S = (258, size) if case == "signals" else (size, 100 if case == "N, average" else 4)
-    if case == "N, individual":
-        net = paper_network(net.prior, "individual", "cNLE").requires_grad_(False)
-    drawn = ProblemSource(DataSettings(N, N // 2, N // 21)).draw("test", 0, 1, min(S, 100))
-    signals = drawn.y[0].repeat(max(1, S // 100), 1)
-    return lambda: net(drawn.A[0], signals, drawn.noise_var)
-
-
-def _train(steps: int) -> None:
-    from unfolded_vamp.cli.main import main
-
-    with tempfile.TemporaryDirectory() as folder:
-        sizes = [f"trainer.max_steps={steps}", "problems=50"]
-        main(["train", "model.variances=individual", *sizes, f"output_dir={folder}"])
+def _measured(name: str, S: int, N: int) -> str:
+    case = CASES[name]
+    torch.set_num_threads(1)
+    with threadpool_limits(1), torch.no_grad(), warnings.catch_warnings(action="ignore"):
+        case.job(min(2, case.signals), min(256, case.entries))()  # loads the libraries' code
+        job = case.job(S, N)
+        Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+        before = _megabytes("VmRSS")
+        start = time.perf_counter()
+        result = job()
+        seconds = time.perf_counter() - start
+    method = getattr(result, "method", name)
+    note = "" if name.startswith(method) else f" ({method})"
+    return f"{seconds:.2f} s, {_megabytes('VmHWM') - before:.0f} MB{note}"
 
 
 def _megabytes(name: str) -> float:
     """From Linux. `getrusage` would report the peak of the parent process, if that is higher."""
     (kilobytes,) = re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())
     return int(kilobytes) * 1024 / 1e6
-
-
-def _measure_one(case: str, size: int) -> dict[str, float]:
-    torch.set_num_threads(1)
-    if case != TRAINING:
-        _job(case, 50 if case in ("signals", "problems") else 64)()  # loads the libraries' code
-    job = _job(case, size)
-    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
-    before = 0 if case == TRAINING else _megabytes("VmRSS")
-    seconds: list[float] = []
-    while sum(seconds) < 2:
-        start = time.perf_counter()
-        result = job()
-        seconds.append(time.perf_counter() - start)
-        if len(seconds) == 1:
-            outputs = sum(part.nbytes for part in result[:3]) if isinstance(result, tuple) else 0
-            megabytes = max(0, _megabytes("VmHWM") - before - outputs / 1e6)
-        del result
-    return {"seconds": sorted(seconds)[len(seconds) // 2], "megabytes": megabytes}
-
-
-if __name__ == "__main__":
-    print(json.dumps(_measure_one(sys.argv[1], int(sys.argv[2]))))

@@ -1,20 +1,27 @@
-"""Us, the peers and the arithmetic floor on the reference experiment, preparation included."""
+"""The time of our methods over that of a peer or of the bare arithmetic, preparation included."""
 
-from collections.abc import Callable
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
-import spgl1
 import torch
+from sklearn.linear_model import ARDRegression, OrthogonalMatchingPursuitCV
 from torch import Tensor
 
-from benchmarks.timing import Timed, race
+from benchmarks import pictures
+from benchmarks.field import problems as field
+from benchmarks.timing import race
 from tests import oracle
 from unfolded_vamp import load_pretrained, recover
 from unfolded_vamp.evaluation import peers
 from unfolded_vamp.evaluation.contenders import paper_network
-from unfolded_vamp.evaluation.rows import Row, mean_and_stderr
+from unfolded_vamp.evaluation.rows import Row
+from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.problems import paper
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.settings import DataSettings
@@ -22,130 +29,129 @@ from unfolded_vamp.problems.source import Problems, ProblemSource
 
 DATA = DataSettings()
 SOURCE = ProblemSource(DATA)
-RHO, NOISE_VAR = DATA.s / DATA.N, SOURCE.noise_var
-Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
+NOISE_VAR = SOURCE.noise_var
+Job = Callable[[], Any]
 
 
-def measure(rounds: int) -> tuple[list[Row], list[Row]]:
-    """A row per method, with its time and error, and a row per target."""
-    net = load_pretrained("paper")
-    methods: list[Row] = []
+class Race(NamedTuple):
+    """Our job against the fastest of `others`. With `x`, the results are estimates of it."""
 
-    def run(work: str, problems: Problems, jobs: dict[str, Any], times: int) -> dict[str, Timed]:
-        timed = race(jobs, times)
-        methods.extend(_row(work, name, each, problems.x) for name, each in timed.items())
-        return timed
+    name: str
+    ours: Job
+    others: Mapping[str, Job]
+    target: float
+    x: Any = None
 
+    def run(self, rounds: int) -> Row:
+        timed = race({"ours": self.ours, **self.others}, rounds)
+        other = min(self.others, key=lambda name: timed[name].seconds)
+        row = {"name": self.name, "other": other, "target": self.target}
+        row |= {"ms": 1e3 * timed["ours"].seconds, "ratio": timed["ours"].over(timed[other])}
+        if self.x is not None:
+            errors = {name: _error(each.result, self.x) for name, each in timed.items()}
+            row["error"] = errors.pop("ours") / min(errors.values())
+        return row
+
+
+def races() -> Iterator[Race]:
+    yield from _batches()
+    yield from _single_signals()
+    yield from _deconvolutions()
+    posed = pictures.problem("camera", scrambled=False)
+    yield Race("A 128 x 128 picture", posed.ours, {"FISTA": partial(posed.fista, 0.01)}, 3)
+    yield from _start_and_files()
+
+
+def _batches() -> Iterator[Race]:
     batch = SOURCE.draw("test", 0, 1, 1000)
     A, y, x = (part[0] for part in batch[:3])
-    fast, arrays = load_pretrained("fast"), _arrays(batch)
-    jobs = {
-        "paper weights": lambda: net(A, y, NOISE_VAR).mean,
-        "40 products": lambda: _products(A, y, x),
-        "fast weights": lambda: fast(A, y, NOISE_VAR).mean,
-        "recover": lambda: recover(A, y).x,
-    } | {name: partial(solver, *arrays) for name, solver in _tuned_peers().items()}
-    shared = run("1,000 signals, one matrix", batch, jobs, rounds)
-    peer = min(("OMP", "Lasso"), key=lambda name: shared[name].seconds)
-    errors = {row["name"]: row["nmse"] for row in methods if "nmse" in row}
+    net = load_pretrained("paper")
+    fast = load_pretrained("fast")
+    products = {"their 40 bare products": partial(_products, A, y, x)}
+    yield Race("20 layers, 1,000 signals", partial(net, A, y, NOISE_VAR), products, 1.25)
+    tuned = {name: partial(_tuned(name.lower()), *_arrays(batch)) for name in ("OMP", "Lasso")}
+    yield Race("fast weights, 1,000 signals", lambda: fast(A, y, NOISE_VAR).mean, tuned, 0.12, x)
+    arrays = _arrays(batch)
+    yield Race("recover, 1,000 signals in float64", lambda: recover(*arrays).x, tuned, 0.7, x)
 
-    few = batch.first(24)
+    many = SOURCE.draw("test", 1, 200, 1)
+    floor = {"Gram matrices and eigh": partial(_decompose, many.A)}
+    yield Race("20 layers, 200 matrices", partial(net, many.A, many.y, NOISE_VAR), floor, 1.5)
+    few = _arrays(batch.first(8))
     individual = paper_network(SOURCE.prior, "individual", "cNLE").double()
-    jobs = {
-        "individual, float64": lambda: individual(A.double(), few.y[0].double(), NOISE_VAR).mean,
-        "literal, individual": partial(_literal, "individual", *_arrays(few)),
-        "literal, average": partial(_literal, "average", *_arrays(few)),
-        "spgl1": partial(
-            _tuned([partial(_spgl1, c) for c in (0.7, 0.8, 0.9, 1)], 50), *_arrays(few)
-        ),
-    }
-    slow = run("24 signals, one matrix", few, jobs, rounds)
-
-    def against_floor(work: str, problems: Problems, times: int) -> float:
-        A, y = (problems.A, problems.y) if problems.size > 1 else (problems.A[0], problems.y[0, 0])
-        jobs = {
-            "paper weights": lambda: net(A, y, NOISE_VAR).mean,
-            "Gram and eigh": lambda: _decompose(A),
-        }
-        timed = run(work, problems, jobs, times)
-        return timed["paper weights"].over(timed["Gram and eigh"])
-
-    matrices = against_floor(
-        "200 matrices, one signal each", SOURCE.draw("test", 1, 200, 1), rounds
-    )
-    single = against_floor("one matrix, one signal", batch.first(1), 30 * rounds)
-    targets = [
-        target(
-            "1,000 signals over 40 products",
-            shared["paper weights"].over(shared["40 products"]),
-            at_most=2,
-        ),
-        target(
-            f"{peer} over the fast weights", shared[peer].over(shared["fast weights"]), at_least=5
-        ),
-        target(
-            "error of the fast weights over the best peer's",
-            errors["fast weights"] / min(errors["OMP"], errors["Lasso"]),
-            at_most=1,
-        ),
-        target(f"{peer} over recover", shared[peer].over(shared["recover"]), at_least=1),
-        target("200 matrices over Gram and eigh", matrices, at_most=1.5),
-        target("one signal over Gram and eigh", single, at_most=3),
-        target(
-            "literal over individual",
-            slow["literal, individual"].over(slow["individual, float64"]),
-            at_least=5,
-        ),
-    ]
-    return methods, targets
+    ours = partial(individual, *map(torch.from_numpy, few), NOISE_VAR)
+    literal = {"the literal algorithm in NumPy": partial(_literal, *few)}
+    yield Race("Individual variances, 8 signals", lambda: ours().mean, literal, 0.3, x[:8])
 
 
-def target(name: str, ratio: float, at_least: float = -np.inf, at_most: float = np.inf) -> Row:
-    wanted = f"at least {at_least:g}" if at_least > -np.inf else f"at most {at_most:g}"
-    verdict = "met" if at_least <= ratio <= at_most else "MISSED"
-    return {"name": name, "ratio": ratio, "target": wanted, "verdict": verdict}
+def _single_signals() -> Iterator[Race]:
+    """Sixteen of them, one call each, since the time differs from signal to signal."""
+    batch = SOURCE.draw("test", 2, 1, 16)
+    A, y = _arrays(batch)
+    omp = OrthogonalMatchingPursuitCV(fit_intercept=False)
+    peer = {"OrthogonalMatchingPursuitCV": lambda: [omp.fit(A, each).coef_ for each in y]}
+    ours = partial(_one_by_one, A, y)
+    yield Race("recover, 16 signals one by one", ours, peer, 0.5, batch.x[0])
+    net = load_pretrained("paper")
+    matrix = batch.A[0]
+    floor = {"Gram matrix and eigh": lambda: [_decompose(matrix) for _ in y]}
+    singly = [partial(net, matrix, each, NOISE_VAR) for each in batch.y[0]]
+    yield Race("20 layers, 16 signals one by one", lambda: [job() for job in singly], floor, 3)
 
 
-def _row(work: str, name: str, timed: Timed, x: Tensor) -> Row:
-    row = {"work": work, "name": name, "ms": 1e3 * timed.seconds / x[..., 0].numel()}
-    if timed.result is None:
-        return row
-    scores = nmse(torch.as_tensor(timed.result).reshape(x.shape), x, DATA.s).flatten().numpy()
-    mean, stderr = mean_and_stderr(scores)
-    return row | {"nmse": mean, "stderr": stderr or None}
+def _deconvolutions() -> Iterator[Race]:
+    A, y, x = field.blur(np.random.default_rng(0), 32)
+    ard = ARDRegression(fit_intercept=False)
+
+    def peer(count: int) -> dict[str, Job]:
+        return {"ARDRegression": lambda: [ard.fit(A, each).coef_ for each in y[:count]]}
+
+    ours = partial(_one_by_one, A, y[:8])
+    yield Race("recover, 8 deconvolutions one by one", ours, peer(8), 3, x[:8])
+    yield Race("recover, 32 deconvolutions at once", lambda: recover(A, y).x, peer(32), 1, x)
 
 
-def _tuned_peers() -> dict[str, Solver]:
-    solvers = {}
-    for name in ("OMP", "Lasso"):
-        tried = peers.candidates(name.lower(), DATA.M, DATA.N, DATA.s, NOISE_VAR)
-        solvers[name] = _tuned([partial(peers.solve, name.lower(), settings=s) for s in tried], 300)
-    return solvers
+def _start_and_files() -> Iterator[Race]:
+    def python(code: str) -> Job:
+        line = [sys.executable, "-c", code]
+        return partial(subprocess.run, line, check=True, stdout=subprocess.DEVNULL)
+
+    floor = {"import torch": python("import torch")}
+    asking = python("from unfolded_vamp.cli.main import main; main(['recover', '--help'])")
+    yield Race("unfolded-vamp recover --help", asking, floor, 0.3)
+    yield Race("Importing recover", python("from unfolded_vamp import recover"), floor, 1.2)
+    with tempfile.TemporaryDirectory() as folder:
+        path = str(Path(folder, "A.csv"))
+        np.savetxt(path, np.random.default_rng(0).normal(size=(1000, 1000)), "%.6g", ",")
+        floor = {"np.loadtxt": partial(np.loadtxt, path, delimiter=",")}
+        reading = partial(ArrayFile(path).read, MATRIX_NAMES)
+        yield Race("Reading a CSV of a million numbers", reading, floor, 2)
 
 
-def _tuned(solvers: list[Any], count: int) -> Solver:
-    """The solver with the least error on validation problems."""
-    problems = SOURCE.draw("validation", 0, 1, count)
+def _error(estimates: Any, x: Any) -> float:
+    x = torch.as_tensor(x)
+    return float(nmse(torch.as_tensor(np.asarray(estimates)).to(x), x, None).mean())
 
-    def error(solver: Solver) -> float:
-        return float(nmse(torch.tensor(solver(*_arrays(problems))), problems.x[0], DATA.s).mean())
 
-    return min(solvers, key=error)
+def _one_by_one(A: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    return [recover(A, each).x for each in y]
+
+
+def _tuned(name: str) -> Callable[..., np.ndarray]:
+    """The peer with the settings that give the least error on validation problems."""
+    problems = SOURCE.draw("validation", 0, 1, 300)
+    tried = peers.candidates(name, DATA.M, DATA.N, DATA.s, NOISE_VAR)
+    solvers = [partial(peers.solve, name, settings=settings) for settings in tried]
+    return min(solvers, key=lambda solver: _error(solver(*_arrays(problems)), problems.x[0]))
 
 
 def _arrays(problems: Problems) -> tuple[np.ndarray, np.ndarray]:
     return problems.A[0].double().numpy(), problems.y[0].double().numpy()
 
 
-def _spgl1(share: float, A: np.ndarray, y: np.ndarray) -> np.ndarray:
-    norms, sigma = np.linalg.norm(A, axis=0), share * (DATA.M * NOISE_VAR) ** 0.5
-    normalised = A / norms
-    return np.array([spgl1.spg_bpdn(normalised, each, sigma)[0] for each in y]) / norms
-
-
-def _literal(variances: str, A: np.ndarray, y: np.ndarray) -> np.ndarray:
-    d, e = ([value] * paper.LAYERS for value in paper.TABLE[variances, "cNLE"][:2])
-    return np.array([oracle.vamp(A, each, NOISE_VAR, RHO, d, e, variances)[-1] for each in y])
+def _literal(A: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+    d, e = ([value] * paper.LAYERS for value in paper.TABLE["individual", "cNLE"][:2])
+    return [oracle.vamp(A, each, NOISE_VAR, DATA.s / DATA.N, d, e, "individual")[-1] for each in y]
 
 
 def _products(A: Tensor, y: Tensor, x: Tensor) -> None:
@@ -154,5 +160,5 @@ def _products(A: Tensor, y: Tensor, x: Tensor) -> None:
         torch.mm(y, A)
 
 
-def _decompose(A: Tensor) -> None:
-    torch.linalg.eigh(A @ A.mT)
+def _decompose(A: Tensor) -> tuple[Tensor, Tensor]:
+    return torch.linalg.eigh(A @ A.mT)
