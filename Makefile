@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test install
+.PHONY: train test reference install
 
 train: install
 	$(BIN)/python train.py $(ARGS)
@@ -11,6 +11,9 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2
+
+reference: install
+	$(BIN)/pdoc --docformat google --output-directory reference unfolded_vamp unfolded_vamp.training
 
 install: .venv/.installed
 

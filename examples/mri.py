@@ -1,4 +1,6 @@
-"""MRI: a phantom from a fifth of its k-space, beside the zero-filled transform and FISTA."""
+"""MRI: a phantom from 17% of its k-space, beside the zero-filled transform and FISTA."""
+
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +10,7 @@ from skimage import data, transform
 
 from unfolded_vamp import MaskedFourier, Wavelet, recover
 
-SIZE = 128
+SIZE = int(sys.argv[1]) if sys.argv[1:] else 128  # pixels per side
 random = np.random.default_rng(0)
 truth = transform.resize(data.shepp_logan_phantom(), (SIZE, SIZE)).ravel()
 radius = np.hypot(*np.indices((SIZE, SIZE)) - SIZE // 2) / SIZE

@@ -1,5 +1,6 @@
 """Sparse recovery with VAMP as a trainable network. `__all__` is the public interface.
 
+Methods and attributes that neither the manual nor a class's docstring names may change.
 Each name is imported when it is first used, so that the command line starts without PyTorch.
 """
 

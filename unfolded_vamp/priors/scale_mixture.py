@@ -62,10 +62,12 @@ class ScaleMixture(Prior, nn.Module):
 
     @property
     def variances(self) -> Tensor:
+        """The variance of each Gaussian."""
         return self.log_variances.exp()
 
     @property
     def weights(self) -> Tensor:
+        """The probability of each Gaussian. The rest is the spike's."""
         return self.logits.softmax(-1)[..., 1:]
 
     @property
