@@ -13,7 +13,7 @@ import pytest
 import unfolded_vamp
 from tests.helpers import ROOT, TINY, command, python, rows
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     {"core"},
     {"operators", "priors", "likelihoods"},
@@ -59,6 +59,11 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     for line in "".join(blocks(page, "sh")).splitlines():
         if page.name == "own-data.md" and " recover " in line and "outputs/" not in line:
             command(*shlex.split(line, comments=True)[1:])
+
+
+def test_the_first_example_prints_what_the_readme_shows(capsys):
+    exec(blocks(ROOT / "README.md", "python")[0], {})
+    assert capsys.readouterr().out == blocks(ROOT / "README.md", "text")[0]
 
 
 def test_the_commands_in_the_docs_have_known_keys(capsys):

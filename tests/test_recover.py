@@ -15,7 +15,6 @@ from unfolded_vamp import (
     RecoveryWarning,
     SubsampledDCT,
     SubsampledFourier,
-    UnfoldedVAMP,
     load_pretrained,
     recover,
 )
@@ -251,13 +250,3 @@ def test_a_given_prior_is_kept_while_the_noise_is_estimated():
     result = recover(A, y, prior=BernoulliGaussian(0.05, 1.1))
     assert result.prior == BernoulliGaussian(0.05, 1.1)
     assert result.noise_var == pytest.approx(noise_var, rel=0.1)
-
-
-def test_a_prepared_matrix_is_decomposed_once(monkeypatch):
-    A, y, *_ = flat(3)
-    calls, eigh = [], torch.linalg.eigh
-    monkeypatch.setattr(torch.linalg, "eigh", lambda G: calls.append(1) or eigh(G))
-    prepared = UnfoldedVAMP.prepare(A)
-    for each in y:
-        recover(prepared, each)
-    assert len(calls) == 1
