@@ -119,17 +119,21 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             noises = energy(measured)[:, 0] / max(1, measured.shape[1])
             return [(np.zeros(N), np.zeros(N), np.zeros(N), float(noise), 0) for noise in noises]
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        options: dict[str, Any] = {
-            "nonnegative": bool(self.positive),
-            "max_iter": self.max_iter,
-            "tol": self.tol,
-        }
         prepared = Prepared(A)
         fits = []
         for y in measured.numpy():
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", RecoveryWarning)
-                found = recover(prepared, y, self.noise_var, self.prior, seed=seed, **options)
+                found = recover(
+                    prepared,
+                    y,
+                    self.noise_var,
+                    self.prior,
+                    nonnegative=bool(self.positive),
+                    max_iter=self.max_iter,
+                    tol=self.tol,
+                    seed=seed,
+                )
             if not found.converged:
                 warnings.warn(str(caught[0].message), ConvergenceWarning, stacklevel=3)
             fits.append(
