@@ -287,3 +287,21 @@ def test_the_flags_of_instruments():
     assert np.array_equal(saved["outlier_probability"] > 0.5, np.eye(60, 2))
     command("recover", "p.npz", "p.npz:bins", "--thresholds=-2,0,2", "-o", "x.npy")
     assert decibels(np.load("x.npy").T, [X, -X]) < -20
+
+
+def test_an_archive_is_unpacked_once_and_leaves_nothing_behind(tmp_path, monkeypatch, capsys):
+    scratch = tmp_path / "scratch"
+    scratch.mkdir()
+    matrix = np.random.default_rng(0).normal(size=(14, 20))
+    with zipfile.ZipFile(tmp_path / "problem.zip", "w") as archive:
+        for name, values in {"A": matrix, "y": matrix @ X, "x": X}.items():
+            with archive.open(f"{name}.csv", "w") as file:
+                np.savetxt(file, values, delimiter=",")
+    opened = []
+    original = zipfile.ZipFile.open
+    monkeypatch.setattr(zipfile.ZipFile, "open", lambda *a: opened.append(a[1]) or original(*a))
+    monkeypatch.setattr("tempfile.tempdir", str(scratch))
+    command("recover", tmp_path / "problem.zip")
+    assert "against the true x" in capsys.readouterr().out
+    assert sorted(opened) == ["A.csv", "x.csv", "y.csv"]
+    assert not list(scratch.iterdir())

@@ -39,7 +39,10 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
             f"{first.path} holds one array: give a second file with y, or name its --y-columns."
         )
     options = _options(given, "y", columns=given.y_columns, gaps=given.missing)
-    second = ArrayFile(given.y or (given.A if given.y_columns else str(first.path)), options)
+    if given.y:
+        second = ArrayFile(given.y, options)
+    else:
+        second = first.again(options, first.name if given.y_columns else "")
     sources = (first.open(MATRIX_NAMES, sparse=not given.operator), second.open(_Y_NAMES))
     for source, name in zip(sources, "Ay", strict=True):
         source.forced = {flag for flag in ("header", "index") if getattr(given, flag) == name}
@@ -131,7 +134,8 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
         return
     N = inputs.A.shape[-1]
     shape = (*inputs.y.signals.shape[:-1], N)
-    file = ArrayFile(given.truth or str(second.path), _options(given, "x"))
+    options = _options(given, "x")
+    file = ArrayFile(given.truth, options) if given.truth else second.again(options)
     source = file.open(_X_NAMES)
     try:
         (table,) = settle([source], lambda x: x.values.size == np.prod(shape), insist=False)

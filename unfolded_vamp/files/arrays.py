@@ -1,11 +1,14 @@
 """Find, read and write arrays, whatever the format of their file."""
 
+import copy
 import csv
+import shutil
+import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import mkdtemp
 from typing import Any
 
 import numpy as np
@@ -37,16 +40,23 @@ def locate_file(given: str) -> tuple[Path, str]:
 class ArrayFile:
     """A file given as PATH, or as PATH:NAME to pick one of its variables, sheets or columns."""
 
+    _original: "ArrayFile"  # of a copy, which needs its unpacked files to stay
+
     def __init__(self, given: str, options: TextOptions | None = None) -> None:
         self.path, self.name = locate_file(given)
         self.options = options or TextOptions()
-        self._unpacked = TemporaryDirectory()
+        self._unpacked = Path(mkdtemp())
+        weakref.finalize(self, shutil.rmtree, self._unpacked, ignore_errors=True)
         with _explained(str(self.path)):
-            self.variables = variables_of(self.path, Path(self._unpacked.name), self.options)
+            self.variables = variables_of(self.path, self._unpacked, self.options.decimal)
 
-    def __del__(self) -> None:
-        if hasattr(self, "_unpacked"):
-            self._unpacked.cleanup()
+    def again(self, options: TextOptions, name: str = "") -> "ArrayFile":
+        """For another array of this file, which is not unpacked again. The decimal mark stays."""
+        other = copy.copy(self)
+        other.options = options
+        other.name = name
+        other._original = self
+        return other
 
     def holds_several(self) -> bool:
         return len(self.variables) > 1 or sum(map(len, levels(self.variables))) > 1

@@ -9,16 +9,16 @@ from typing import Any
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.cells import Line, decimal_mark, parse
-from unfolded_vamp.files.sheet import Sheet, TextOptions, sheet_of
+from unfolded_vamp.files.sheet import Sheet, sheet_of
 from unfolded_vamp.files.variables import Variables
 
 _MOST_CELLS = 2**26  # some 4 GB as text. A few bytes can name a cell that is far more cells away
 
 
-def excel_variables(path: Path, options: TextOptions) -> Variables:
+def excel_variables(path: Path, decimal: str | None) -> Variables:
     with _workbook(path) as book:
         used = [sheet.title for sheet in book.worksheets if _has_numbers(sheet)]
-    return {name: partial(_read, path, name, options) for name in used}
+    return {name: partial(_read, path, name, decimal) for name in used}
 
 
 @contextmanager
@@ -51,11 +51,11 @@ def _has_numbers(sheet: Any) -> bool:
     return any(parse(cell, ",") is not None for line in _lines(sheet) for cell in line.cells)
 
 
-def _read(path: Path, name: str, options: TextOptions) -> Sheet:
+def _read(path: Path, name: str, decimal: str | None) -> Sheet:
     with _workbook(path) as book:
         lines = list(_lines(book[name]))
     width = max(len(line.cells) for line in lines)
     if width * len(lines) > _MOST_CELLS:
         raise InputError(f"the sheet is past the limit of {_MOST_CELLS:,} cells. Save it as CSV.")
     lines = [Line(n, cells + [""] * (width - len(cells))) for n, cells in lines]
-    return sheet_of(lines, options.decimal or decimal_mark(lines, None))
+    return sheet_of(lines, decimal or decimal_mark(lines, None))

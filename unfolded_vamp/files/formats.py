@@ -17,7 +17,6 @@ from unfolded_vamp.core.limits import MAX_ENTRIES, MAX_TEXT_BYTES, check_entries
 from unfolded_vamp.files.excel import excel_variables
 from unfolded_vamp.files.matlab import mat_variables, octave_variables
 from unfolded_vamp.files.numpy_files import npy_variables, npz_variables
-from unfolded_vamp.files.sheet import TextOptions
 from unfolded_vamp.files.text import read_text
 from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Variables
 
@@ -36,17 +35,17 @@ _REFUSED = {
 }
 
 
-def variables_of(path: Path, folder: Path, options: TextOptions, depth: int = 0) -> Variables:
+def variables_of(path: Path, folder: Path, decimal: str | None, depth: int = 0) -> Variables:
     """What the file holds. Archives are unpacked into `folder`."""
     with path.open("rb") as file:
         start = file.read(4096)
     if start.startswith(b"\x93NUMPY"):
         return npy_variables(path)
     if start.startswith(b"PK\x03\x04"):
-        return _zip_variables(path, folder, options, depth)
+        return _zip_variables(path, folder, decimal, depth)
     for mark, opener in _PACKED.items():
         if start.startswith(mark):
-            return _unpacked(partial(opener, path), path.stem, folder, options, depth)
+            return _unpacked(partial(opener, path), path.stem, folder, decimal, depth)
     if any(start.startswith(b"\x89HDF", place) for place in (0, 512, 1024, 2048)):
         from unfolded_vamp.files.hdf5 import hdf5_variables
 
@@ -59,33 +58,30 @@ def variables_of(path: Path, folder: Path, options: TextOptions, depth: int = 0)
     has_mark = start.startswith(b"MATLAB") and start[126:128] in (b"IM", b"MI")
     if has_mark or (path.suffix.lower() == ".mat" and b"\0\0" in start[:20]):  # version 4 has none
         return mat_variables(path)
-    return _text_variables(path, start, options)
+    return _text_variables(path, start, decimal)
 
 
-def _text_variables(path: Path, start: bytes, options: TextOptions) -> Variables:
-    if path.stat().st_size > MAX_TEXT_BYTES:
-        raise _too_large(MAX_TEXT_BYTES)
+def _text_variables(path: Path, start: bytes, decimal: str | None) -> Variables:
+    _check_size(path.stat().st_size, MAX_TEXT_BYTES)
     if start.lower().startswith(b"%%matrixmarket"):
         return {"": partial(_matrix_market, path)}
     if re.search(rb"^[#%] name: .*\n[#%] type: ", start, re.M):
         return octave_variables(path)
     if re.match(rb'\s*(\{\s*"|\[\s*[-\d[])', start):
         raise InputError("JSON is not read. Save it as .npy, .npz, .mat or .csv.")
-    return {"": partial(read_text, path, options)}
+    return {"": partial(read_text, path, decimal)}
 
 
-def _zip_variables(path: Path, folder: Path, options: TextOptions, depth: int) -> Variables:
+def _zip_variables(path: Path, folder: Path, decimal: str | None, depth: int) -> Variables:
     with zipfile.ZipFile(path) as archive:
         sizes = {each.filename: each.file_size for each in archive.infolist() if not each.is_dir()}
     if "[Content_Types].xml" in sizes:
-        if sum(sizes.values()) > MAX_TEXT_BYTES:
-            raise _too_large(MAX_TEXT_BYTES)
-        return excel_variables(path, options)
+        _check_size(sum(sizes.values()), MAX_TEXT_BYTES)
+        return excel_variables(path, decimal)
     if "content.xml" in sizes:
         raise InputError("OpenDocument is not read. Save it as .xlsx or .csv.")
     if any(name.endswith("/data.pkl") for name in sizes):
-        if sum(sizes.values()) > _MAX_BYTES:
-            raise _too_large(_MAX_BYTES)
+        _check_size(sum(sizes.values()), _MAX_BYTES)
         return _torch_variables(path)
     if all(name.endswith(".npy") for name in sizes):
         return npz_variables(path)
@@ -93,7 +89,7 @@ def _zip_variables(path: Path, folder: Path, options: TextOptions, depth: int) -
     def member(name: str) -> Variables:
         with zipfile.ZipFile(path) as archive:
             opener = partial(archive.open, name)
-            return _unpacked(opener, name, folder, options, depth, sizes[name])
+            return _unpacked(opener, name, folder, decimal, depth, sizes[name])
 
     names = [name for name in sizes if not re.search(r"(^|/)(\.|__MACOSX)", name)]
     if len(names) == 1:
@@ -107,7 +103,7 @@ def _unpacked(
     opener: Callable[[], Any],
     name: str,
     folder: Path,
-    options: TextOptions,
+    decimal: str | None,
     depth: int,
     claimed: int = 0,
 ) -> Variables:
@@ -119,18 +115,18 @@ def _unpacked(
         block = source.read(2**20)
         limit = _MAX_BYTES if b"\0\0" in block or block[:1] == b"\x93" else MAX_TEXT_BYTES
         while block:
-            if max(claimed, target.tell() + len(block)) > limit:
-                raise _too_large(limit)
+            _check_size(max(claimed, target.tell() + len(block)), limit)
             target.write(block)
             block = source.read(2**20)
-    return variables_of(Path(target.name), folder, options, depth + 1)
+    return variables_of(Path(target.name), folder, decimal, depth + 1)
 
 
-def _too_large(limit: int) -> InputError:
-    return InputError(
-        f"unpacked, it is past the limit of {limit >> 30} GiB for its format. Save it as .npy or "
-        "as a sparse matrix, or split it."
-    )
+def _check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(
+            f"unpacked, it is past the limit of {limit >> 30} GiB for its format. Save it as .npy "
+            "or as a sparse matrix, or split it."
+        )
 
 
 def _matrix_market(path: Path) -> Any:

@@ -10,19 +10,19 @@ from typing import Any, BinaryIO
 import numpy as np
 
 from unfolded_vamp.files.cells import decimal_mark, decode, split
-from unfolded_vamp.files.sheet import Sheet, TextOptions, as_numbers, is_total, sheet_of
+from unfolded_vamp.files.sheet import Sheet, as_numbers, is_total, sheet_of
 
 _SAMPLE_BYTES = 2**14  # from the start of a large file, which show its layout
 _SAMPLE_LINES = 4  # at least
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet runs, at the start of a cell
 
 
-def read_text(path: Path, options: TextOptions) -> Sheet:
-    if (sheet := _read_clean(path, options)) is not None:
+def read_text(path: Path, decimal: str | None) -> Sheet:
+    if (sheet := _read_clean(path, decimal)) is not None:
         return sheet
     text = decode(path.read_bytes())
-    lines, delimiter = split(text, options.decimal)
-    sheet = sheet_of(lines, options.decimal or decimal_mark(lines, delimiter))
+    lines, delimiter = split(text, decimal)
+    sheet = sheet_of(lines, decimal or decimal_mark(lines, delimiter))
     if sheet.values.shape[1] == 1:
         rows = re.split(r"\r\n|\r|\n", re.sub(r"(\r\n|\r|\n)\Z", "", text))
         read = set(sheet.numbers)
@@ -30,7 +30,7 @@ def read_text(path: Path, options: TextOptions) -> Sheet:
     return sheet
 
 
-def _read_clean(path: Path, options: TextOptions) -> Sheet | None:
+def _read_clean(path: Path, decimal: str | None) -> Sheet | None:
     """A large file by NumPy's reader, if the rest is as plain as its start. Or else None."""
     with path.open("rb") as file:
         start = file.readlines(_SAMPLE_BYTES)
@@ -38,8 +38,8 @@ def _read_clean(path: Path, options: TextOptions) -> Sheet | None:
         if not file.read(1) or b"\0" in start[0]:
             return None
     try:
-        lines, delimiter = split(decode(b"".join(start)), options.decimal)
-        if (options.decimal or decimal_mark(lines, delimiter)) != ".":
+        lines, delimiter = split(decode(b"".join(start)), decimal)
+        if (decimal or decimal_mark(lines, delimiter)) != ".":
             return None
         sample = sheet_of(lines, ".")
         text: dict[int, list[str]] = {column: [] for column in sample.text}

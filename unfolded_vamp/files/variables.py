@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 Variables = dict[str, Callable[[], Any]]
@@ -10,11 +10,11 @@ NOT_NUMBERS = "is not an array of numbers. Save it as a plain numeric array"
 _DEEPEST = 4  # of groups within groups, which in HDF5 may form a loop
 
 
-@dataclass(frozen=True)
 class Group:
-    """A struct, a folder or a dict, whose members are variables again."""
+    """A struct, a folder or a dict, whose members are variables again. It is opened once."""
 
-    members: Callable[[], Variables]
+    def __init__(self, members: Callable[[], Variables]) -> None:
+        self.members = cache(members)
 
     def __call__(self) -> Variables:
         return self.members()
