@@ -16,6 +16,7 @@ from tests.helpers import ROOT, TINY, command, python, rows
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     {"core"},
+    {"linalg"},
     {"operators", "priors", "likelihoods"},
     {"network"},
     {"problems", "storage"},

@@ -20,7 +20,7 @@ from unfolded_vamp import (
     recover,
 )
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.operators.banded import BandEstimator
+from unfolded_vamp.linalg.subbands import BandEstimator
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
 

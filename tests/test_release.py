@@ -101,3 +101,29 @@ def test_a_format_1_run_is_resumed_and_evaluated(tmp_path):
     )
     assert torch.load(tmp_path / "run/checkpoints/last.ckpt")["global_step"] == steps
     assert rows(tmp_path / "scored")["learned"]["layers"] == len(uv.load_checkpoint(old).layers)
+
+
+@pytest.fixture(scope="module")
+def pickled():
+    return pickle.loads((DATA / "version_0_2.pickle").read_bytes())
+
+
+def test_the_pickled_operators_of_version_0_2_give_what_they_gave(pickled):
+    for name, operator in pickled["operators"].items():
+        y, expected = pickled["outputs"][name]
+        torch.testing.assert_close(operator.forward(pickled["x"]), y)
+        torch.testing.assert_close(pickled["network"](operator, y, 1e-3).mean, expected)
+
+
+def test_the_pickled_results_and_regressor_of_version_0_2_open(pickled):
+    for result in pickled["results"]:
+        assert isinstance(result, uv.Recovery) and result.prior.summary()
+    found = pickled["regressor"].predict(np.asarray(pickled["A"]), return_std=True)
+    np.testing.assert_allclose(found, pickled["predicted"])
+
+
+def test_a_format_2_run_is_resumed(tmp_path):
+    old = DATA / "format2.ckpt"
+    steps = torch.load(old, weights_only=True)["global_step"] + 2
+    command("train", f"resume={old}", f"trainer.max_steps={steps}", f"output_dir={tmp_path / 'r'}")
+    assert torch.load(tmp_path / "r/checkpoints/last.ckpt")["global_step"] == steps

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import energy, power, widened
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.probes import gaussian
 from unfolded_vamp.priors.stored_form import decode_all, encode_all
 
 _SAME_MATRIX = 0.01  # the relative difference up to which a matrix is the same, as after rounding

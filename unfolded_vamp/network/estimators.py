@@ -7,8 +7,8 @@ from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import constant, power
 from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.linalg.subbands import BandEstimator
 from unfolded_vamp.network.output import Output, Reading
-from unfolded_vamp.operators.banded import BandEstimator
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.likelihoods.base import Likelihood
-from unfolded_vamp.operators.lmmse import Fit
+from unfolded_vamp.linalg.lmmse import Fit
 
 _LEAST_CURVATURE = 1e-6  # times 1/τ. A likelihood that is not log-concave may give less than none
 

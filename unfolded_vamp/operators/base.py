@@ -14,9 +14,9 @@ from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES, check_entries, check_individual
 from unfolded_vamp.core.tensors import is_traced, kept, outlasting, power
-from unfolded_vamp.operators import probes
-from unfolded_vamp.operators.iterative import IterativeEstimator
-from unfolded_vamp.operators.lmmse import LinearEstimator
+from unfolded_vamp.linalg import lanczos, probes
+from unfolded_vamp.linalg.iterative import IterativeEstimator
+from unfolded_vamp.linalg.lmmse import LinearEstimator
 
 if TYPE_CHECKING:
     from unfolded_vamp.operators.dense import Dense
@@ -87,7 +87,7 @@ class Operator(ABC):
         """A written out."""
         M, N = self.shape
         check_entries("A", (M, N), "Leave it as an operator")
-        return probes.written_out(self.checked(self.dtype, self.device))
+        return probes.materialised(self.checked(self.dtype, self.device))
 
     def __matmul__(self, other: Any) -> Any:
         from unfolded_vamp.operators.convert import product
@@ -116,7 +116,7 @@ class Operator(ABC):
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
         """The LMMSE estimator for the measurements y, with average or individual variances."""
         if average:
-            return IterativeEstimator(self, y)
+            return IterativeEstimator(self, y, self.quadrature)
         return self._written_out.estimator(y, average)
 
     def footprint(self, average: bool) -> int:
@@ -183,9 +183,9 @@ class Operator(ABC):
         return Equalized(self.divided(gain * scale), scale, gain)
 
     @kept
-    def quadrature(self) -> probes.Quadrature:
+    def quadrature(self) -> lanczos.Quadrature:
         """The spectrum of A, as far as the average variance needs it."""
-        return probes.lanczos_quadrature(self)
+        return lanczos.lanczos_quadrature(self)
 
     @kept
     def coherence(self) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import widened
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator, ReadyOperator, check_shape
-from unfolded_vamp.operators.probes import gaussian
 
 TOLERANCE = 1e-3  # far above the rounding of single precision, and far below any slip in a formula
 _PAIRS = 3  # of probes, since one pair can agree by chance

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import any_true
 from unfolded_vamp.core.tensors import is_traced, kept, narrowed, power, widened
-from unfolded_vamp.operators.base import Operator, operand
-from unfolded_vamp.operators.lmmse import (
+from unfolded_vamp.linalg.lmmse import (
     CholeskyEstimator,
     LinearEstimator,
     SpectralEstimator,
     Spectrum,
 )
-from unfolded_vamp.operators.probes import WHITENING_LOAD, typical_coherence
+from unfolded_vamp.linalg.probes import WHITENING_LOAD, typical_coherence
+from unfolded_vamp.operators.base import Operator, operand
 
 _GROUP_ENTRIES = 2**20  # matrices are taken in groups that stay in the processor's cache
 _MOST_COMPARED = 4096  # columns, of which each is compared with each

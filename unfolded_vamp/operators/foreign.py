@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.conversion import as_tensor
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator, operand
-from unfolded_vamp.operators.probes import gaussian
 
 
 class Foreign(Operator):

@@ -7,10 +7,10 @@ from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import kept
+from unfolded_vamp.linalg.lmmse import LinearEstimator
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Equalized, Operator
 from unfolded_vamp.operators.checked import TOLERANCE, Checked, Product
-from unfolded_vamp.operators.lmmse import LinearEstimator
-from unfolded_vamp.operators.probes import gaussian
 
 
 class OrthonormalOperator(Operator):

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator, ReadyOperator
 from unfolded_vamp.operators.dense import Dense
-from unfolded_vamp.operators.probes import gaussian
 
 _ROUNDING = 1e-24  # of a column's energy: what is left of a constant column
 

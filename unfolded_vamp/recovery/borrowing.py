@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.operators.lmmse import Fit
+from unfolded_vamp.linalg.lmmse import Fit
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.scale_mixture import Mixed, mix
 from unfolded_vamp.recovery.iteration import Parameters

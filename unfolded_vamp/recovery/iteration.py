@@ -10,11 +10,11 @@ from torch import Tensor
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy, inner, power
+from unfolded_vamp.linalg.lmmse import Fit
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.layer import State, Step, VAMPLayer
 from unfolded_vamp.network.output import Output
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.lmmse import Fit
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.task import Request
 

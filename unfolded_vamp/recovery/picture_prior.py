@@ -11,8 +11,8 @@ from torch import Tensor
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import power
+from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.operators.bases import Basis
-from unfolded_vamp.operators.probes import signs
 from unfolded_vamp.recovery.band_mixture import BandMixture
 
 _CONTEXTS = 8  # octaves of the neighbours' energy over the noise

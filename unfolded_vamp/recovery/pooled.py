@@ -7,7 +7,7 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.gaussian import noise_em_update
-from unfolded_vamp.operators.lmmse import Fit
+from unfolded_vamp.linalg.lmmse import Fit
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.iteration import Parameters
 

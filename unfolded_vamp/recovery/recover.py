@@ -15,11 +15,11 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_number
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.bases import Basis, check_basis
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.operators.probes import gaussian
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.recovery.answers import METHODS
 from unfolded_vamp.recovery.instrument import Instrument, checked_measurements

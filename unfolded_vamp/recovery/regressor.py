@@ -12,10 +12,10 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import CPU, Operator
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.prepared import Prepared
-from unfolded_vamp.operators.probes import gaussian
 from unfolded_vamp.operators.rows import RowMap, with_rows
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.recover import recover

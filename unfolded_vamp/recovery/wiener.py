@@ -9,9 +9,9 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.linalg.conjugate_gradients import solve
+from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.iterative import conjugate_gradients
-from unfolded_vamp.operators.probes import signs
 from unfolded_vamp.recovery import doubts
 from unfolded_vamp.recovery.answers import Answers
 from unfolded_vamp.recovery.task import LEAST_NOISE, Task, column_energies
@@ -68,7 +68,7 @@ def _filtered(
         return root * (A.adjoint(A.forward(root * u)) + load * root * u)
 
     tolerance = _ACCURACY * noise_var * (load * root**2).sum(-1, keepdim=True)
-    return root * conjugate_gradients(multiply, root * A.adjoint(y), tolerance, start / root)[0]
+    return root * solve(multiply, root * A.adjoint(y), tolerance, start / root)[0]
 
 
 def _factor(energies: Tensor) -> Tensor:

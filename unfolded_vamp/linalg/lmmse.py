@@ -1,17 +1,15 @@
 """Linear estimators: the measurements y = A x + n times a Gaussian belief about x."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import constant, power, widened
-from unfolded_vamp.operators.cholesky import solve_loaded
-
-if TYPE_CHECKING:
-    from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.linalg.cholesky import solve_loaded
+from unfolded_vamp.linalg.products import Products
 
 
 class Fit(NamedTuple):
@@ -44,7 +42,7 @@ class LinearEstimator(ABC):
         """ln det(I + Aᴴ A / load) for each signal, where the load is σn² Λ."""
         raise NotImplementedError
 
-    def fit(self, A: "Operator", y: Tensor, before: Belief, after: Belief) -> Fit:
+    def fit(self, A: Products, y: Tensor, before: Belief, after: Belief) -> Fit:
         """For the last call, which turned the belief `before` into `after`."""
         M, N = A.shape[-2:]
         resolved = N * (1 - before.precision / after.precision).mean(-1, keepdim=True)

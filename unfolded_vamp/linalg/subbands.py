@@ -1,18 +1,17 @@
 """The LMMSE estimate with one variance per band, from products alone."""
 
-from typing import TYPE_CHECKING
+from itertools import islice
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief
-from unfolded_vamp.core.tensors import energy, inner, power
-from unfolded_vamp.operators.lmmse import Fit, LinearEstimator
-from unfolded_vamp.operators.probes import signs
-
-if TYPE_CHECKING:
-    from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.linalg.conjugate_gradients import best_multiple, steps
+from unfolded_vamp.linalg.lmmse import Fit, LinearEstimator
+from unfolded_vamp.linalg.probes import signs
+from unfolded_vamp.linalg.products import Products
 
 _PROBE_ENTRIES = 2**13  # of all probes together, which gives a large band's variance to some 3%
 _MOST_PROBES = 32
@@ -33,7 +32,7 @@ class BandEstimator(LinearEstimator):
     # conditioned, and costs nothing: at a fixed point, such a belief is centred on the estimate.
     margin = 1.1
 
-    def __init__(self, A: "Operator", y: Tensor, bands: Bands) -> None:
+    def __init__(self, A: Products, y: Tensor, bands: Bands) -> None:
         M, N = A.shape[-2:]
         count = min(_MOST_PROBES, -(-_PROBE_ENTRIES // N))
         self.A = A
@@ -58,35 +57,30 @@ class BandEstimator(LinearEstimator):
         added = self.bands.means(power(self.g[1:]).mean(0)) / errors.clamp_min(1e-30)
         return Belief(belief.mean + D * self.g[0], belief.precision + self.bands.spread(added))
 
-    def fit(self, A: "Operator", y: Tensor, before: Belief, after: Belief) -> Fit:
+    def fit(self, A: Products, y: Tensor, before: Belief, after: Belief) -> Fit:
         """From u = K⁻¹ (y − A x̃), which an unfinished solve shortens as it does the probes'."""
         return Fit(self.noise_var * self.u[0], self.noise_var * energy(self.u[1:]).mean(0))
 
     def _solve(self, D: Tensor, noise_var: Tensor, b: Tensor) -> None:
         """Conjugate gradients for K u = b, which carry g = Aᴴ u along."""
-        tiny = torch.finfo(D.dtype).tiny
+        back = self.g
+
+        def multiply(v: Tensor) -> Tensor:
+            nonlocal back
+            back = self._adjoint(v)
+            return self._forward(D * back) + noise_var * v
+
         image = self._forward(D * self.g) + noise_var * self.u
-        share = inner(self.u, b) / inner(self.u, image).clamp_min(tiny)
-        u = share * self.u
-        g = share * self.g
-        residual = b - share * image
-        direction = residual
-        size = energy(residual)
+        share = best_multiple(self.u, image, b)
+        self.u = share * self.u
+        self.g = share * self.g
         tolerance = _ACCURACY * energy(b)
-        for _ in range(_MOST_STEPS):
-            back = self._adjoint(direction)
-            image = self._forward(D * back) + noise_var * direction
-            length = size / inner(direction, image).clamp_min(tiny)
-            u += length * direction
-            g += length * back
-            residual = residual - length * image
-            before = size
-            size = energy(residual)
+        search = steps(multiply, b - share * image, torch.finfo(D.dtype).tiny)
+        for length, direction, size in islice(search, _MOST_STEPS):
+            self.u += length * direction
+            self.g += length * back
             if (size <= tolerance).all():
                 break
-            direction = residual + size / before.clamp_min(tiny) * direction
-        self.u = u
-        self.g = g
 
     def _forward(self, x: Tensor) -> Tensor:
         return self.A.forward(x.flatten(0, 2)[None])[0].unflatten(0, x.shape[:3])

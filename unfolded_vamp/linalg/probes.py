@@ -1,30 +1,18 @@
-"""What products with seeded random vectors reveal of an operator that is never written out."""
+"""What products with seeded random vectors reveal of an operator that is never materialised."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
-from unfolded_vamp.core.tensors import energy, inner, power
+from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.linalg.products import Products
 
-if TYPE_CHECKING:
-    from unfolded_vamp.operators.base import Operator
-
-KRYLOV_STEPS = 300  # of Lanczos and of conjugate gradients: resolves a condition number near 100
 WHITENING_LOAD = 10.0  # σn² Λ over a column's energy. It settles near N over the non-zeros
 _COHERENCE_PROBES = 15
 _BLOCK_ENTRIES = 2**21  # of the vectors that are multiplied at once
 _NORM_PROBES = 64  # gives each norm to 9%. Equalising is exact with any norms, and only helps less
-_TRACE_ENTRIES = 2**16  # of all probes together, which gives a trace to about 0.5%
-_TRACE_PROBES = 32  # at most, since each costs two products per step
-
-
-class Quadrature(NamedTuple):
-    """Σ f(w) over the min(M, N) eigenvalues w of A Aᴴ is about Σ weights · f(nodes)."""
-
-    nodes: Tensor
-    weights: Tensor
 
 
 def signs(count: int, size: int, dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
@@ -41,7 +29,7 @@ def gaussian(
     return torch.randn(1, count, size, generator=generator, dtype=dtype).to(device)
 
 
-def written_out(A: "Operator") -> Tensor:
+def materialised(A: Products) -> Tensor:
     """A, from its products with unit vectors."""
     M, N = A.shape
     by_rows = N > 8 * M  # `forward` defines A, so the adjoint is used only where it saves much
@@ -57,7 +45,7 @@ def written_out(A: "Operator") -> Tensor:
 
 
 @torch.no_grad()
-def column_norms(A: "Operator") -> Tensor:
+def column_norms(A: Products) -> Tensor:
     """For random signs z, the mean of |Aᴴ z|² is each column's energy."""
     M, N = A.shape
     count = 8 if 8 * max(M, N) <= _BLOCK_ENTRIES else 1
@@ -79,7 +67,7 @@ def column_norms(A: "Operator") -> Tensor:
     return first.sqrt().to(A.dtype.to_real())
 
 
-def typical_coherence(A: "Operator") -> Tensor:
+def typical_coherence(A: Any) -> Tensor:
     """The LMMSE estimate of a unit vector is its column's whitened correlation with all others."""
     N = A.shape[-1]
     count = min(N, max(3, min(_COHERENCE_PROBES, _BLOCK_ENTRIES // N)))
@@ -92,43 +80,3 @@ def typical_coherence(A: "Operator") -> Tensor:
     spread = A.estimator(y, True)(Belief(torch.zeros_like(units), precision), noise_var).mean
     own = spread[0].abs()[units[0] != 0]
     return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median()
-
-
-def _gram_product(A: "Operator", v: Tensor) -> Tensor:
-    """A Aᴴ v or Aᴴ A v, whichever matrix is the smaller."""
-    M, N = A.shape
-    return A.forward(A.adjoint(v)) if M <= N else A.adjoint(A.forward(v))
-
-
-@torch.no_grad()
-def lanczos_quadrature(A: "Operator") -> Quadrature:
-    """Stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017), one run for every layer."""
-    rank = min(A.shape)
-    count = min(_TRACE_PROBES, -(-_TRACE_ENTRIES // rank))
-    v = signs(count, rank, A.dtype, A.device) / rank**0.5
-    previous = torch.zeros_like(v)
-    beta = v.real.new_zeros(1, count, 1)
-    pivot = torch.ones_like(beta)
-    residual = torch.ones_like(beta)  # of conjugate gradients on the same vectors
-    tiny = torch.finfo(beta.dtype).tiny
-    alphas = []
-    betas = []
-    for _ in range(min(rank, KRYLOV_STEPS)):
-        following = _gram_product(A, v) - beta * previous
-        alpha = inner(v, following)
-        following -= alpha * v
-        pivot = (alpha - beta.square() / pivot).clamp_min(tiny)
-        beta = energy(following).sqrt()
-        alphas.append(alpha.flatten())
-        betas.append(beta.flatten())
-        residual = residual * beta / pivot
-        if residual.max() < 1e-3:  # the quadrature's error is about the square of this
-            break
-        previous = v
-        v = following / beta.clamp_min(tiny)
-
-    diagonal = torch.stack(alphas, 1).cpu().double()
-    below = torch.stack(betas, 1).cpu().double()[:, :-1]
-    nodes, vectors = torch.linalg.eigh(diagonal.diag_embed() + below.diag_embed(-1))
-    weights = vectors[:, 0].square() * (rank / count)
-    return Quadrature(nodes.flatten().clamp_min(0).to(beta), weights.flatten().to(beta))
