@@ -18,7 +18,7 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.operators import base
+from unfolded_vamp.linalg import matrix_free
 
 pytestmark = pytest.mark.filterwarnings("error")
 SMALL = {"N": 60, "M": 30, "s": 3}
@@ -51,7 +51,7 @@ FORMS = {
 @pytest.fixture
 def all_large(monkeypatch):
     """No operator counts as small, so each takes the path of the large ones."""
-    monkeypatch.setattr(base, "SMALL", 0)
+    monkeypatch.setattr(matrix_free, "SMALL", 0)
 
 
 @pytest.fixture
@@ -84,7 +84,7 @@ def test_a_small_operator_gives_the_result_of_its_array(form, is_complex):
 def test_a_large_operator_is_within_a_tenth_of_its_array(form, family, all_large, monkeypatch):
     A, y, x, *_ = problem(16, **family)
     expected = decibels(recover(A, y).x, x)
-    monkeypatch.setattr(base.Operator, "_written_out", None)
+    monkeypatch.setattr(matrix_free.MatrixFree, "_materialised", None)
     result = recover(FORMS[form](A), y)
     assert decibels(result.x, x) == pytest.approx(expected, abs=10 * np.log10(1.1))
 

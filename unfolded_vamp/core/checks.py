@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.core.limits import MAX_ENTRIES
 
 
 def check_number(
@@ -52,6 +53,15 @@ def check_count(name: str, value: Any, at_least: int = 1, at_most: float = math.
     if int(value) > at_most:
         raise InputError(f"{name} must be at most {at_most:,}, not {int(value):,}.")
     return int(value)
+
+
+def check_shape(shape: Any) -> tuple[int, int]:
+    """Return `shape` as (M, N), if it is one."""
+    if not hasattr(shape, "__len__") or len(shape) != 2:
+        raise InputTypeError(f"An operator's shape must be (M, N), not {shape!r}.")
+    M = check_count("M", shape[0], at_most=MAX_ENTRIES)
+    N = check_count("N", shape[1], at_most=MAX_ENTRIES)
+    return M, N
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:

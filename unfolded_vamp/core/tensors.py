@@ -26,6 +26,13 @@ def energy(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square()  # one pass, and no copy
 
 
+def root(squares: Tensor) -> Tensor:
+    """The square root, with a finite gradient at 0."""
+    if squares.requires_grad:
+        squares = squares.clamp_min(torch.finfo(squares.dtype).tiny)
+    return squares.sqrt()
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real part of aᴴ b along the last axis, which is kept."""
     return (a.conj() * b).real.sum(-1, keepdim=True)
@@ -42,7 +49,7 @@ def narrowed(x: Tensor) -> Tensor:
 
 
 def constant(value: float, like: Tensor) -> Tensor:
-    """`value` as a kept tensor: on short signals, a Python number doubles an operation's time."""
+    """`value` as a cached tensor: on short signals, a Python number doubles an operation's time."""
     if is_traced():  # a tracer's tensors must not outlive it
         return torch.full((), value, dtype=like.dtype, device=like.device)
     return _constant(value, like.dtype, like.device)
@@ -87,7 +94,7 @@ def outlasting() -> Iterator[None]:
         yield
 
 
-class kept(Generic[T]):
+class cached(Generic[T]):
     """`functools.cached_property` without its lock, which on Python 3.11 all instances share."""
 
     def __init__(self, compute: Callable[[Any], T]) -> None:

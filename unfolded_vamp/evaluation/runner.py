@@ -17,7 +17,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from unfolded_vamp.evaluation.ledger import Ledger, Scores
-from unfolded_vamp.operators.dense import Dense
+from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.priors.stored_form import describe_prior
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import Problems, ProblemSource
@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
     number: int
     problems: Problems
-    A: Dense
+    A: DenseMatrix
     top_s: int | None
 
     def nmse(self, estimates: Tensor) -> Tensor:
@@ -92,13 +92,13 @@ class Runner:
         fixed = None
         size = min(_BLOCK_PROBLEMS, max(1, _BLOCK_ENTRIES // (source.data.M * source.data.N)))
         if source.matrix is not None:
-            fixed = Dense(source.matrix[None].to(self.device), constant=True)
+            fixed = DenseMatrix(source.matrix[None].to(self.device), constant=True)
             size = 2 * _BLOCK_PROBLEMS
 
         def work(number: int) -> dict[str, Scores]:
             problems = source.draw(stream, number, size, 1).first(count - number * size)
             problems = problems.to(self.device)
-            A = fixed or Dense(problems.A, constant=True)
+            A = fixed or DenseMatrix(problems.A, constant=True)
             return _score_block(Block(number, problems, A, source.top_s), methods)
 
         identities = {name: method.identity for name, method in methods.items()}
@@ -153,7 +153,7 @@ def _score_block(block: Block, methods: Mapping[str, Method]) -> dict[str, Score
         if method.spectrum not in shared:
             start = time.perf_counter()
             for group in block.A.parts():
-                A = group.equalized.operator if method.spectrum == "equalized" else group
+                A = group.equalized.matrix if method.spectrum == "equalized" else group
                 _ = A.dense and A.dense.spectrum
             shared[method.spectrum] = time.perf_counter() - start
         start = time.perf_counter()

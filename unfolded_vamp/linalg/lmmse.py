@@ -10,6 +10,7 @@ from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import constant, power, widened
 from unfolded_vamp.linalg.cholesky import solve_loaded
 from unfolded_vamp.linalg.products import Products
+from unfolded_vamp.linalg.spectrum import Spectrum
 
 
 class Fit(NamedTuple):
@@ -47,14 +48,6 @@ class LinearEstimator(ABC):
         M, N = A.shape[-2:]
         resolved = N * (1 - before.precision / after.precision).mean(-1, keepdim=True)
         return Fit(y - A.forward(after.mean), (M - resolved).clamp_min(1e-9 * M))
-
-
-class Spectrum(NamedTuple):
-    """A Aᴴ = U diag(w) Uᴴ and B = Uᴴ A, for K matrices and R = min(M, N)."""
-
-    U: Tensor  # (K, M, R)
-    w: Tensor  # (K, 1, R)
-    B: Tensor  # (K, R, N)
 
 
 class SpectralEstimator(LinearEstimator):

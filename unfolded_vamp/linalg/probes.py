@@ -1,17 +1,12 @@
 """What products with seeded random vectors reveal of an operator that is never materialised."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.belief import Belief
-from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.core.tensors import power
 from unfolded_vamp.linalg.products import Products
 
-WHITENING_LOAD = 10.0  # σn² Λ over a column's energy. It settles near N over the non-zeros
-_COHERENCE_PROBES = 15
-_BLOCK_ENTRIES = 2**21  # of the vectors that are multiplied at once
+BLOCK_ENTRIES = 2**21  # of the vectors that are multiplied at once
 _NORM_PROBES = 64  # gives each norm to 9%. Equalising is exact with any norms, and only helps less
 
 
@@ -38,7 +33,7 @@ def materialised(A: Products) -> Tensor:
     multiply = A.adjoint if by_rows else A.forward
     blocks = [
         multiply((chosen[:, None] == places).to(A.dtype)[None])[0]
-        for chosen in places.split(max(1, _BLOCK_ENTRIES // max(M, N)))
+        for chosen in places.split(max(1, BLOCK_ENTRIES // max(M, N)))
     ]
     matrix = torch.cat(blocks)
     return (matrix.conj().resolve_conj() if by_rows else matrix.mT).contiguous()
@@ -48,7 +43,7 @@ def materialised(A: Products) -> Tensor:
 def column_norms(A: Products) -> Tensor:
     """For random signs z, the mean of |Aᴴ z|² is each column's energy."""
     M, N = A.shape
-    count = 8 if 8 * max(M, N) <= _BLOCK_ENTRIES else 1
+    count = 8 if 8 * max(M, N) <= BLOCK_ENTRIES else 1
     first = torch.zeros(N, dtype=torch.float64, device=A.device)
     second = torch.zeros_like(first)
     for seed in range(_NORM_PROBES // count):
@@ -65,18 +60,3 @@ def column_norms(A: Products) -> Tensor:
         shrunk = (kept_share * (logarithms - logarithms.mean())).exp()
         first[seen] = shrunk * (energies.mean() / shrunk.mean())
     return first.sqrt().to(A.dtype.to_real())
-
-
-def typical_coherence(A: Any) -> Tensor:
-    """The LMMSE estimate of a unit vector is its column's whitened correlation with all others."""
-    N = A.shape[-1]
-    count = min(N, max(3, min(_COHERENCE_PROBES, _BLOCK_ENTRIES // N)))
-    places = ((torch.arange(count, device=A.device) + 0.5) * (N / count)).long()
-    units = (places[:, None] == torch.arange(N, device=A.device)).to(A.dtype)[None]
-    y = A.forward(units)
-    # So small a noise asks a solver for all of its accuracy.
-    noise_var = 1e-3 * energy(y).mean() / min(A.shape[-2:]) + torch.finfo(A.dtype).tiny
-    precision = (WHITENING_LOAD * energy(y).mean() / noise_var).expand(1, count, 1)
-    spread = A.estimator(y, True)(Belief(torch.zeros_like(units), precision), noise_var).mean
-    own = spread[0].abs()[units[0] != 0]
-    return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median()

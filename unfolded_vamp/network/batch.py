@@ -12,7 +12,7 @@ from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.core.tensors import FLOATS, energy
 from unfolded_vamp.likelihoods.base import Likelihood
-from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.convert import as_operator
 
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
@@ -24,7 +24,7 @@ class Chunk(NamedTuple):
     """Some signals of some matrices, and their place in the (B, S) batch."""
 
     place: tuple[slice, slice]
-    A: Operator
+    A: Matrix
 
 
 class Batch:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import energy, power, widened
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.stored_form import decode_all, encode_all
 
 _SAME_MATRIX = 0.01  # the relative difference up to which a matrix is the same, as after rounding
@@ -106,7 +106,7 @@ class Calibration:
     variances: VarianceMap
     familiar: Familiar
 
-    def is_other_matrix(self, A: Operator) -> bool:
+    def is_other_matrix(self, A: Matrix) -> bool:
         """Whether A differs from the training's by more than its units."""
         if self.sketch is None:
             return False
@@ -129,11 +129,11 @@ class Calibration:
         return cls(**fields)
 
 
-def sketch_of(A: Operator) -> Tensor:
+def sketch_of(A: Matrix) -> Tensor:
     """Two products, which tell one matrix from another."""
     probes = gaussian(2, A.shape[-1], torch.float64, torch.device("cpu"))
     return A.forward(probes.to(A.device, A.dtype)).detach()
 
 
-def gain_of(A: Operator) -> float:
-    return float(power(A.column_norms()).mean().sqrt())
+def gain_of(A: Matrix) -> float:
+    return float(power(A.norms).mean().sqrt())

@@ -7,9 +7,9 @@ from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import constant, power
 from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.subbands import BandEstimator
 from unfolded_vamp.network.output import Output, Reading
-from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
 
 NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
@@ -24,7 +24,7 @@ class Estimators:
 
     def __init__(
         self,
-        A: Operator,
+        A: Matrix,
         y: Tensor,
         noise_var: Tensor,
         prior: Prior,
@@ -50,7 +50,7 @@ class Estimators:
     @classmethod
     def posed(
         cls,
-        A: Operator,
+        A: Matrix,
         y: Tensor,
         noise_var: Tensor,
         prior: Prior,
@@ -92,7 +92,7 @@ class Estimators:
         """What y says of A x under the prior alone, if there is a likelihood."""
         if self.output is None:
             return None
-        columns = power(self.A.column_norms()).reshape(-1, 1, self.N)
+        columns = power(self.A.norms).reshape(-1, 1, self.N)
         variance = (columns / belief.precision).sum(-1, keepdim=True) / self.y.shape[-1]
         return self.output.measured(self.A.forward(belief.mean), variance, self.noise_var)
 

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
-from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count
+from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.tensors import full_precision, is_traced, power
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
@@ -21,7 +22,7 @@ from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
 from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, schedule
 from unfolded_vamp.network.traced import run_traced
 from unfolded_vamp.network.whitened import Whitened
-from unfolded_vamp.operators.base import Operator, check_shape
+from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
 
@@ -253,7 +254,7 @@ class UnfoldedVAMP(nn.Module):
 
     def unfold(
         self,
-        A: Operator,
+        A: Matrix,
         y: Tensor,
         noise_var: Tensor,
         d: Sequence[Tensor],
@@ -276,7 +277,7 @@ class UnfoldedVAMP(nn.Module):
             batch.stalled |= estimators.linear.stalled
 
     def pose(
-        self, A: Operator, y: Tensor, noise_var: Tensor, unit: float | Tensor
+        self, A: Matrix, y: Tensor, noise_var: Tensor, unit: float | Tensor
     ) -> tuple[Estimators, Whitened | None]:
         """The estimators, in the prior's own coordinates if it has such."""
         whitened = None

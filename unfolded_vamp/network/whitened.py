@@ -9,14 +9,14 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.priors.base import Whitening
 
 
 class Whitened:
     """y = A x + n with x = mean + basis u, as a problem in u: `self.y` = `self.A` u + n."""
 
-    def __init__(self, whitening: Whitening, A: Operator, y: Tensor, noise_var: Tensor) -> None:
+    def __init__(self, whitening: Whitening, A: Matrix, y: Tensor, noise_var: Tensor) -> None:
         if len(whitening.basis) != A.shape[-1]:
             raise InputError(
                 f"The prior was fitted to signals of {len(whitening.basis)} entries, and A has "

@@ -3,7 +3,9 @@
 import sys
 
 from unfolded_vamp.linalg import lanczos, lmmse
+from unfolded_vamp.operators import base
+from unfolded_vamp.operators import convert as convert  # which tells `@` of other libraries' types
 
 # Pickles and `estimator` hooks of version 0.2 name classes by these paths.
-sys.modules[f"{__name__}.lmmse"] = lmmse
-sys.modules[f"{__name__}.probes"] = lanczos
+for _name, _module in {"composed": base, "lmmse": lmmse, "probes": lanczos}.items():
+    sys.modules[f"{__name__}.{_name}"] = _module

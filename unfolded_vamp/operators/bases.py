@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError, InputTypeError
-from unfolded_vamp.core.tensors import kept
+from unfolded_vamp.core.tensors import cached
 from unfolded_vamp.operators.base import Operator, operand
 from unfolded_vamp.operators.imaging import check_sides
 
@@ -133,7 +133,7 @@ class Wavelet(Basis):
         """Edges persist: to the neighbours, across the orientations, and from the coarser level."""
         return self._in_numpy(self._context, squares)
 
-    @kept
+    @cached
     def _details(self) -> list[list[Place]]:
         """For each level from the coarsest, the places of its orientations."""
         levels = []

@@ -1,4 +1,4 @@
-"""The door for operators that users wrote: the dot test, and the dtype that their products need."""
+"""Checks of operators that users wrote: the dot test, and the dtype that their products need."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,30 +6,41 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import all_finite
+from unfolded_vamp.core.checks import all_finite, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import widened
+from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.linalg.matrix_free import MatrixFree
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.operators.base import Operator, ReadyOperator, check_shape
+from unfolded_vamp.linalg.products import Product
 
 TOLERANCE = 1e-3  # far above the rounding of single precision, and far below any slip in a formula
 _PAIRS = 3  # of probes, since one pair can agree by chance
 
-Product = Callable[[Tensor], Tensor]
 
+class Checked(MatrixFree):
+    """`source`, with products that take and give one dtype, and have a gradient.
 
-class Checked(ReadyOperator):
-    """`source`, with products that take and give one dtype, and have a gradient."""
+    Args:
+        norms: gives the column norms, if the source knows them.
+    """
 
-    def __init__(self, source: Operator, dtype: torch.dtype, device: torch.device) -> None:
+    def __init__(
+        self,
+        source: Any,
+        dtype: torch.dtype,
+        device: torch.device,
+        norms: Callable[[], Tensor] | None = None,
+    ) -> None:
         self.source = source
+        self._norms = norms
         self.shape = check_shape(getattr(source, "shape", None))
         self.device = device
         self.native, image, back = self._first_products(dtype.to_real())
         if image.is_complex() or back.is_complex():
             self.native = self.native.to_complex()
-        self.dtype = dtype.to_complex() if self.native.is_complex else dtype
-        self.trainable = image.requires_grad
+        dtype = dtype.to_complex() if self.native.is_complex else dtype
+        Matrix.__init__(self, self.shape, dtype, device, image.requires_grad)
         if device.type != "meta":
             with torch.no_grad():
                 self._dot_test()
@@ -41,9 +52,9 @@ class Checked(ReadyOperator):
         return self._differentiable(y, self._adjoint, self._forward)
 
     def column_norms(self) -> Tensor:
-        if type(self.source).column_norms is Operator.column_norms:
+        if self._norms is None:
             return super().column_norms()
-        return torch.as_tensor(self.source.column_norms()).to(self.device, self.dtype.to_real())
+        return torch.as_tensor(self._norms()).to(self.device, self.dtype.to_real())
 
     def _differentiable(self, values: Tensor, product: Product, transposed: Product) -> Tensor:
         if self.trainable or not values.requires_grad:

@@ -9,8 +9,8 @@ from unfolded_vamp.core.checks import check_finite
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_dense
-from unfolded_vamp.operators.base import CPU, Operator, check_shape, operand
-from unfolded_vamp.operators.composed import Composed
+from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.operators.base import ADAPTERS, CPU, Operator, matrix_free
 from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.operators.foreign import Foreign
 from unfolded_vamp.operators.sparse import Sparse
@@ -26,36 +26,28 @@ def as_operator(A: Any) -> Operator:
     Raises:
         InputError: if A is none of these, is not finite, or has a missing or wrong adjoint.
     """
-    return _matrix_free(A) or _dense(A)
+    return matrix_free(A) or _dense(A)
 
 
-def product(left: Any, right: Any) -> Any:
-    """`left @ right`, where one is an operator. With a dense array, the result is such an array."""
-    first = _matrix_free(left)
-    second = _matrix_free(right)
-    if first is not None and second is not None:
-        return Composed(first, second)
-    array = right if second is None else left
-    values = as_tensor("The array", array)
-    if first is not None:
-        A = first.checked(values.dtype, values.device)
-        rows = values if values.dim() < 2 else values.mT
-        result = A.forward(operand("The array's columns", rows, A.shape[-1], A.dtype))
-        result = result if values.dim() < 2 else result.mT
-    else:
-        assert second is not None
-        A = second.checked(values.dtype, values.device)
-        result = A.adjoint(operand("The array", values.conj(), A.shape[-2], A.dtype)).conj()
-    return result if isinstance(array, Tensor) else result.numpy(force=True)
+class _Ready(Operator):
+    """A matrix of the solvers, where an operator is asked for."""
+
+    def __init__(self, A: Matrix) -> None:
+        self.A = A
+        self.shape = A.shape
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.A.forward(x)
+
+    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
+        return self.A.converted(dtype, device)
 
 
-def _matrix_free(A: Any) -> Operator | None:
+def _adapted(A: Any) -> Operator | None:
     if isinstance(A, Tensor):
         return Sparse.from_tensor(A) if A.layout != torch.strided and A.dim() == 2 else None
-    if isinstance(A, Operator):
-        if not hasattr(A, "shape"):
-            check_shape(None)
-        return A
+    if isinstance(A, Matrix):
+        return _Ready(A)
     # Asking the class keeps a DataFrame's column of that name out of it.
     if hasattr(type(A), "tocoo") and A.ndim == 2:
         return Sparse.from_scipy(A)
@@ -64,6 +56,9 @@ def _matrix_free(A: Any) -> Operator | None:
         operator.checked(torch.float64, CPU)
         return operator
     return None
+
+
+ADAPTERS.append(_adapted)
 
 
 def _dense(A: Any) -> Dense:

@@ -1,29 +1,26 @@
-"""Sparse matrices, which stay sparse unless they are small."""
+"""Sparse tensors and SciPy's sparse arrays."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import all_finite
+from unfolded_vamp.core.checks import all_finite, check_shape
 from unfolded_vamp.core.conversion import as_floats, as_tensor
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import kept, power
-from unfolded_vamp.operators.base import Operator, check_shape, operand
+from unfolded_vamp.linalg.sparse import SparseMatrix, conjugate_transpose, multiply
+from unfolded_vamp.operators.base import Operator, operand
 
 
 class Sparse(Operator):
-    """A matrix from a coalesced COO tensor. Its products run on compressed rows of A and of Aᴴ."""
+    """A matrix from a coalesced COO tensor."""
 
     def __init__(self, entries: Tensor) -> None:
         self.entries = entries
         self.shape = tuple(entries.shape)
         self.dtype = entries.dtype
         self.device = entries.device
-        self.trainable = entries.requires_grad
 
     @classmethod
     def from_tensor(cls, matrix: Tensor) -> "Sparse":
@@ -50,47 +47,12 @@ class Sparse(Operator):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return _multiply(self._rows, operand("x", x, self.shape[1], self.dtype))
+        return multiply(self.entries, operand("x", x, self.shape[1], self.dtype))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return _multiply(self._adjoint_rows, operand("y", y, self.shape[0], self.dtype))
+        y = operand("y", y, self.shape[0], self.dtype)
+        return multiply(conjugate_transpose(self.entries), y)
 
-    def column_norms(self) -> Tensor:
-        squares = power(self.entries.values().detach())
-        columns = self.entries.indices()[1]
-        return squares.new_zeros(self.shape[1]).index_add_(0, columns, squares).sqrt()
-
-    def to_dense(self) -> Tensor:
-        check_entries("A", self.shape, "Leave it sparse")
-        return self.entries.to_dense()
-
-    def checked(self, dtype: torch.dtype, device: torch.device) -> "Sparse":
+    def checked(self, dtype: torch.dtype, device: torch.device) -> SparseMatrix:
         entries = self.entries.to(device, torch.promote_types(self.dtype, dtype))
-        return Sparse(entries if torch.is_grad_enabled() else entries.detach())
-
-    def snapshot(self) -> Operator:
-        return Sparse(self.entries.clone())
-
-    @kept
-    def _rows(self) -> Tensor:
-        return _compressed(self.entries)
-
-    @kept
-    def _adjoint_rows(self) -> Tensor:
-        places = self.entries.indices().flip(0)
-        values = self.entries.values().conj().resolve_conj()
-        entries = torch.sparse_coo_tensor(places, values, self.shape[::-1], check_invariants=False)
-        return _compressed(entries.coalesce())
-
-
-def _compressed(entries: Tensor) -> Tensor:
-    if entries.requires_grad:  # only the COO layout has a gradient that stays sparse
-        return entries
-    with warnings.catch_warnings(action="ignore"):  # torch calls the layout a beta
-        return entries.to_sparse_csr()
-
-
-def _multiply(matrix: Tensor, x: Tensor) -> Tensor:
-    columns = x.reshape(-1, x.shape[-1]).mT.contiguous()
-    product = torch.sparse.mm(matrix.to(x.dtype), columns)
-    return product.mT.contiguous().view(*x.shape[:-1], -1)
+        return SparseMatrix(entries if torch.is_grad_enabled() else entries.detach())

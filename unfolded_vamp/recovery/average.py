@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy, narrowed, widened
-from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.recovery import doubts
@@ -59,7 +59,7 @@ class PooledFit(NamedTuple):
         return not error <= doubts.VAGUE * (error + energy(self.posterior.mean).sum())
 
 
-def fit_pooled(A: Operator, y: Tensor, request: Request) -> PooledFit:
+def fit_pooled(A: Matrix, y: Tensor, request: Request) -> PooledFit:
     """Estimate what was not given, for y (B, S, M), from a sample that spans its energies."""
     M, N = A.shape[-2:]
     count = max(1, _LEAST_ENTRIES // N, min(_SAMPLE_SIGNALS, _MOST_ENTRIES // N))

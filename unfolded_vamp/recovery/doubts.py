@@ -93,7 +93,7 @@ def check_fixed_point(
 
 def mostly_alike(task: Task) -> bool:
     """Whether most columns have a near twin."""
-    return bool(task.A.equalized.operator.coherence.median() > ALIKE)
+    return bool(task.A.equalized.matrix.coherence.median() > ALIKE)
 
 
 def check_columns(task: Task, answers: Answers, limit: float = ALIKE) -> None:
@@ -102,7 +102,7 @@ def check_columns(task: Task, answers: Answers, limit: float = ALIKE) -> None:
 
 
 def _uses_columns_above(task: Task, answers: Answers, coherence: float) -> Tensor:
-    columns = task.A.equalized.operator.coherence > coherence
+    columns = task.A.equalized.matrix.coherence > coherence
     return answers.support_probability[:, columns].sum(-1) > 0.5
 
 

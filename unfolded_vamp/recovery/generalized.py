@@ -5,8 +5,8 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.gaussian import allowed_misfit
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.output import Output, Reading
-from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.recovery import doubts
 from unfolded_vamp.recovery.answers import Answers, Doubt
 from unfolded_vamp.recovery.scaled import Scaled
@@ -15,7 +15,7 @@ from unfolded_vamp.recovery.task import Request, Task, column_energies
 
 
 def solve_generalized(
-    A: Operator, reading: Reading, request: Request
+    A: Matrix, reading: Reading, request: Request
 ) -> tuple[Answers, Tensor, Tensor | None]:
     """For all B · S signals: the answers, each row's offset, and its odds of being an outlier."""
     found = []
@@ -28,9 +28,7 @@ def solve_generalized(
     return Answers.joined(list(answers)), torch.cat(offsets), joined
 
 
-def _solve(
-    A: Operator, reading: Reading, request: Request
-) -> tuple[Answers, Tensor, Tensor | None]:
+def _solve(A: Matrix, reading: Reading, request: Request) -> tuple[Answers, Tensor, Tensor | None]:
     likelihood = reading.likelihood
     columns = column_energies(A).flatten()
     z = likelihood.guess(reading.y)

@@ -11,10 +11,10 @@ from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy, inner, power
 from unfolded_vamp.linalg.lmmse import Fit
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.layer import State, Step, VAMPLayer
 from unfolded_vamp.network.output import Output
-from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.task import Request
 
@@ -64,7 +64,7 @@ class FixedPoint(NamedTuple):
 
 
 def iterate(
-    A: Operator,
+    A: Matrix,
     y: Tensor,
     scale: Tensor,
     parameters: Parameters,
@@ -132,7 +132,7 @@ def iterate(
     return FixedPoint(step, before.to_linear, estimators, settled, n_iter)
 
 
-def log_evidence(A: Operator, point: FixedPoint) -> Tensor | None:
+def log_evidence(A: Matrix, point: FixedPoint) -> Tensor | None:
     """Expectation propagation's estimate of ln p(y) per signal, if the prior knows its own.
 
     It is ln Z_linear + ln Z_prior − ln Z_both, where each Z is the integral of a factor times its

@@ -14,11 +14,10 @@ from torch import Tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.likelihoods.gaussian import Gaussian
 from unfolded_vamp.likelihoods.stacked import Stacked, stacked
+from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
+from unfolded_vamp.linalg.rows import Centring, RowMap, with_rows
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.output import Reading
-from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.dense import Dense
-from unfolded_vamp.operators.rows import Centring, RowMap, with_rows
 from unfolded_vamp.recovery.answers import Answers, Doubt, tier
 from unfolded_vamp.recovery.generalized import solve_generalized
 from unfolded_vamp.recovery.instrument import Instrument
@@ -90,7 +89,7 @@ def _by_groups(
 
 def _groups(
     batch: Batch, weights: Tensor, levels: Tensor | None
-) -> Iterator[tuple[Operator, tuple[slice, slice | Tensor]]]:
+) -> Iterator[tuple[Matrix, tuple[slice, slice | Tensor]]]:
     """Signals with the same weights and level, by their matrix and their place in the batch."""
     keys = (weights if levels is None else torch.cat([weights, levels], -1)).log().float()
     if (keys == keys[:1, :1]).all():
@@ -103,7 +102,7 @@ def _groups(
 
 
 def _solve_white(
-    A: Operator, y: Tensor, batch: Batch | None, real: bool, request: Request, solve: Solver
+    A: Matrix, y: Tensor, batch: Batch | None, real: bool, request: Request, solve: Solver
 ) -> Outcome:
     """`batch` is A and y, if they are one already."""
     if not (real and y.is_complex()):
@@ -183,14 +182,14 @@ def _without_outliers(
         place = (slice(b, b + 1), slice(s, s + 1))
         A = batch.A.dense.stack[b]
         spikes = torch.eye(M).to(A) * (A.norm() / batch.N**0.5)
-        wide = Dense(torch.cat([A, spikes], 1))
+        wide = DenseMatrix(torch.cat([A, spikes], 1))
         levels = None if instrument.levels is None else instrument.levels[place]
         one = replace(instrument, levels=levels, weights=weights[place])
         first = _by_groups(_batch_of(wide, batch.y[place]), one, blind, solve, False).answers
         wrong = first.support_probability[0, batch.N :] * (weights[b, s] > 0)
         one = replace(one, weights=weights[place] * (wrong < 0.5))
         if tier(first.doubt) < 2 and (wrong > 0.5).sum() < weights[b, s].count_nonzero() / 2:
-            narrow = _batch_of(Dense(A), batch.y[place])
+            narrow = _batch_of(DenseMatrix(A), batch.y[place])
             found = _by_groups(narrow, one, request, solve, own_units).answers
             if found.doubt < answers.doubt[signal]:
                 answers[signal : signal + 1] = found
@@ -201,5 +200,5 @@ def _image(batch: Batch, x: Tensor) -> Tensor:
     return batch.A.forward(x.to(batch.y.dtype).view(*batch.y.shape[:2], -1))
 
 
-def _batch_of(A: Operator, y: Tensor) -> Batch:
+def _batch_of(A: Matrix, y: Tensor) -> Batch:
     return Batch(A, y if len(A.shape) == 3 else y[0])

@@ -146,7 +146,10 @@ def recover(
             request = request._replace(prior=prior.working_copy(dtype, batch.y.device))
         if basis is not None:
             check_basis(basis, batch.N)
-            batch = Batch(batch.A.after(basis), batch.y.view(*batch.shape, -1))
+            batch = Batch(
+                batch.A.after(basis.checked(batch.A.dtype, batch.A.device)),
+                batch.y.view(*batch.shape, -1),
+            )
         if bands is not None:
             request = request._replace(bands=Bands.from_labels(bands, batch.N, batch.y.device))
         elif basis is not None:

@@ -12,11 +12,11 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
 from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.operators.base import CPU, Operator
+from unfolded_vamp.linalg.rows import RowMap, with_rows
+from unfolded_vamp.operators.base import CPU
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.operators.prepared import Prepared
-from unfolded_vamp.operators.rows import RowMap, with_rows
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.recover import recover
 from unfolded_vamp.recovery.verdict import RecoveryWarning
@@ -112,20 +112,19 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _recovered(self, A: Operator | None, measured: torch.Tensor) -> list[tuple[Any, ...]]:
+    def _recovered(self, A: Matrix | None, measured: torch.Tensor) -> list[tuple[Any, ...]]:
         """Per target: the coefficients, their variances and probabilities, the noise, n_iter."""
         N = self.n_features_in_
         if A is None or not A.forward(gaussian(1, N, torch.float64, CPU)).any():  # X is constant
             noises = energy(measured)[:, 0] / max(1, measured.shape[1])
             return [(np.zeros(N), np.zeros(N), np.zeros(N), float(noise), 0) for noise in noises]
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        prepared = Prepared(A)
         fits = []
         for y in measured.numpy():
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", RecoveryWarning)
                 found = recover(
-                    prepared,
+                    A,
                     y,
                     self.noise_var,
                     self.prior,

@@ -23,7 +23,7 @@ class Scaled:
     def __init__(self, task: Task, equalize: bool = True) -> None:
         request = self.request = task.request
         self.A, relative, gain = task.A.equalized
-        column_energy = float(power(self.A.column_norms()).mean())
+        column_energy = float(power(self.A.norms).mean())
         if not equalize:
             self.A = task.A.divided(gain.expand(1, 1, task.N))
             relative = torch.ones_like(gain)

@@ -4,7 +4,7 @@ import torch
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
@@ -23,7 +23,7 @@ def summary_noise(answers: Answers) -> float:
     return float(noise.mean()) if len(noise) else 0.0
 
 
-def summary_prior(A: Operator, answers: Answers, is_complex: bool, bands: Bands | None) -> Prior:
+def summary_prior(A: Matrix, answers: Answers, is_complex: bool, bands: Bands | None) -> Prior:
     """The scale mixture that EM fits to the posteriors' non-zeros."""
     squares = power(answers.mean) + answers.variance
     scale = None

@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.bases import Basis
 from unfolded_vamp.priors.base import Prior
 
@@ -47,7 +47,7 @@ class Request(NamedTuple):
 class Task:
     """One matrix, and its measurements y of the shape (1, S, M)."""
 
-    A: Operator
+    A: Matrix
     y: Tensor
     request: Request
 
@@ -77,7 +77,7 @@ class Task:
         return energy(self.y - self.A.forward(x[None])).flatten()
 
 
-def column_energies(A: Operator) -> Tensor:
+def column_energies(A: Matrix) -> Tensor:
     """Each column's squared norm, in the shape (K, 1, N)."""
     unit, scale, gain = A.equalized
-    return (power(scale * gain) * power(unit.column_norms()).mean()).expand(-1, 1, A.shape[-1])
+    return (power(scale * gain) * power(unit.norms).mean()).expand(-1, 1, A.shape[-1])

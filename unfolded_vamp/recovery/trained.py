@@ -134,7 +134,7 @@ def _with_fitted_parameters(
 
 
 def _column_energies(batch: Batch) -> Tensor:
-    return batch.A.column_norms().reshape(-1, batch.N).square().mean(0)
+    return batch.A.norms.reshape(-1, batch.N).square().mean(0)
 
 
 def _rescaled(prior: Prior, factor: float) -> Prior:

@@ -16,7 +16,7 @@ _EM_STEPS = 5  # from within one step of the grid, these reach the scale to a fr
 
 def factor_by_power(prior: Prior, batch: Batch) -> float:
     """The factor on x that explains the power of y, or 1 if that is within half a decade."""
-    expected = float(energy(batch.A.column_norms()).mean()) * prior.energy
+    expected = float(energy(batch.A.norms).mean()) * prior.energy
     decades = math.log10(float(energy(batch.y).mean()) / expected or 1) / 2
     if abs(decades) < 0.5:
         return 1.0

@@ -10,8 +10,8 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.linalg.conjugate_gradients import solve
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import signs
-from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.recovery import doubts
 from unfolded_vamp.recovery.answers import Answers
 from unfolded_vamp.recovery.task import LEAST_NOISE, Task, column_energies
@@ -58,7 +58,7 @@ def solve_wiener(task: Task) -> Answers:
 
 
 def _filtered(
-    A: Operator, y: Tensor, variance: Tensor, noise_var: Tensor, columns: Tensor, start: Tensor
+    A: Matrix, y: Tensor, variance: Tensor, noise_var: Tensor, columns: Tensor, start: Tensor
 ) -> Tensor:
     """(Aᴴ A + σn² / variance)⁻¹ Aᴴ y, by conjugate gradients with the diagonal taken out."""
     load = noise_var / variance

@@ -13,9 +13,9 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision, power
+from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
-from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import Problems, ProblemSource
 from unfolded_vamp.storage import checkpoint as stored
@@ -89,7 +89,7 @@ class VAMPModule(LightningModule):
         self.validated: Validated | None = None
         self._parts: dict[str, list[Tensor]] = {}
         self._seen: list[Validated] = []
-        self._fixed: Dense | None = None
+        self._fixed: DenseMatrix | None = None
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -287,10 +287,10 @@ class VAMPModule(LightningModule):
     def _batch(self, problems: Problems) -> Batch:
         """One decomposition serves all networks of a step, or all steps on a fixed matrix."""
         if self._fixed is None or not (
-            self.source.matrix is not None or self._fixed.matrix.equal(problems.A)
+            self.source.matrix is not None or self._fixed.entries.equal(problems.A)
         ):
             with torch.inference_mode(False):  # it outlives the validation that first needs it
-                self._fixed = Dense(problems.A.clone(), constant=True)
+                self._fixed = DenseMatrix(problems.A.clone(), constant=True)
         return Batch(self._fixed, problems.y, self.network.prior.is_complex)
 
 

@@ -6,9 +6,9 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.tensors import power
+from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.calibration import Calibration, Familiar, VarianceMap, gain_of, sketch_of
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.problems.source import ProblemSource
 
 _TRAINING_SIGNALS = 4096  # whose measurements show what is familiar
@@ -34,7 +34,7 @@ def calibrate(
     general = source.matrix is None and not source.pools and network.prior.whitening is None
     if general or not (all_finite(seen.mean) and all_finite(seen.variance)):
         return None
-    A = None if source.matrix is None else Dense(source.matrix)
+    A = None if source.matrix is None else DenseMatrix(source.matrix)
     training = (
         seen.y if only_seen else source.measure(source.training_signals()[:_TRAINING_SIGNALS])
     )

@@ -4,21 +4,21 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
+from unfolded_vamp.linalg.matrix_free import MatrixFree
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.operators.base import Operator, ReadyOperator
-from unfolded_vamp.operators.dense import Dense
 
 _ROUNDING = 1e-24  # of a column's energy: what is left of a constant column
 
 
-class RowMap(ReadyOperator):
+class RowMap(MatrixFree):
     """Weigh the rows, and drop those of weight 0.
 
     With `centre`, a Householder reflection also turns a constant offset onto the first row, which
     is then dropped. Unlike subtracting the mean, that keeps the rows independent.
     """
 
-    def __init__(self, weights: Tensor, centre: bool, like: Operator) -> None:
+    def __init__(self, weights: Tensor, centre: bool, like: Matrix) -> None:
         self.rows = weights.nonzero()[:, 0]
         super().__init__((len(self.rows) - centre, len(weights)), like)
         self.weights = weights[self.rows]
@@ -39,10 +39,10 @@ class RowMap(ReadyOperator):
         return whole.index_copy_(-1, self.rows, y * self.weights)
 
 
-class Centring(ReadyOperator):
+class Centring(MatrixFree):
     """Subtract the mean of the rows."""
 
-    def __init__(self, like: Operator) -> None:
+    def __init__(self, like: Matrix) -> None:
         super().__init__((like.shape[-2],) * 2, like)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -52,14 +52,14 @@ class Centring(ReadyOperator):
         return self.forward(y)
 
 
-def with_rows(rows: Operator, A: Operator) -> Operator:
-    """rows @ A, for a ready A."""
+def with_rows(rows: Matrix, A: Matrix) -> Matrix:
+    """rows @ A."""
     if A.dense is None:
         return rows.after(A)
-    columns = A.dense.matrix.mT
+    columns = A.dense.entries.mT
     mapped = rows.forward(columns)
     gain = energy(rows.forward(gaussian(1, A.shape[-2], A.dtype, A.device))) / A.shape[-2]
-    return Dense(
+    return DenseMatrix(
         (mapped * (energy(mapped) > _ROUNDING * gain[0] * energy(columns))).mT.contiguous()
     )
 

@@ -1,0 +1,299 @@
+"""A as the solvers see it: checked, in one dtype, and with a cache of what they derive from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.core.limits import check_individual
+from unfolded_vamp.core.tensors import (
+    cached,
+    energy,
+    is_traced,
+    narrowed,
+    outlasting,
+    power,
+    root,
+    widened,
+)
+from unfolded_vamp.linalg.lmmse import CholeskyEstimator, LinearEstimator, SpectralEstimator
+from unfolded_vamp.linalg.probes import BLOCK_ENTRIES, gaussian
+from unfolded_vamp.linalg.spectrum import Spectrum, spectrum_of
+
+WHITENING = 10.0  # σn² Λ over a column's energy. It converges to about N over the non-zeros
+_COHERENCE_PROBES = 15  # columns, whose median stands for all
+_GROUP_ENTRIES = 2**20  # matrices are taken in groups that stay in the processor's cache
+_MOST_COMPARED = 4096  # columns, of which each is compared with each
+
+
+class Equalized(NamedTuple):
+    """A = gain · matrix · diag(scale), where the columns of `matrix` have equal norms."""
+
+    matrix: "Matrix"
+    scale: Tensor  # (K, 1, N), with a root mean square of 1
+    gain: Tensor  # (K, 1, 1)
+
+
+class Matrix(ABC):
+    """One matrix (M, N) or K of them (K, M, N), for signals of the shape (K, S, ·).
+
+    It lives for one call, or while its operator is known to be unchanged. So no cached result
+    outlives the parameters that it came from.
+
+    Attributes:
+        trainable: whether the products depend on tensors that want a gradient.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, trainable: bool
+    ) -> None:
+        self.shape = shape
+        self.dtype = dtype
+        self.device = device
+        self.trainable = trainable
+        self._product: tuple[Tensor, Matrix] | None = None
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """A x along the last axis."""
+
+    @abstractmethod
+    def adjoint(self, y: Tensor) -> Tensor:
+        """Aᴴ y along the last axis."""
+
+    @abstractmethod
+    def column_norms(self) -> Tensor:
+        """Computed anew. `norms` caches them."""
+
+    @abstractmethod
+    def to_dense(self) -> Tensor:
+        """The entries."""
+
+    @abstractmethod
+    def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
+        """The LMMSE estimator for the measurements y, with average or individual variances."""
+
+    @abstractmethod
+    def after(self, other: "Matrix") -> "Matrix":
+        """A @ other."""
+
+    @abstractmethod
+    def divided(self, norms: Tensor) -> "Matrix":
+        """A diag(1 / norms), for norms of the shape (K, 1, N)."""
+
+    @abstractmethod
+    def right_multiplied(self, basis: Tensor) -> "Matrix":
+        """A @ basis, for an N x N tensor."""
+
+    @abstractmethod
+    def real_form(self) -> "Matrix":
+        """For a real x: the matrix that gives the real and then the imaginary part of A x."""
+
+    @property
+    def dense(self) -> "DenseMatrix | None":
+        """A with its entries and decompositions, or None if it is too large for that."""
+        return None
+
+    @property
+    def single(self) -> "Matrix | None":
+        """A in single precision, or None if that would save no time."""
+        return None
+
+    def fastest(self) -> "Matrix":
+        """The form of A whose LMMSE estimate costs least."""
+        return self.dense or self
+
+    def converted(self, dtype: torch.dtype, device: torch.device) -> Self:
+        """For signals of at least `dtype` on `device`."""
+        return self
+
+    def footprint(self, average: bool) -> int:
+        """How many numbers the estimator holds per signal."""
+        N = self.shape[-1]
+        if average:
+            return N
+        check_individual(N)
+        return N * N
+
+    def parts(self, most: int | None = None) -> Iterator["Matrix"]:
+        """The matrices of a batch, in groups of at most `most`."""
+        yield self
+
+    def some_rows(self, x: Tensor, stride: int) -> Tensor:
+        """Every `stride`-th entry of A x."""
+        return self.forward(x)[..., ::stride]
+
+    def fingerprint(self) -> Tensor:
+        """Values that change whenever A does."""
+        return self.forward(gaussian(1, self.shape[-1], self.dtype, self.device))
+
+    def snapshot(self) -> "Matrix":
+        """A as it is now, fit to be cached from call to call."""
+        return self
+
+    def times(self, basis: Tensor) -> "Matrix":
+        """A basis, for an N x N matrix or the N entries of a diagonal one. The last is cached."""
+        if torch.compiler.is_exporting():  # it hides the basis, so the graph must form the product
+            return self._multiplied(basis)
+        if self._product is None or not (is_traced() or self._product[0].equal(basis)):
+            with outlasting():
+                basis = basis.clone()
+                self._product = (basis, self._multiplied(basis))
+        return self._product[1]
+
+    def _multiplied(self, basis: Tensor) -> "Matrix":
+        if basis.dim() == 1:
+            return self.divided(basis.reciprocal()[None, None])
+        return self.right_multiplied(basis)
+
+    @cached
+    def norms(self) -> Tensor:
+        """The norm of each column."""
+        return self.column_norms()
+
+    @cached
+    def equalized(self) -> Equalized:
+        """A with its column norms taken out."""
+        energies = power(self.norms).reshape(-1, 1, self.shape[-1])
+        info = torch.finfo(energies.dtype)
+        mean = energies.mean(-1, keepdim=True)
+        mean = torch.where(mean > info.tiny, mean, 1)
+        # The floor leaves a zero column's entry unobserved, so that it keeps its prior.
+        scale = (energies / mean).clamp_min(info.eps**2).sqrt()
+        gain = mean.sqrt()
+        return Equalized(self.divided(gain * scale), scale, gain)
+
+    @cached
+    def coherence(self) -> Tensor:
+        """For each of the equalised columns, its largest correlation with another one.
+
+        It is taken after the whitening of the LMMSE estimate, which removes what all columns
+        share, such as a mean.
+        """
+        return self._coherence()
+
+    def _coherence(self) -> Tensor:
+        """The LMMSE estimate of a unit vector is its column's whitened correlation with all."""
+        N = self.shape[-1]
+        count = min(N, max(3, min(_COHERENCE_PROBES, BLOCK_ENTRIES // N)))
+        places = ((torch.arange(count, device=self.device) + 0.5) * (N / count)).long()
+        units = (places[:, None] == torch.arange(N, device=self.device)).to(self.dtype)[None]
+        y = self.forward(units)
+        # So small a noise asks a solver for all of its accuracy.
+        noise_var = 1e-3 * energy(y).mean() / min(self.shape[-2:]) + torch.finfo(self.dtype).tiny
+        precision = (WHITENING * energy(y).mean() / noise_var).expand(1, count, 1)
+        spread = self.estimator(y, True)(Belief(torch.zeros_like(units), precision), noise_var).mean
+        own = spread[0].abs()[units[0] != 0]
+        return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median().expand(N)
+
+
+class DenseMatrix(Matrix):
+    """Entries of the shape (M, N) or (K, M, N), and the decompositions that all layers share.
+
+    Args:
+        constant: whether it serves many calls, so that its parts are worth caching too.
+    """
+
+    def __init__(self, entries: Tensor, constant: bool = False) -> None:
+        super().__init__(tuple(entries.shape), entries.dtype, entries.device, entries.requires_grad)
+        self.entries = entries
+        self.constant = constant
+        self._groups: dict[int, list[DenseMatrix]] = {}
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = x.to(torch.promote_types(x.dtype, self.dtype))
+        return x @ self.entries.to(x.dtype).mT
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        y = y.to(torch.promote_types(y.dtype, self.dtype))
+        return y @ self.entries.to(y.dtype).conj()
+
+    def column_norms(self) -> Tensor:
+        return root(power(self.entries).sum(-2))
+
+    def to_dense(self) -> Tensor:
+        return self.entries
+
+    def converted(self, dtype: torch.dtype, device: torch.device) -> Self:
+        entries = self.entries.to(device, torch.promote_types(self.dtype, dtype))
+        return self if entries is self.entries else type(self)(entries)
+
+    def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
+        # An eigendecomposition has no reliable gradient, so a trainable A goes without one.
+        if average and not self.trainable:
+            return SpectralEstimator(self.spectrum, y)
+        return CholeskyEstimator(self.stack, self.gram, y, average)
+
+    def footprint(self, average: bool) -> int:
+        return super().footprint(average and not self.trainable)
+
+    def parts(self, most: int | None = None) -> Iterator["DenseMatrix"]:
+        M, N = self.shape[-2:]
+        in_cache = max(1, _GROUP_ENTRIES // (M * N))
+        size = min(in_cache, most or in_cache)
+        if len(self.stack) <= size:
+            return iter([self])
+        groups = map(DenseMatrix, self.entries.split(size))  # one by one, so that each can be freed
+        # Other sizes serve individual variances, whose N x N matrices are too many to cache.
+        if not self.constant or size not in (1, in_cache):
+            return groups
+        return iter(self._groups.setdefault(size, list(groups)))
+
+    def some_rows(self, x: Tensor, stride: int) -> Tensor:
+        return x @ self.entries[..., ::stride, :].mT
+
+    def fingerprint(self) -> Tensor:
+        return self.entries
+
+    def snapshot(self) -> "DenseMatrix":
+        return DenseMatrix(self.entries.clone(), constant=True)
+
+    def right_multiplied(self, basis: Tensor) -> "DenseMatrix":
+        return DenseMatrix(self.stack @ basis)
+
+    def after(self, other: Matrix) -> "DenseMatrix":
+        rows = other.adjoint(self.entries.conj().resolve_conj())
+        return DenseMatrix(rows.conj().resolve_conj())
+
+    def real_form(self) -> "DenseMatrix":
+        return DenseMatrix(torch.cat([self.entries.real, self.entries.imag], -2))
+
+    def divided(self, norms: Tensor) -> "DenseMatrix":
+        return DenseMatrix(self.stack / norms)
+
+    @property
+    def dense(self) -> "DenseMatrix":
+        return self
+
+    @property
+    def stack(self) -> Tensor:
+        """The matrices in the shape (K, M, N)."""
+        return self.entries if self.entries.dim() == 3 else self.entries[None]
+
+    @cached
+    def single(self) -> "DenseMatrix":
+        single = DenseMatrix(narrowed(self.entries))
+        vars(single)["spectrum"] = Spectrum(*map(narrowed, self.spectrum))
+        return single
+
+    @cached
+    def spectrum(self) -> Spectrum:
+        return spectrum_of(self.stack)
+
+    @cached
+    def gram(self) -> Tensor:
+        """Aᴴ A, in double precision."""
+        A = widened(self.stack)
+        return A.mH @ A
+
+    def _coherence(self) -> Tensor:
+        if self.shape[-1] > _MOST_COMPARED:
+            return super()._coherence()
+        _, w, B = self.spectrum
+        whitened = narrowed(B[0] * (w[0].mT + WHITENING).rsqrt())
+        norms = power(whitened).sum(0).sqrt()
+        whitened = whitened / norms.clamp_min(1e-6)  # a column of zeros resembles no other
+        return (whitened.mH @ whitened).fill_diagonal_(0).abs().amax(0)
