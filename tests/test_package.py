@@ -1,6 +1,7 @@
 """The project as it is shipped: its wheel, its docs and its layout."""
 
 import ast
+import graphlib
 import os
 import re
 import shlex
@@ -9,6 +10,7 @@ import sys
 import zipfile
 
 import pytest
+import torch
 
 import unfolded_vamp
 from tests.helpers import ROOT, TINY, command, python, rows
@@ -88,12 +90,38 @@ def test_the_public_names_are_documented():
     assert [name for name in unfolded_vamp.__all__ if f"`{name}" not in manual] == []
 
 
-def test_imports_point_one_way():
-    level = {name: k for k, names in enumerate(LAYERS) for name in names}
-    for path in ROOT.glob("unfolded_vamp/*/*.py"):
+def imports_of_each_file():
+    """Also those inside functions, and those for type checkers."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in ROOT.glob("unfolded_vamp/**/*.py")
+    }
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("unfolded_vamp."):
-                assert level[node.module.split(".")[1]] <= level[path.parent.name], path
+            if isinstance(node, ast.Import):
+                graph[name] |= {each.name for each in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, path
+                files = [f"{node.module}.{each.name}" for each in node.names]
+                graph[name] |= {file if file in paths else node.module for file in files}
+    return {name: imported & paths.keys() for name, imported in graph.items()}
+
+
+def test_imports_point_one_way_between_folders_and_between_files():
+    graph = imports_of_each_file()
+    graphlib.TopologicalSorter(graph).prepare()  # which raises with the files of a circle
+    level = {name: k for k, names in enumerate(LAYERS) for name in names}
+    for name, imported in graph.items():
+        for other in imported - {"unfolded_vamp"} if "." in name else ():
+            assert level[other.split(".")[1]] <= level[name.split(".")[1]], (name, other)
+
+
+def test_no_private_name_of_pytorch_is_used():
+    private = {name for name in dir(torch.nn.Module()) if re.fullmatch(r"_[a-z_]*[a-z]", name)}
+    pattern = rf"torch[\w.]*(\.| import )_[a-zA-Z]|_dynamo_marked|\.({'|'.join(private)})\b"
+    for path in ROOT.glob("unfolded_vamp/**/*.py"):
+        assert not re.search(pattern, path.read_text()), path
 
 
 def test_no_caller_asks_for_a_kind_of_operator_or_prior():
@@ -104,7 +132,7 @@ def test_no_caller_asks_for_a_kind_of_operator_or_prior():
 
     kinds = descendants(unfolded_vamp.Operator) | descendants(unfolded_vamp.Prior)
     assert {"Dense", "Discrete"} <= kinds
-    for path in ROOT.glob("unfolded_vamp/*/*.py"):
+    for path in ROOT.glob("unfolded_vamp/*/**/*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
                 assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), path

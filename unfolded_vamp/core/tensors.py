@@ -2,17 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.tracing import is_traced
+
 FLOATS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 
 T = TypeVar("T")
-_UNTRACED = ContextVar("untraced", default=False)
 
 
 def power(x: Tensor) -> Tensor:
@@ -59,24 +59,6 @@ def constant(value: float, like: Tensor) -> Tensor:
 def _constant(value: float, dtype: torch.dtype, device: torch.device) -> Tensor:
     with torch.inference_mode(False):
         return torch.tensor(value, dtype=dtype, device=device)
-
-
-def is_traced() -> bool:
-    """Whether `torch.compile`, `torch.export` or `torch.vmap` is at work, and hides the values."""
-    if torch.compiler.is_dynamo_compiling():
-        return True
-    hidden = torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
-    return hidden and not _UNTRACED.get()
-
-
-@contextmanager
-def untraced() -> Iterator[None]:
-    """For ordinary work on ordinary tensors, in the midst of a tracing."""
-    token = _UNTRACED.set(True)
-    try:
-        yield
-    finally:
-        _UNTRACED.reset(token)
 
 
 def full_precision(device_type: str) -> AbstractContextManager[Any]:

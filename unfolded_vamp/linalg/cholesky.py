@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.checks import any_true
-from unfolded_vamp.core.tensors import is_traced, power
+from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tracing import is_traced
 
 _BLOCK = 48  # rows at a time, at least
 

@@ -9,16 +9,8 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.limits import check_individual
-from unfolded_vamp.core.tensors import (
-    cached,
-    energy,
-    is_traced,
-    narrowed,
-    outlasting,
-    power,
-    root,
-    widened,
-)
+from unfolded_vamp.core.tensors import cached, energy, narrowed, outlasting, power, root, widened
+from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.linalg.lmmse import CholeskyEstimator, LinearEstimator, SpectralEstimator
 from unfolded_vamp.linalg.probes import BLOCK_ENTRIES, gaussian
 from unfolded_vamp.linalg.spectrum import Spectrum, spectrum_of

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.checks import any_true
-from unfolded_vamp.core.tensors import is_traced, widened
+from unfolded_vamp.core.tensors import widened
+from unfolded_vamp.core.tracing import is_traced
 
 _EIGH_MARGIN = 1e3  # the smallest eigenvalue must exceed the rounding of the largest by this much
 

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.core.tensors import full_precision, is_traced, power
+from unfolded_vamp.core.tensors import full_precision, power
+from unfolded_vamp.core.tracing import any_transformed, is_traced, traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network import switches
@@ -27,7 +28,6 @@ from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
 
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
-_SWITCHES_KEY = "_switches"  # in the state_dict
 
 
 class Estimate(NamedTuple):
@@ -97,13 +97,21 @@ class UnfoldedVAMP(nn.Module):
         self.frozen = frozen
         self.likelihood = likelihood
         self.trained_shape: tuple[int, int] | None = None
+        switches.add_to_state_dict(self)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        switches.add_to_state_dict(self)  # which pickles up to version 0.2 lack
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A setting that is assigned is checked like an argument of the constructor."""
         if name == "prior":
             check_prior(value)
             vars(self).pop("calibration", None)  # it was measured with the old prior
-            self._modules.pop("prior", None)  # or only another module could take a module's place
+            if isinstance(getattr(self, "prior", None), nn.Module) and not isinstance(
+                value, nn.Module
+            ):
+                del self.prior  # or only another module could take its place
         elif name == "likelihood":
             check_likelihood(value)
         elif name == "trained_shape" and value is not None:
@@ -171,6 +179,9 @@ class UnfoldedVAMP(nn.Module):
         Raises:
             FloatingPointError: if the estimate is not finite. A finite one that diverged warns.
         """
+        if not is_traced() and any_transformed([A, y, noise_var, *self.parameters()]):
+            with traced(True):
+                return self.forward(A, y, noise_var, all_layers)
         if is_traced() and getattr(A, "pinnable", False):
             with full_precision(y.device.type):
                 posterior, layer_means = run_traced(self, A, y, noise_var, all_layers)
@@ -309,7 +320,8 @@ class UnfoldedVAMP(nn.Module):
     def with_prior(self, prior: Prior) -> "UnfoldedVAMP":
         """A network that shares these layers, and has another prior."""
         other = copy.copy(self)
-        other._modules = dict(self._modules)
+        # A shallow copy would share the dict that holds the submodules.
+        vars(other).update({k: v.copy() for k, v in vars(self).items() if isinstance(v, dict)})
         other.prior = prior
         return other
 
@@ -333,30 +345,11 @@ class UnfoldedVAMP(nn.Module):
         for layer, value in zip(self.layers, values, strict=True):
             setattr(layer, name, value)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination[prefix + _SWITCHES_KEY] = switches.encoded(self)
-
-    def _load_from_state_dict(
-        self,
-        state: dict[str, Any],
-        prefix: str,
-        metadata: Any,
-        strict: bool,
-        missing: list[str],
-        unexpected: list[str],
-        errors: list[str],
-    ) -> None:
-        stored = state.pop(prefix + _SWITCHES_KEY, None)  # format 1 has none
-        if stored is not None:
-            unexpected += switches.mismatches(self, stored)
-        super()._load_from_state_dict(state, prefix, metadata, strict, missing, unexpected, errors)
-
     def _schedule(self) -> tuple[Tensor, Tensor]:
         return schedule(cast(list[VAMPLayer], list(self.layers)))
 
     def extra_repr(self) -> str:
-        prior = "" if "prior" in self._modules else f"prior={self.prior}, "
+        prior = "" if isinstance(self.prior, nn.Module) else f"prior={self.prior}, "
         return f"{prior}variances={self.variances}, equalize={self.equalize}"
 
 

@@ -6,12 +6,13 @@ import zlib
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS
 from unfolded_vamp.priors.base import Prior
 
+_KEY = "_switches"
 VARIANCES = ("average", "individual")
 SWITCHES: dict[str, tuple[Any, ...]] = {
     "variances": VARIANCES,
@@ -19,6 +20,33 @@ SWITCHES: dict[str, tuple[Any, ...]] = {
     "damping": DAMPINGS,
     "clipping": CLIPPINGS,
 }
+
+
+def add_to_state_dict(network: nn.Module) -> None:
+    """Make the network's `state_dict` hold the switches, and `load_state_dict` compare them."""
+    if not getattr(network, "stores_switches", False):
+        vars(network)["stores_switches"] = True
+        network.register_state_dict_post_hook(_save)
+        network.register_load_state_dict_pre_hook(_compare)
+
+
+def _save(network: nn.Module, state: dict[str, Any], prefix: str, metadata: Any) -> None:
+    state[prefix + _KEY] = encoded(network)
+
+
+def _compare(
+    network: nn.Module,
+    state: dict[str, Any],
+    prefix: str,
+    metadata: Any,
+    strict: bool,
+    missing: list[str],
+    unexpected: list[str],
+    errors: list[str],
+) -> None:
+    stored = state.pop(prefix + _KEY, None)  # format 1 has none
+    if stored is not None:
+        unexpected += mismatches(network, stored)
 
 
 def encoded(network: Any) -> Tensor:

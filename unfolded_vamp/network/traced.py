@@ -4,29 +4,31 @@ Such a graph may not branch on values, so the decompositions of a prepared matri
 beforehand and become its constants. The batch is taken whole, and nothing is checked but shapes.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from unfolded_vamp.core.belief import Posterior
-from unfolded_vamp.core.tensors import power, untraced
+from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.batch import check_shapes
 from unfolded_vamp.network.estimators import NEAR_ONE
+from unfolded_vamp.network.pinning import pin
 from unfolded_vamp.priors.base import Prior
-
-if TYPE_CHECKING:
-    from unfolded_vamp.network.stack import UnfoldedVAMP
 
 
 def run_traced(
-    network: "UnfoldedVAMP", A: Any, y: Tensor, noise_var: float | Tensor, all_layers: bool
+    network: Any, A: Any, y: Tensor, noise_var: float | Tensor, all_layers: bool
 ) -> tuple[Posterior, Tensor | None]:
     """The last posterior, and each layer's mean if asked for, in the batch shape of y."""
     check_shapes(tuple(A.shape), tuple(y.shape))
     dtype = torch.promote_types(y.dtype, torch.float32)
-    _decompose(network, A, dtype, y.device)
+    if torch.compiler.is_dynamo_compiling():  # importing the compiler takes two seconds
+        from unfolded_vamp.network.dynamo import pin_while_compiling
+
+        pin_while_compiling(network, A, dtype, y.device)
+    else:
+        pin(network, A, dtype, y.device)
     ready = A.pinned
     shape = (*y.shape[:-1], A.shape[-1])
     y = y.to(ready.dtype).reshape(y.shape[0] if y.dim() == 3 else 1, -1, y.shape[-1])
@@ -42,22 +44,6 @@ def run_traced(
     if not all_layers:
         return posterior, None
     return posterior, torch.stack([step.posterior.mean.reshape(shape) for step in steps])
-
-
-def _decompose(network: "UnfoldedVAMP", A: Any, dtype: torch.dtype, device: torch.device) -> None:
-    """Posing one ordinary problem leaves all that the graph needs in `A.pinned`."""
-    dtype = dtype.to_complex() if network.prior.is_complex else dtype
-    hidden_basis = torch.compiler.is_exporting() and network.prior.whitening is not None
-    with _disable_current_modes(), untraced(), torch.no_grad():
-        A.pinned = A.ready(dtype, device)
-        count = A.shape[0] if len(A.shape) == 3 else 1
-        y = torch.ones(count, 1, A.shape[-2], dtype=A.pinned.dtype, device=device)
-        if not hidden_basis:
-            network.pose(A.pinned, y, y.real[..., :1], 1.0)
-
-
-# `torch.compiler.assume_constant_result`, without the two seconds of importing the compiler.
-vars(_decompose)["_dynamo_marked_constant"] = True
 
 
 def _unit(prior: Prior, like: Tensor) -> float | Tensor:

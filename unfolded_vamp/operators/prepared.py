@@ -1,24 +1,38 @@
 """A matrix or operator that keeps its decompositions from call to call."""
 
+from dataclasses import dataclass
+from itertools import count
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
 from unfolded_vamp.core.tensors import outlasting
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
 
+_KEYS = count()
+_ALIVE: "WeakValueDictionary[str, Prepared]" = WeakValueDictionary()
 
+
+@dataclass(init=False, repr=False, eq=False)
 class Prepared(Operator):
     """Whatever `as_operator` takes, decomposed once per dtype and device.
 
     It follows its source: each call looks whether that has changed, and then starts afresh.
+
+    Attributes:
+        key: all that `torch.export` sees of it among a network's arguments, and rebuilds it from.
     """
 
-    def __init__(self, source: Any) -> None:
+    key: str
+
+    def __init__(self, source: Any = None, *, key: str | None = None) -> None:
+        if key is not None:
+            self.__dict__ = vars(_ALIVE[key])
+            return
         self.source = source
         current = as_operator(source)
         self.shape = current.shape
@@ -26,6 +40,8 @@ class Prepared(Operator):
         self.device = current.device
         self.pinned: Matrix | None = None  # the ready form in the last traced graph
         self._held: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Matrix]] = {}
+        self.key = str(next(_KEYS))
+        _ALIVE[self.key] = self
 
     @property
     def pinnable(self) -> bool:
@@ -37,12 +53,6 @@ class Prepared(Operator):
 
     def __getstate__(self) -> dict[str, Any]:
         return {"source": self.source}
-
-    def __eq__(self, other: object) -> bool:
-        return self is other
-
-    def __hash__(self) -> int:
-        return id(self)
 
     def forward(self, x: Tensor) -> Tensor:
         return as_operator(self.source).forward(x)
@@ -67,5 +77,4 @@ class Prepared(Operator):
             return self._held[key][1]
 
 
-# With its own __eq__ and __hash__, `torch.export` takes it among a network's arguments.
-_pytree.register_constant(Prepared)
+torch.export.register_dataclass(Prepared, serialized_type_name="unfolded_vamp.Prepared")

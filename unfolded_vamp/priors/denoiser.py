@@ -64,7 +64,7 @@ class LearnedDenoiser(Prior, nn.Module):
                 buffer.copy_(torch.view_as_real(part) if part.is_complex() else part)
 
     def for_training(self, examples: Tensor, layers: int) -> "LearnedDenoiser":
-        return self if self._buffers else type(self)(examples, self.network, self.width)
+        return self if hasattr(self, "root") else type(self)(examples, self.network, self.width)
 
     @property
     def is_complex(self) -> bool:
@@ -124,7 +124,7 @@ class LearnedDenoiser(Prior, nn.Module):
             self.network = Perceptron(N * (1 + is_complex), self.width)
 
     def _fitted(self, name: str) -> Tensor:
-        if not self._buffers:
+        if not hasattr(self, "root"):
             raise InputError("This LearnedDenoiser has seen no signals: give it examples.")
         values = getattr(self, name)
         paired = name != "spread" and self.root.dim() == 3

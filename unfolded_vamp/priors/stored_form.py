@@ -21,7 +21,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-import unfolded_vamp
 from unfolded_vamp.core.errors import InputError, InputTypeError
 
 KNOWN: dict[str, Any] = {}  # each class under "module.name", and under its bare name
@@ -57,16 +56,10 @@ def describe_prior(prior: Any) -> dict[str, Any]:
     return {"name": kind.__name__} | origin | prior.stored()
 
 
-def built_in(name: str) -> Any:
-    """Our own class of this name, which may not have been imported yet; or None."""
-    kind = getattr(unfolded_vamp, name) if name in unfolded_vamp.__all__ else None
-    return kind if hasattr(kind, "from_stored") else None
-
-
 def build_prior(description: dict[str, Any]) -> Any:
     """Only classes that are already defined: a file never decides what gets imported."""
     name = description["name"]
-    kind = built_in(name) or KNOWN.get(name)
+    kind = KNOWN.get(name)
     if "module" in description:  # it may since have moved, as from a script into a module
         namesakes = [each for each in KNOWN.values() if each.__name__ == name]
         namesakes = [None, *(each for each in namesakes if not _is_built_in(each))]

@@ -3,11 +3,30 @@
 from typing import Any
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.likelihoods import outliers, quantized
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors import (
+    bernoulli_gaussian,
+    denoiser,
+    discrete,
+    layered_mixture,
+    scale_mixture,
+)
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.stored_form import KNOWN, build_prior, built_in, describe_prior
+from unfolded_vamp.priors.stored_form import KNOWN, build_prior, describe_prior
+
+# A description may name any of their classes, which are known once they are imported.
+BUILT_IN = (
+    bernoulli_gaussian,
+    denoiser,
+    discrete,
+    layered_mixture,
+    scale_mixture,
+    outliers,
+    quantized,
+)
 
 
 def structure(network: UnfoldedVAMP) -> dict[str, Any]:
@@ -50,7 +69,7 @@ def build_network(description: dict[str, Any], prior: Prior | None = None) -> Un
 
 def build_likelihood(description: dict[str, Any]) -> Likelihood:
     """A likelihood is stored like a prior."""
-    if not (built_in(description["name"]) or description["name"] in KNOWN):
+    if description["name"] not in KNOWN:
         raise InputError(
             f"The network uses the likelihood {description['name']}: import the module that "
             "defines it first."

@@ -1,0 +1,7 @@
+"""What `torch.compile` runs, and does not trace."""
+
+import torch
+
+from unfolded_vamp.network.pinning import pin
+
+pin_while_compiling = torch.compiler.assume_constant_result(pin)

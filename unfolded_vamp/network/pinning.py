@@ -1,0 +1,23 @@
+"""The decompositions of a prepared matrix, made before a graph is traced."""
+
+from typing import Any
+
+import torch
+
+from unfolded_vamp.core.tracing import run_untraced
+
+
+def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:
+    """Posing one ordinary problem leaves all that the graph needs in `A.pinned`."""
+    dtype = dtype.to_complex() if network.prior.is_complex else dtype
+    hidden_basis = torch.compiler.is_exporting() and network.prior.whitening is not None
+
+    @torch.no_grad()
+    def decompose() -> None:
+        A.pinned = A.ready(dtype, device)
+        count = A.shape[0] if len(A.shape) == 3 else 1
+        y = torch.ones(count, 1, A.shape[-2], dtype=A.pinned.dtype, device=device)
+        if not hidden_basis:
+            network.pose(A.pinned, y, y.real[..., :1], 1.0)
+
+    run_untraced(decompose)
