@@ -86,7 +86,11 @@ class cached(Generic[T]):
     def __get__(self, instance: Any, owner: type) -> T:
         if instance is None:
             return self  # type: ignore[return-value]
-        with outlasting():
+        # The first use may come within `no_grad`, and a later one may need the gradient.
+        with (
+            torch.inference_mode(False),
+            torch.set_grad_enabled(getattr(instance, "trainable", False)),
+        ):
             value = self.compute(instance)
         instance.__dict__[self.compute.__name__] = value
         return value

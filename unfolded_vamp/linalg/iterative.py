@@ -23,21 +23,22 @@ class IterativeEstimator(LinearEstimator):
     def __init__(self, A: Products, y: Tensor, quadrature: Quadrature) -> None:
         self.A = A
         self.y = y
-        self.nodes, self.weights = quadrature
+        self.quadrature = quadrature
         self.solution: Tensor | None = None
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         M, N = self.A.shape
         load = noise_var * belief.precision
         residual = self.y - self.A.forward(belief.mean)
-        tolerance = _ACCURACY * min(M, N) * noise_var * (self.nodes.min() + load)
+        tolerance = _ACCURACY * min(M, N) * noise_var * (self.quadrature.nodes.min() + load)
         step = self._solve(load, self.A.adjoint(residual), tolerance)
-        unresolved = (self.weights * load / (self.nodes + load)).sum(-1, keepdim=True)
+        unresolved = load * self.quadrature.resolvent_trace(load)
         left = (N - min(M, N) + unresolved) / N
         return Belief(belief.mean + step, belief.precision / left)
 
     def log_det(self, load: Tensor) -> Tensor:
-        return (self.weights * (self.nodes / load).log1p()).sum(-1, keepdim=True)
+        nodes, weights, _ = self.quadrature
+        return (weights * (nodes / load).log1p()).sum(-1, keepdim=True)
 
     def _solve(self, load: Tensor, b: Tensor, tolerance: Tensor) -> Tensor:
         def multiply(v: Tensor) -> Tensor:

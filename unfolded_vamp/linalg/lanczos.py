@@ -15,10 +15,25 @@ _TRACE_PROBES = 32  # at most, since each costs two products per step
 
 
 class Quadrature(NamedTuple):
-    """Σ f(w) over the min(M, N) eigenvalues w of A Aᴴ is about Σ weights · f(nodes)."""
+    """Σ f(w) over the min(M, N) eigenvalues w of A Aᴴ is about Σ weights · f(nodes).
+
+    Attributes:
+        coupling: for a trainable A, zeros (probes, steps, steps) that carry the gradient: the Gram
+            matrix between each probe's Ritz vectors, times their weights' roots, less its value.
+    """
 
     nodes: Tensor
     weights: Tensor
+    coupling: Tensor | None = None
+
+    def resolvent_trace(self, load: Tensor) -> Tensor:
+        """The trace of (A Aᴴ + load)⁻¹, for a load of the shape (K, S, 1)."""
+        g = (self.nodes + load).reciprocal()
+        trace = (self.weights * g).sum(-1, keepdim=True)
+        if self.coupling is None:
+            return trace
+        g = g.unflatten(-1, self.coupling.shape[:2])
+        return trace - torch.einsum("...pi,pij,...pj->...", g, self.coupling, g)[..., None]
 
 
 def _gram_product(A: Products, v: Tensor) -> Tensor:
@@ -27,12 +42,31 @@ def _gram_product(A: Products, v: Tensor) -> Tensor:
     return A.forward(A.adjoint(v)) if M <= N else A.adjoint(A.forward(v))
 
 
-@torch.no_grad()
 def lanczos_quadrature(A: Products) -> Quadrature:
     """Stochastic Lanczos quadrature (Ubaru, Chen and Saad, 2017), one run for every layer."""
-    rank = min(A.shape)
+    M, N = A.shape
+    rank = min(M, N)
     count = min(_TRACE_PROBES, -(-_TRACE_ENTRIES // rank))
-    v = signs(count, rank, A.dtype, A.device) / rank**0.5
+    tridiagonal, basis = _lanczos(A, signs(count, rank, A.dtype, A.device) / rank**0.5)
+    nodes, vectors = torch.linalg.eigh(tridiagonal)
+    vectors = vectors * (rank / count) ** 0.5
+    real = A.dtype.to_real()
+    weights = vectors[:, 0].square().flatten().to(A.device, real)
+    nodes = nodes.flatten().clamp_min(0).to(A.device, real)
+    if not A.trainable:
+        return Quadrature(nodes, weights)
+    mixing = (vectors * vectors[:, :1] * (count / rank) ** 0.5).to(A.device, real)
+    ritz = mixing.mT.to(A.dtype) @ torch.cat(basis).transpose(0, 1)
+    images = (A.adjoint if M <= N else A.forward)(ritz.flatten(0, 1)[None])[0]
+    images = images.unflatten(0, ritz.shape[:2])
+    gram = (images @ images.mH).real
+    return Quadrature(nodes, weights, gram - gram.detach())
+
+
+@torch.no_grad()
+def _lanczos(A: Products, v: Tensor) -> tuple[Tensor, list[Tensor]]:
+    """Each unit vector's tridiagonal matrix, and the Lanczos vectors if A is trainable."""
+    count, rank = v.shape[1:]
     previous = torch.zeros_like(v)
     beta = v.real.new_zeros(1, count, 1)
     pivot = torch.ones_like(beta)
@@ -40,7 +74,10 @@ def lanczos_quadrature(A: Products) -> Quadrature:
     tiny = torch.finfo(beta.dtype).tiny
     alphas = []
     betas = []
+    basis = []
     for _ in range(min(rank, KRYLOV_STEPS)):
+        if A.trainable:
+            basis.append(v)
         following = _gram_product(A, v) - beta * previous
         alpha = inner(v, following)
         following -= alpha * v
@@ -56,6 +93,4 @@ def lanczos_quadrature(A: Products) -> Quadrature:
 
     diagonal = torch.stack(alphas, 1).cpu().double()
     below = torch.stack(betas, 1).cpu().double()[:, :-1]
-    nodes, vectors = torch.linalg.eigh(diagonal.diag_embed() + below.diag_embed(-1))
-    weights = vectors[:, 0].square() * (rank / count)
-    return Quadrature(nodes.flatten().clamp_min(0).to(beta), weights.flatten().to(beta))
+    return diagonal.diag_embed() + below.diag_embed(-1), basis

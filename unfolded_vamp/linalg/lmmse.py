@@ -81,6 +81,56 @@ class SpectralEstimator(LinearEstimator):
         return (self.w / load).log1p().sum(-1, keepdim=True)
 
 
+class Factors(NamedTuple):
+    """The LMMSE gain of a trainable A is Rᴴ (diag(w) + E + load)⁻¹ Lᴴ, where E is zero.
+
+    Eigenvectors have no stable gradient at repeated eigenvalues. So they are constants, and E is
+    the Gram matrix in their basis less its own value: it carries the gradient of what they omit.
+    """
+
+    L: Tensor  # (K, M, min(M, N))
+    w: Tensor  # (K, 1, min(M, N))
+    E: Tensor
+    R: Tensor  # (K, min(M, N), N)
+
+    @classmethod
+    def of(cls, A: Tensor) -> "Factors":
+        wide = A.shape[1] <= A.shape[2]
+        short = A if wide else A.mH
+        constant = widened(short.detach())
+        w, U = torch.linalg.eigh(constant @ constant.mH)
+        U = U.to(A.dtype)
+        B = U.mH @ short
+        gram = B @ B.mH
+        w = w.clamp_min(0).to(A.real.dtype)[:, None]
+        E = gram - gram.detach()
+        return cls(U, w, E, B) if wide else cls(B.mH, w, E, U.mH)
+
+
+class TrainableEstimator(LinearEstimator):
+    """The spectral estimator with a gradient to A, from (D + E)⁻¹ = D⁻¹ − D⁻¹ E D⁻¹ + O(E²)."""
+
+    def __init__(self, A: Tensor, factors: Factors, y: Tensor) -> None:
+        self.A = A
+        self.L, w, self.E, self.R = factors
+        self.w = w
+        self.attached_w = w + self.E.diagonal(dim1=1, dim2=2).real[:, None]
+        self.y = y
+
+    def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
+        rank, N = self.R.shape[1:]
+        load = noise_var * belief.precision
+        g = (self.w + load).reciprocal()
+        solved = g * ((self.y - belief.mean @ self.A.mT) @ self.L.conj())
+        solved = solved - g * (solved @ self.E.mT)
+        unresolved = (load / (self.attached_w + load)).sum(-1, keepdim=True)
+        left = (N - rank + unresolved) / N
+        return Belief(belief.mean + solved @ self.R.conj(), belief.precision / left)
+
+    def log_det(self, load: Tensor) -> Tensor:
+        return (self.attached_w / load).log1p().sum(-1, keepdim=True)
+
+
 class CholeskyEstimator(LinearEstimator):
     """Individual variances from K = Aᴴ A + σn² diag(Λ), factorised in double precision.
 
@@ -88,9 +138,8 @@ class CholeskyEstimator(LinearEstimator):
     would cancel wherever a precision was clipped.
     """
 
-    def __init__(self, A: Tensor, gram: Tensor, y: Tensor, average: bool) -> None:
+    def __init__(self, A: Tensor, gram: Tensor, y: Tensor) -> None:
         self.gram = gram
-        self.average = average
         self.A = A
         self.measure(y)
 
@@ -104,8 +153,6 @@ class CholeskyEstimator(LinearEstimator):
         noise_var = widened(noise_var).maximum(self.least_noise)
         load = (noise_var * precision).expand(self.matched.shape)
         mean, diagonal = solve_loaded(self.gram, load, self.matched + load * belief.mean)
-        if self.average:
-            diagonal = diagonal.mean(-1, keepdim=True)
         precision = (noise_var * diagonal).reciprocal()
         return Belief(mean.to(belief.mean.dtype), precision.to(belief.precision.dtype))
 

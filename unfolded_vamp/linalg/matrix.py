@@ -11,7 +11,13 @@ from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.limits import check_individual
 from unfolded_vamp.core.tensors import cached, energy, narrowed, outlasting, power, root, widened
 from unfolded_vamp.core.tracing import is_traced
-from unfolded_vamp.linalg.lmmse import CholeskyEstimator, LinearEstimator, SpectralEstimator
+from unfolded_vamp.linalg.lmmse import (
+    CholeskyEstimator,
+    Factors,
+    LinearEstimator,
+    SpectralEstimator,
+    TrainableEstimator,
+)
 from unfolded_vamp.linalg.probes import BLOCK_ENTRIES, gaussian
 from unfolded_vamp.linalg.spectrum import Spectrum, spectrum_of
 
@@ -128,11 +134,12 @@ class Matrix(ABC):
 
     def times(self, basis: Tensor) -> "Matrix":
         """A basis, for an N x N matrix or the N entries of a diagonal one. The last is cached."""
-        if torch.compiler.is_exporting():  # it hides the basis, so the graph must form the product
+        # An export hides the basis, and a gradient serves one backward pass.
+        if torch.compiler.is_exporting() or (basis.requires_grad and torch.is_grad_enabled()):
             return self._multiplied(basis)
         if self._product is None or not (is_traced() or self._product[0].equal(basis)):
             with outlasting():
-                basis = basis.clone()
+                basis = basis.detach().clone()
                 self._product = (basis, self._multiplied(basis))
         return self._product[1]
 
@@ -214,13 +221,11 @@ class DenseMatrix(Matrix):
         return self if entries is self.entries else type(self)(entries)
 
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
-        # An eigendecomposition has no reliable gradient, so a trainable A goes without one.
-        if average and not self.trainable:
-            return SpectralEstimator(self.spectrum, y)
-        return CholeskyEstimator(self.stack, self.gram, y, average)
-
-    def footprint(self, average: bool) -> int:
-        return super().footprint(average and not self.trainable)
+        if not average:
+            return CholeskyEstimator(self.stack, self.gram, y)
+        if self.trainable:
+            return TrainableEstimator(self.stack, self.factors, y)
+        return SpectralEstimator(self.spectrum, y)
 
     def parts(self, most: int | None = None) -> Iterator["DenseMatrix"]:
         M, N = self.shape[-2:]
@@ -273,7 +278,11 @@ class DenseMatrix(Matrix):
 
     @cached
     def spectrum(self) -> Spectrum:
-        return spectrum_of(self.stack)
+        return spectrum_of(self.stack.detach())
+
+    @cached
+    def factors(self) -> Factors:
+        return Factors.of(self.stack)
 
     @cached
     def gram(self) -> Tensor:

@@ -83,6 +83,7 @@ class Scaled(MatrixFree):
         super().__init__(A.shape, A)
         self.A = A
         self.factors = factors
+        self.trainable |= factors.requires_grad
 
     def forward(self, x: Tensor) -> Tensor:
         return self.A.forward(x * self.factors)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import power, root, widened
 from unfolded_vamp.linalg.products import Products
 
 BLOCK_ENTRIES = 2**21  # of the vectors that are multiplied at once
@@ -39,24 +39,21 @@ def materialised(A: Products) -> Tensor:
     return (matrix.conj().resolve_conj() if by_rows else matrix.mT).contiguous()
 
 
-@torch.no_grad()
 def column_norms(A: Products) -> Tensor:
     """For random signs z, the mean of |Aᴴ z|² is each column's energy."""
     M, N = A.shape
     count = 8 if 8 * max(M, N) <= BLOCK_ENTRIES else 1
-    first = torch.zeros(N, dtype=torch.float64, device=A.device)
-    second = torch.zeros_like(first)
+    first = second = widened(torch.zeros(N, device=A.device))
     for seed in range(_NORM_PROBES // count):
-        samples = power(A.adjoint(signs(count, M, A.dtype, A.device, seed)))[0].double()
-        first += samples.sum(0) / _NORM_PROBES
-        second += samples.square().sum(0) / _NORM_PROBES
+        samples = widened(power(A.adjoint(signs(count, M, A.dtype, A.device, seed)))[0])
+        first = first + samples.sum(0) / _NORM_PROBES
+        second = second + samples.square().sum(0) / _NORM_PROBES
     seen = first > 0
-    if seen.sum() > 1:
+    energies = first[seen]
+    if len(energies) > 1 and (spread := energies.log().var()) > 0:
         # James and Stein: keep only the part of the spread that the probes did not cause.
-        energies = first[seen]
-        logarithms = energies.log()
         scatter = (second[seen] / energies.square() - 1).mean() / (_NORM_PROBES - 1)
-        kept_share = (1 - scatter / logarithms.var()).nan_to_num(0).clamp(0, 1)
-        shrunk = (kept_share * (logarithms - logarithms.mean())).exp()
-        first[seen] = shrunk * (energies.mean() / shrunk.mean())
-    return first.sqrt().to(A.dtype.to_real())
+        logarithms = energies.log() - energies.log().mean()
+        shrunk = ((1 - scatter / spread).clamp(0, 1) * logarithms).exp()
+        first = first.masked_scatter(seen, shrunk * (energies.mean() / shrunk.mean()))
+    return root(first).to(A.dtype.to_real())

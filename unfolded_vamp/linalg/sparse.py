@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import cached, power
+from unfolded_vamp.core.tensors import cached, power, root
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.matrix_free import MatrixFree
 
@@ -26,9 +26,9 @@ class SparseMatrix(MatrixFree):
         return multiply(self._adjoint_rows, y)
 
     def column_norms(self) -> Tensor:
-        squares = power(self.entries.values().detach())
+        squares = power(self.entries.values())
         columns = self.entries.indices()[1]
-        return squares.new_zeros(self.shape[1]).index_add_(0, columns, squares).sqrt()
+        return root(squares.new_zeros(self.shape[1]).index_add(0, columns, squares))
 
     def to_dense(self) -> Tensor:
         check_entries("A", self.shape, "Leave it sparse")

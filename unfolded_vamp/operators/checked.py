@@ -40,7 +40,7 @@ class Checked(MatrixFree):
         if image.is_complex() or back.is_complex():
             self.native = self.native.to_complex()
         dtype = dtype.to_complex() if self.native.is_complex else dtype
-        Matrix.__init__(self, self.shape, dtype, device, image.requires_grad)
+        Matrix.__init__(self, self.shape, dtype, device, image.requires_grad or back.requires_grad)
         if device.type != "meta":
             with torch.no_grad():
                 self._dot_test()

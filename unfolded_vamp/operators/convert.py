@@ -45,7 +45,7 @@ class _Ready(Operator):
 
 def _adapted(A: Any) -> Operator | None:
     if isinstance(A, Tensor):
-        return Sparse.from_tensor(A) if A.layout != torch.strided and A.dim() == 2 else None
+        return Sparse(A) if A.layout != torch.strided and A.dim() == 2 else None
     if isinstance(A, Matrix):
         return _Ready(A)
     # Asking the class keeps a DataFrame's column of that name out of it.

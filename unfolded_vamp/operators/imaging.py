@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from numbers import Integral
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -12,7 +14,9 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_finite
 from unfolded_vamp.core.conversion import as_mask, as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
+from unfolded_vamp.operators.checked import Checked
 from unfolded_vamp.operators.orthonormal import OrthonormalOperator
 
 
@@ -95,16 +99,28 @@ class Convolution(Operator):
         super().__init__((N, N))
         self._axes = tuple(range(-len(self.sides), 0))
         self._padded = [side + (mode == "constant") * width for width, side in pairs]
-        kernel = self.kernel.new_zeros(self._padded)
-        kernel[tuple(slice(width) for width, _ in pairs)] = self.kernel
-        kernel = kernel.roll([-(width // 2) for width, _ in pairs], self._axes)
-        self._response = torch.fft.fftn(kernel)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._filtered(x, self._response)
+        return self._filtered(x, self._transfer(self.kernel))
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self._filtered(y, self._response.conj())
+        return self._filtered(y, self._transfer(self.kernel).conj())
+
+    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
+        """One transform of the kernel serves a whole call, and no more: it may be in training."""
+        response = self._transfer(self.kernel)
+        products = SimpleNamespace(
+            shape=self.shape,
+            forward=partial(self._filtered, response=response),
+            adjoint=partial(self._filtered, response=response.conj()),
+        )
+        return Checked(products, dtype, device)
+
+    def _transfer(self, kernel: Tensor) -> Tensor:
+        """The frequency response."""
+        padded = kernel.new_zeros(self._padded)
+        padded[tuple(map(slice, kernel.shape))] = kernel
+        return torch.fft.fftn(padded.roll([-(width // 2) for width in kernel.shape], self._axes))
 
     def _filtered(self, x: Tensor, response: Tensor) -> Tensor:
         x = operand("x", x, self.shape[1], self.kernel.dtype)

@@ -12,6 +12,7 @@ from unfolded_vamp.core.tensors import outlasting
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.parameters import trainable_tensors
 
 _KEYS = count()
 _ALIVE: "WeakValueDictionary[str, Prepared]" = WeakValueDictionary()
@@ -40,13 +41,14 @@ class Prepared(Operator):
         self.device = current.device
         self.pinned: Matrix | None = None  # the ready form in the last traced graph
         self._held: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Matrix]] = {}
+        self._holds_parameters = bool(trainable_tensors(current))
         self.key = str(next(_KEYS))
         _ALIVE[self.key] = self
 
     @property
     def pinnable(self) -> bool:
         """Whether its decompositions outlast a call, so that a traced graph can hold them."""
-        return not getattr(self.source, "requires_grad", False)
+        return not (self._holds_parameters or getattr(self.source, "requires_grad", False))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Prepared.__init__(self, state["source"])

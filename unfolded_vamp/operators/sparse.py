@@ -14,27 +14,20 @@ from unfolded_vamp.operators.base import Operator, operand
 
 
 class Sparse(Operator):
-    """A matrix from a coalesced COO tensor."""
+    """A sparse tensor of any layout. It is read anew for each use, since it may be in training."""
 
     def __init__(self, entries: Tensor) -> None:
+        self.shape = check_shape(entries.shape)
         self.entries = entries
-        self.shape = tuple(entries.shape)
-        self.dtype = entries.dtype
-        self.device = entries.device
-
-    @classmethod
-    def from_tensor(cls, matrix: Tensor) -> "Sparse":
-        check_shape(matrix.shape)
-        entries = as_floats(matrix.to_sparse()).coalesce()
-        if entries.dense_dim():
-            entries = entries.to_dense().to_sparse()
-        if not all_finite(values := entries.values()):
+        current = self._coalesced()
+        self.dtype = current.dtype
+        self.device = current.device
+        if not all_finite(values := current.values()):
             first = int((~values.isfinite()).nonzero()[0])
             raise InputError(
-                f"A{entries.indices()[:, first].tolist()} is {values[first].item()}: remove or "
+                f"A{current.indices()[:, first].tolist()} is {values[first].item()}: remove or "
                 "replace values that are not finite."
             )
-        return cls(entries)
 
     @classmethod
     def from_scipy(cls, matrix: Any) -> "Sparse":
@@ -42,17 +35,19 @@ class Sparse(Operator):
         entries = matrix.tocoo()
         places = torch.from_numpy(np.stack([entries.row, entries.col]).astype(np.int64))
         values = as_tensor("A", entries.data)
-        return cls.from_tensor(
-            torch.sparse_coo_tensor(places, values, shape, check_invariants=True)
-        )
+        return cls(torch.sparse_coo_tensor(places, values, shape, check_invariants=True).coalesce())
 
     def forward(self, x: Tensor) -> Tensor:
-        return multiply(self.entries, operand("x", x, self.shape[1], self.dtype))
+        return multiply(self._coalesced(), operand("x", x, self.shape[1], self.dtype))
 
     def adjoint(self, y: Tensor) -> Tensor:
         y = operand("y", y, self.shape[0], self.dtype)
-        return multiply(conjugate_transpose(self.entries), y)
+        return multiply(conjugate_transpose(self._coalesced()), y)
 
     def checked(self, dtype: torch.dtype, device: torch.device) -> SparseMatrix:
-        entries = self.entries.to(device, torch.promote_types(self.dtype, dtype))
+        entries = self._coalesced().to(device, torch.promote_types(self.dtype, dtype))
         return SparseMatrix(entries if torch.is_grad_enabled() else entries.detach())
+
+    def _coalesced(self) -> Tensor:
+        entries = as_floats(self.entries.to_sparse()).coalesce()
+        return entries.to_dense().to_sparse() if entries.dense_dim() else entries
