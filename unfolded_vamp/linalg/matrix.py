@@ -23,6 +23,7 @@ from unfolded_vamp.linalg.spectrum import Spectrum, spectrum_of
 
 WHITENING = 10.0  # σn² Λ over a column's energy. It converges to about N over the non-zeros
 _COHERENCE_PROBES = 15  # columns, whose median stands for all
+_DIAGONAL = 1e-6  # the relative size of what lies off a diagonal: the rounding of float32
 _GROUP_ENTRIES = 2**20  # matrices are taken in groups that stay in the processor's cache
 _MOST_COMPARED = 4096  # columns, of which each is compared with each
 
@@ -99,6 +100,17 @@ class Matrix(ABC):
     def single(self) -> "Matrix | None":
         """A in single precision, or None if that would save no time."""
         return None
+
+    @cached
+    def diagonal(self) -> Tensor | None:
+        """The entries of A if it is diagonal, as two products tell; or else None."""
+        M, N = self.shape[-2:]
+        if M != N:
+            return None
+        probe = gaussian(1, N, self.dtype, self.device)
+        entries = self.forward(torch.ones_like(probe))
+        error = (self.forward(probe) - entries * probe).norm()
+        return entries.flatten() if error <= _DIAGONAL * entries.norm() else None
 
     def fastest(self) -> "Matrix":
         """The form of A whose LMMSE estimate costs least."""

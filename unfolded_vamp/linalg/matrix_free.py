@@ -39,7 +39,7 @@ class MatrixFree(Matrix):
         return Product(self, other)
 
     def divided(self, norms: Tensor) -> Matrix:
-        return Scaled(self, norms.reciprocal().flatten())
+        return Scaled(self, norms.reciprocal().flatten()).fastest()
 
     def right_multiplied(self, basis: Tensor) -> Matrix:
         return self._materialised.right_multiplied(basis)
@@ -75,6 +75,11 @@ class Product(MatrixFree):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.right.adjoint(self.left.adjoint(y))
 
+    def column_norms(self) -> Tensor:
+        if (factors := self.right.diagonal) is None:
+            return super().column_norms()
+        return self.left.norms * factors.abs()
+
 
 class Scaled(MatrixFree):
     """A diag(factors)."""
@@ -92,7 +97,7 @@ class Scaled(MatrixFree):
         return self.A.adjoint(y) * self.factors
 
     def column_norms(self) -> Tensor:
-        return torch.ones_like(self.factors)
+        return self.A.norms * self.factors.abs()
 
 
 class RealForm(MatrixFree):
@@ -109,3 +114,6 @@ class RealForm(MatrixFree):
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self.A.adjoint(torch.complex(*y.chunk(2, -1))).real
+
+    def column_norms(self) -> Tensor:
+        return self.A.norms

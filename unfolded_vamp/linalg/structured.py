@@ -48,11 +48,6 @@ class OrthonormalRows(Structured):
     def __init__(self, A: Matrix) -> None:
         super().__init__(A, A.estimator)
 
-    def column_norms(self) -> Tensor:
-        """Taken as equal, since equalising them would spoil the rows."""
-        M, N = self.shape
-        return torch.full((N,), (M / N) ** 0.5, dtype=self.dtype.to_real(), device=self.device)
-
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
         return _OrthonormalEstimator(self, y) if average else super().estimator(y, average)
 

@@ -51,8 +51,9 @@ class Operator(ABC):
 
     def column_norms(self) -> Tensor:
         """The norm of each column. A large operator's are estimated, unless you override this."""
-        A = self.checked(torch.float64, self.device)
-        return (Checked(self, A.dtype, A.device) if self._overrides("column_norms") else A).norms
+        if self._overrides("column_norms"):  # and so `checked` would lead back here
+            return Checked(self, torch.float64, self.device).norms
+        return self.checked(torch.float64, self.device).norms
 
     def lmmse(self, y: Tensor, belief: Belief, noise_var: float) -> Belief:
         """The linear estimate of x from y = A x + n and a Gaussian belief about x.

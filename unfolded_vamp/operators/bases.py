@@ -116,6 +116,11 @@ class Wavelet(Basis):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._in_numpy(partial(self._analysis, self._transposed), y)
 
+    def column_norms(self) -> Tensor:
+        if self._wavelet.orthogonal and self.name != "dmey":  # which is so only roughly
+            return torch.ones(self.shape[1], dtype=torch.float64)
+        return super().column_norms()
+
     def analyse(self, x: Tensor) -> Tensor:
         return self._in_numpy(partial(self._analysis, self._wavelet), x)
 
@@ -204,6 +209,9 @@ class DCT(Basis):
         from scipy.fft import dctn
 
         return self._in_numpy(partial(dctn, s=self.sides, norm="ortho"), y)
+
+    def column_norms(self) -> Tensor:
+        return torch.ones(self.shape[1], dtype=torch.float64)
 
     def variance(self, variance: Tensor) -> Tensor:
         """Each cosine covers the whole picture, so all pixels get the mean."""

@@ -14,6 +14,7 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_finite
 from unfolded_vamp.core.conversion import as_mask, as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
+from unfolded_vamp.core.tensors import power, root, widened
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
 from unfolded_vamp.operators.checked import Checked
@@ -37,6 +38,10 @@ class MaskedFourier(OrthonormalOperator):
         places = torch.arange(self.mask.numel()).view(self.mask.shape)
         self._places = (torch.fft.fftshift(places) if centered else places)[self.mask]
         super().__init__(self._sample, self._fill, (len(self._places), self.mask.numel()))
+
+    def column_norms(self) -> Tensor:
+        M, N = self.shape
+        return torch.full((N,), (M / N) ** 0.5, dtype=torch.float64)
 
     def _sample(self, x: Tensor) -> Tensor:
         picture = operand("x", x, self.shape[1], torch.float32).unflatten(-1, self.mask.shape)
@@ -106,6 +111,12 @@ class Convolution(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._filtered(y, self._transfer(self.kernel).conj())
 
+    def column_norms(self) -> Tensor:
+        """The part of the kernel's energy that falls within the image."""
+        squares = power(widened(self.kernel))
+        ones = squares.new_ones(self.shape[0])
+        return root(self._filtered(ones, self._transfer(squares).conj()).real.clamp_min(0))
+
     def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
         """One transform of the kernel serves a whole call, and no more: it may be in training."""
         response = self._transfer(self.kernel)
@@ -114,7 +125,7 @@ class Convolution(Operator):
             forward=partial(self._filtered, response=response),
             adjoint=partial(self._filtered, response=response.conj()),
         )
-        return Checked(products, dtype, device)
+        return Checked(products, dtype, device, self.column_norms)
 
     def _transfer(self, kernel: Tensor) -> Tensor:
         """The frequency response."""

@@ -62,6 +62,9 @@ class Prepared(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         return as_operator(self.source).adjoint(y)
 
+    def column_norms(self) -> Tensor:
+        return as_operator(self.source).column_norms()
+
     def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
         return as_operator(self.source).checked(dtype, device)
 

@@ -46,6 +46,10 @@ class _Subsampled(OrthonormalOperator):
 class SubsampledFourier(_Subsampled):
     """The given `rows` of the unitary N-point DFT, `fft(x, norm="ortho")[rows]`."""
 
+    def column_norms(self) -> Tensor:
+        M, N = self.shape
+        return torch.full((N,), (M / N) ** 0.5, dtype=torch.float64)
+
     @staticmethod
     def _transform(x: Tensor) -> Tensor:
         return torch.fft.fft(x, norm="ortho")
@@ -57,6 +61,14 @@ class SubsampledFourier(_Subsampled):
 
 class SubsampledDCT(_Subsampled):
     """The given `rows` of the orthonormal N-point DCT-II, `dct(x, norm="ortho")[rows]`."""
+
+    def column_norms(self) -> Tensor:
+        """From cos² a = (1 + cos 2a) / 2, whose sum over the rows is one FFT."""
+        N = self.shape[1]
+        weights = torch.zeros(2 * N, dtype=torch.float64)
+        weights[self.rows] = 1 / N
+        weights[0] /= 2
+        return (weights.sum() + torch.fft.fft(weights).real[1::2]).clamp_min(0).sqrt()
 
     # With the even entries first and the odd ones reversed, the DCT is one N-point FFT.
 

@@ -79,5 +79,4 @@ class Task:
 
 def column_energies(A: Matrix) -> Tensor:
     """Each column's squared norm, in the shape (K, 1, N)."""
-    unit, scale, gain = A.equalized
-    return (power(scale * gain) * power(unit.norms).mean()).expand(-1, 1, A.shape[-1])
+    return power(A.norms).reshape(-1, 1, A.shape[-1])
