@@ -70,3 +70,32 @@ def test_an_own_estimator_is_used():
     for own in (Own(A.shape), net.prepare(Own(A.shape))):
         torch.testing.assert_close(net(own, y, noise_var), net(A, y, noise_var))
     assert calls == [True, True]
+
+
+@pytest.mark.parametrize("prepare", [list, uv.UnfoldedVAMP.prepare])
+@pytest.mark.parametrize("kinds", [("dct", "fourier"), ("masked fourier", "sparse", "blur")])
+@pytest.mark.filterwarnings("ignore:.*diverged")
+def test_a_list_of_operators_gives_what_one_call_each_gives(kinds, prepare):
+    operators = [EXACT[kind] for kind in kinds]
+    _, _, x, _, prior = flat(2, N=96, M=48, s=3, complex=True)
+    net = uv.UnfoldedVAMP(prior, 3, equalize=True)
+    y = [A.forward(x) for A in operators]
+    right = torch.stack([net(A, each, 1e-3).mean for A, each in zip(operators, y, strict=True)])
+    filled = uv.as_operator(operators).forward(x.expand(len(y), -1, -1))
+    torch.testing.assert_close(net(prepare(operators), y, 1e-3).mean, right)
+    torch.testing.assert_close(net(prepare(operators), filled, 1e-3).mean, right)
+    noise_var = torch.full((len(y),), 1e-3, dtype=torch.double)
+    torch.testing.assert_close(net(prepare(operators), filled[:, 0], noise_var).mean, right[:, 0])
+
+
+def test_mistakes_in_a_list_are_named():
+    net = uv.UnfoldedVAMP(uv.BernoulliGaussian(0.1), 2)
+    pair = [EXACT["dct"], EXACT["sparse"]]
+    for A, y, message in [
+        (pair, torch.ones(3, 1, 41), "2 operators"),
+        (pair, torch.ones(2, 1, 41), "Operator 1 has 30 rows"),
+        (pair, [torch.ones(2, 41), torch.ones(1, 30)], "same number of signals"),
+        ([pair[0], torch.ones(41, 5)], torch.ones(2, 41), "same N"),
+    ]:
+        with pytest.raises(uv.InputError, match=message):
+            net(A, y, 0.1)

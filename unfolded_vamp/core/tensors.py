@@ -1,12 +1,13 @@
 """Small helpers on tensors: magnitudes, precision, and values that are computed once."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_vamp.core.tracing import is_traced
 
@@ -36,6 +37,12 @@ def root(squares: Tensor) -> Tensor:
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """The real part of aᴴ b along the last axis, which is kept."""
     return (a.conj() * b).real.sum(-1, keepdim=True)
+
+
+def padded(parts: Sequence[Tensor]) -> Tensor:
+    """The parts along a new first axis, with zeros where their last axis is too short."""
+    longest = max(part.shape[-1] for part in parts)
+    return torch.stack([pad(part, (0, longest - part.shape[-1])) for part in parts])
 
 
 def widened(x: Tensor) -> Tensor:

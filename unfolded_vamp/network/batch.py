@@ -1,5 +1,6 @@
 """Check the arguments of a network, and cut them into chunks that stay in cache."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -35,20 +36,23 @@ class Batch:
     """
 
     def __init__(self, A: Any, y: Tensor, is_complex: bool = False) -> None:
+        operator = as_operator(A)
+        given = y
+        y = operator.gathered(y)
+        one_each = y is not given and y.dim() == 2  # from a list of operators
         if isinstance(y, Tensor) and y.is_floating_point():
             y = as_floats(y)  # under autocast, y comes in half precision
         if not isinstance(y, Tensor) or y.dtype not in FLOATS:
             raise InputTypeError(
                 "y must be a float32, float64 or complex tensor. For other arrays, use recover."
             )
-        operator = as_operator(A)
-        check_shapes(tuple(operator.shape), tuple(y.shape))
+        check_shapes(tuple(operator.shape), tuple((y[:, None] if one_each else y).shape))
         self.shape = y.shape[:-1]
         self.N = operator.shape[-1]
         check_entries("x", (*self.shape, self.N))
         check_finite("y", y)
         self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)
-        self.y = y.to(self.A.dtype).reshape(len(y) if y.dim() == 3 else 1, -1, y.shape[-1])
+        self.y = y.to(self.A.dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
         self.stalled = False
         self._promoted = self.y.is_complex() and not y.is_complex()
 

@@ -166,13 +166,14 @@ class UnfoldedVAMP(nn.Module):
         return Prepared(A)
 
     def forward(
-        self, A: Any, y: Tensor, noise_var: float | Tensor, all_layers: bool = False
+        self, A: Any, y: Any, noise_var: float | Tensor, all_layers: bool = False
     ) -> Estimate:
         """Estimate x from y = A x + n, in the dtype and on the device of the inputs.
 
         Args:
             A: shape (M, N) or (B, M, N), in any form that `as_operator` takes, or from `prepare`.
-            y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices.
+            y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices. With a list of
+                operators also (B, M), or a list if their M differ.
             noise_var: the variance of n. One number, or one per signal.
             all_layers: whether to fill `layer_means`.
 
@@ -259,7 +260,9 @@ class UnfoldedVAMP(nn.Module):
         for place, A in batch.chunks(self.variances == "average"):
             if pairs is not None:
                 d, e = ((part[place],) * len(self.layers) for part in pairs)
-            steps = self.unfold(A, y[place], noise_var[place], d, e, unit, all_layers, batch)
+            steps = self.unfold(
+                A, y[place][..., : A.shape[-2]], noise_var[place], d, e, unit, all_layers, batch
+            )
             for k, step in enumerate(steps):
                 yield place, k, step
 

@@ -99,6 +99,10 @@ class Operator(ABC):
         result = A.adjoint(operand("The array", values.conj(), A.shape[-2], A.dtype)).conj()
         return result if isinstance(other, Tensor) else result.numpy(force=True)
 
+    def gathered(self, y: Any) -> Any:
+        """y as one array, where the operator takes it in other forms too."""
+        return y
+
     def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
         """A as it is now, after the dot test, for signals of at least `dtype` on `device`."""
         norms = self.column_norms if self._overrides("column_norms") else None

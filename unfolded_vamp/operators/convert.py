@@ -13,6 +13,7 @@ from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import ADAPTERS, CPU, Operator, matrix_free
 from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.operators.foreign import Foreign
+from unfolded_vamp.operators.listed import OperatorList
 from unfolded_vamp.operators.sparse import Sparse
 
 
@@ -21,12 +22,19 @@ def as_operator(A: Any) -> Operator:
 
     Args:
         A: an array, tensor or DataFrame of the shape (M, N) or (B, M, N); a sparse tensor or SciPy
-            sparse array; anything with SciPy's `LinearOperator` protocol; or an `Operator`.
+            sparse array; anything with SciPy's `LinearOperator` protocol; an `Operator`; or a list
+            of these, one for each entry of the first axis of y.
 
     Raises:
         InputError: if A is none of these, is not finite, or has a missing or wrong adjoint.
     """
+    if isinstance(A, list | tuple) and A and all(map(_is_matrix, A)):
+        return OperatorList([as_operator(each) for each in A])
     return matrix_free(A) or _dense(A)
+
+
+def _is_matrix(A: Any) -> bool:
+    return len(getattr(A, "shape", ())) >= 2 or isinstance(A, Operator)
 
 
 class _Ready(Operator):

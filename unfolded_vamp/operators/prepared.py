@@ -41,14 +41,14 @@ class Prepared(Operator):
         self.device = current.device
         self.pinned: Matrix | None = None  # the ready form in the last traced graph
         self._held: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Matrix]] = {}
-        self._holds_parameters = bool(trainable_tensors(current))
+        self._fixed = not (trainable_tensors(current) or hasattr(current, "operators"))
         self.key = str(next(_KEYS))
         _ALIVE[self.key] = self
 
     @property
     def pinnable(self) -> bool:
         """Whether its decompositions outlast a call, so that a traced graph can hold them."""
-        return not (self._holds_parameters or getattr(self.source, "requires_grad", False))
+        return self._fixed and not (getattr(self.source, "requires_grad", False))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Prepared.__init__(self, state["source"])
@@ -64,6 +64,9 @@ class Prepared(Operator):
 
     def column_norms(self) -> Tensor:
         return as_operator(self.source).column_norms()
+
+    def gathered(self, y: Any) -> Any:
+        return as_operator(self.source).gathered(y) if len(self.shape) == 3 else y
 
     def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
         return as_operator(self.source).checked(dtype, device)
