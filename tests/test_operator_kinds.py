@@ -5,9 +5,10 @@ import pylops
 import pytest
 import scipy.sparse
 import torch
+from torch import nn
 
 import unfolded_vamp as uv
-from tests.helpers import flat
+from tests.helpers import decibels, flat
 from unfolded_vamp.linalg import matrix_free
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -99,3 +100,32 @@ def test_mistakes_in_a_list_are_named():
     ]:
         with pytest.raises(uv.InputError, match=message):
             net(A, y, 0.1)
+
+
+class Downsampling(nn.Module):
+    """With the interface of DeepInverse's linear physics, in single precision alone."""
+
+    def __init__(self):
+        super().__init__()
+        self.kernel = nn.Parameter(torch.randn(2, 1, 4, 4, generator=torch.Generator()))
+
+    def A(self, x):
+        return nn.functional.conv2d(x, self.kernel, stride=2, padding=1)
+
+    def A_adjoint(self, y):
+        return nn.functional.conv_transpose2d(y, self.kernel, stride=2, padding=1)
+
+
+def test_a_physics_is_an_operator_on_flat_images():
+    physics = Downsampling()
+    A = uv.as_operator(physics, shape=(1, 8, 12))
+    x = flat(4, N=96, M=48, s=2)[2]
+    y = physics.A(x.float().view(-1, 1, 8, 12)).flatten(1).detach()
+    assert A.shape == (48, 96) and decibels(uv.recover(A, y).x, x) < -60
+    net = uv.UnfoldedVAMP(uv.BernoulliGaussian(0.02), 3)
+    net(uv.as_operator([physics] * 4, shape=(1, 8, 12)), y, 0.01).mean.sum().backward()
+    assert physics.kernel.grad.abs().min() > 0
+    with pytest.raises(uv.InputError, match=r"as_operator\(physics, shape="):
+        net(physics, y, 0.01)
+    with pytest.raises(uv.InputError, match="cannot measure an image"):
+        uv.as_operator(physics, shape=(3, 8, 12))

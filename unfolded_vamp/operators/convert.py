@@ -1,7 +1,9 @@
 """`as_operator`: the one place that asks what kind of A a user holds."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,27 +16,34 @@ from unfolded_vamp.operators.base import ADAPTERS, CPU, Operator, matrix_free
 from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.operators.foreign import Foreign
 from unfolded_vamp.operators.listed import OperatorList
+from unfolded_vamp.operators.physics import Physics, is_physics
 from unfolded_vamp.operators.sparse import Sparse
 
 
-def as_operator(A: Any) -> Operator:
+def as_operator(A: Any, shape: Sequence[int] | None = None) -> Operator:
     """A as an `Operator`. `recover` and the network call this themselves.
 
     Args:
         A: an array, tensor or DataFrame of the shape (M, N) or (B, M, N); a sparse tensor or SciPy
-            sparse array; anything with SciPy's `LinearOperator` protocol; an `Operator`; or a list
-            of these, one for each entry of the first axis of y.
+            sparse array; anything with SciPy's `LinearOperator` protocol; DeepInverse's linear
+            physics; an `Operator`; or a list of these, one for each entry of the first axis of y.
+        shape: for a physics, that of one image, such as (1, 64, 64).
 
     Raises:
         InputError: if A is none of these, is not finite, or has a missing or wrong adjoint.
     """
     if isinstance(A, list | tuple) and A and all(map(_is_matrix, A)):
-        return OperatorList([as_operator(each) for each in A])
-    return matrix_free(A) or _dense(A)
+        return OperatorList([as_operator(each, shape) for each in A])
+    if is_physics(A) and not isinstance(A, Operator):
+        return Physics(A, shape)
+    operator = matrix_free(A) or _dense(A)
+    if shape is not None and np.prod(shape) != operator.shape[-1]:
+        raise InputError(f"shape={shape} does not fit the {operator.shape[-1]:,} columns of A.")
+    return operator
 
 
 def _is_matrix(A: Any) -> bool:
-    return len(getattr(A, "shape", ())) >= 2 or isinstance(A, Operator)
+    return len(getattr(A, "shape", ())) >= 2 or isinstance(A, Operator) or is_physics(A)
 
 
 class _Ready(Operator):
