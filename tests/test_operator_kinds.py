@@ -129,3 +129,33 @@ def test_a_physics_is_an_operator_on_flat_images():
         net(physics, y, 0.01)
     with pytest.raises(uv.InputError, match="cannot measure an image"):
         uv.as_operator(physics, shape=(3, 8, 12))
+
+
+class RealFFT(uv.Operator):
+    def forward(self, x):
+        return torch.fft.rfft(x, norm="ortho")[..., 1:31]
+
+    def adjoint(self, y):
+        return torch.fft.irfft(nn.functional.pad(y, (1, 18)), norm="ortho") / 2
+
+
+def real_fft():
+    transform = pylops.signalprocessing.FFT(96, real=True)
+    return pylops.Restriction(49, sorted({k // 2 for k in ROWS}), dtype=complex) @ transform
+
+
+@pytest.mark.parametrize("small", [0, matrix_free.SMALL])
+@pytest.mark.parametrize("build", [real_fft, lambda: RealFFT((30, 96))])
+def test_an_operator_from_real_to_complex(build, small, monkeypatch):
+    monkeypatch.setattr(matrix_free, "SMALL", small)
+    A = uv.as_operator(build())
+    _, _, x, _, prior = flat(3, N=96, M=48, s=3)
+    noise = torch.randn(3, A.shape[0], dtype=torch.cdouble, generator=torch.Generator())
+    y = A.forward(x) + 1e-3 * noise
+    found = uv.recover(A, y)
+    assert not found.x.is_complex() and decibels(found.x, x) < -45
+
+    columns = A.forward(torch.eye(96, dtype=torch.double)).T
+    net = uv.UnfoldedVAMP(prior, 8, d=0.9, e=1)
+    right = net(torch.cat([columns.real, columns.imag]), torch.cat([y.real, y.imag], 1), 1e-6 / 2)
+    torch.testing.assert_close(net(A, y, 1e-6).mean, right.mean, atol=1e-3, rtol=0)

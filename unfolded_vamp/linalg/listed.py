@@ -18,6 +18,7 @@ class Listed(Matrix):
         shape = (len(matrices), max(A.shape[-2] for A in matrices), first.shape[-1])
         super().__init__(shape, first.dtype, first.device, any(A.trainable for A in matrices))
         self.matrices = matrices
+        self.in_domain_of(*matrices)
 
     def forward(self, x: Tensor) -> Tensor:
         signals = x.expand(len(self.matrices), -1, -1).split(1)

@@ -44,7 +44,10 @@ class Matrix(ABC):
 
     Attributes:
         trainable: whether the products depend on tensors that want a gradient.
+        real_domain: whether x must be real, although A is complex.
     """
+
+    real_domain = False
 
     def __init__(
         self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, trainable: bool
@@ -91,6 +94,11 @@ class Matrix(ABC):
     def real_form(self) -> "Matrix":
         """For a real x: the matrix that gives the real and then the imaginary part of A x."""
 
+    @cached
+    def on_real_signals(self) -> "Matrix":
+        """The real form, cached."""
+        return self.real_form().fastest()
+
     @property
     def dense(self) -> "DenseMatrix | None":
         """A with its entries and decompositions, or None if it is too large for that."""
@@ -111,6 +119,11 @@ class Matrix(ABC):
         entries = self.forward(torch.ones_like(probe))
         error = (self.forward(probe) - entries * probe).norm()
         return entries.flatten() if error <= _DIAGONAL * entries.norm() else None
+
+    def in_domain_of(self, *parts: "Matrix") -> Self:
+        """For a new matrix: x must be real if it must for one of the parts."""
+        self.real_domain = any(part.real_domain for part in parts)
+        return self
 
     def fastest(self) -> "Matrix":
         """The form of A whose LMMSE estimate costs least."""
@@ -230,7 +243,7 @@ class DenseMatrix(Matrix):
 
     def converted(self, dtype: torch.dtype, device: torch.device) -> Self:
         entries = self.entries.to(device, torch.promote_types(self.dtype, dtype))
-        return self if entries is self.entries else type(self)(entries)
+        return self if entries is self.entries else type(self)(entries).in_domain_of(self)
 
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
         if not average:
@@ -265,7 +278,7 @@ class DenseMatrix(Matrix):
 
     def after(self, other: Matrix) -> "DenseMatrix":
         rows = other.adjoint(self.entries.conj().resolve_conj())
-        return DenseMatrix(rows.conj().resolve_conj())
+        return DenseMatrix(rows.conj().resolve_conj()).in_domain_of(self, other)
 
     def real_form(self) -> "DenseMatrix":
         return DenseMatrix(torch.cat([self.entries.real, self.entries.imag], -2))

@@ -22,6 +22,7 @@ class MatrixFree(Matrix):
     def __init__(self, shape: tuple[int, ...], *parts: Matrix) -> None:
         trainable = any(part.trainable for part in parts)
         super().__init__(shape, parts[0].dtype, parts[0].device, trainable)
+        self.in_domain_of(*parts)
 
     def column_norms(self) -> Tensor:
         return probes.column_norms(self) if self.dense is None else self.dense.norms
@@ -58,7 +59,7 @@ class MatrixFree(Matrix):
 
     @cached
     def _materialised(self) -> DenseMatrix:
-        return DenseMatrix(self.to_dense())
+        return DenseMatrix(self.to_dense()).in_domain_of(self)
 
 
 class Product(MatrixFree):
@@ -106,6 +107,7 @@ class RealForm(MatrixFree):
     def __init__(self, A: Matrix) -> None:
         super().__init__((2 * A.shape[0], A.shape[1]), A)
         self.dtype = A.dtype.to_real()
+        self.real_domain = False
         self.A = A
 
     def forward(self, x: Tensor) -> Tensor:

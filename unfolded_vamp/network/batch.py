@@ -93,7 +93,7 @@ class Batch:
     @torch.no_grad()
     def misfit(self, x: Tensor, stride: int = 1) -> Tensor:
         """The mean of |y − A x|² over every `stride`-th measurement, in the shape (B, S, 1)."""
-        fitted = self.A.some_rows(x.reshape(*self.y.shape[:2], self.N), stride)
+        fitted = self.A.some_rows(x.reshape(*self.y.shape[:2], self.N).to(self.y.dtype), stride)
         return energy(self.y[..., ::stride] - fitted) / fitted.shape[-1]
 
     def contradicts(self, x: Tensor, noise_var: float | Tensor) -> Tensor:

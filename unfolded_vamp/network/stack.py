@@ -15,6 +15,7 @@ from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.tensors import full_precision, power
 from unfolded_vamp.core.tracing import any_transformed, is_traced, traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
+from unfolded_vamp.likelihoods.stacked import Stacked, stacked
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
@@ -222,7 +223,7 @@ class UnfoldedVAMP(nn.Module):
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Estimate:
         """`forward` without its checks of the result."""
-        y = batch.y
+        y = batch.y.real if batch.A.real_domain else batch.y
         shape = (*y.shape[:2], batch.N)
         last = len(self.layers) - 1
         whole = (y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape))
@@ -294,6 +295,14 @@ class UnfoldedVAMP(nn.Module):
         self, A: Matrix, y: Tensor, noise_var: Tensor, unit: float | Tensor
     ) -> tuple[Estimators, Whitened | None]:
         """The estimators, in the prior's own coordinates if it has such."""
+        likelihood = self.likelihood
+        if A.real_domain:
+            if self.prior.is_complex:
+                raise InputError("The operator takes only a real x, and the prior is complex.")
+            A = A.on_real_signals
+            y = stacked(y)
+            noise_var = noise_var / 2
+            likelihood = likelihood and Stacked(likelihood)
         whitened = None
         if (whitening := self.prior.whitening) is not None:
             if self.likelihood is not None and whitening.mean is not None:
@@ -311,7 +320,7 @@ class UnfoldedVAMP(nn.Module):
             average=average,
             equalize=self.equalize,
             unit=unit,
-            likelihood=self.likelihood,
+            likelihood=likelihood,
         )
         return estimators, whitened
 

@@ -37,6 +37,9 @@ class Checked(MatrixFree):
         self.shape = check_shape(getattr(source, "shape", None))
         self.device = device
         self.native, image, back = self._first_products(dtype.to_real())
+        if image.is_complex() and device.type != "meta":
+            # A complex matrix would not give a real Aᴴ y for a random complex y.
+            self.real_domain = bool(back.any()) and not (back.is_complex() and back.imag.any())
         if image.is_complex() or back.is_complex():
             self.native = self.native.to_complex()
         dtype = dtype.to_complex() if self.native.is_complex else dtype
@@ -62,10 +65,17 @@ class Checked(MatrixFree):
         return _Linear.apply(values, product, transposed)
 
     def _forward(self, x: Tensor) -> Tensor:
+        if self.real_domain:  # extended to the complex matrix that acts alike on a real x
+            return self._of_real(x.real) + 1j * self._of_real(x.imag)
         return self._cast(self.source.forward, x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._cast(self.source.adjoint, y)
+        back = self._cast(self.source.adjoint, y)
+        return back + 1j * self._cast(self.source.adjoint, -1j * y) if self.real_domain else back
+
+    def _of_real(self, x: Tensor) -> Tensor:
+        image = self.source.forward(x.to(self.native.to_real(), copy=True))
+        return torch.as_tensor(image).to(x.device, x.dtype.to_complex())
 
     def _cast(self, product: Product, values: Tensor) -> Tensor:
         if values.is_complex() and not self.native.is_complex:
@@ -81,7 +91,8 @@ class Checked(MatrixFree):
         for dtype in (precision, precision.to_complex(), other, other.to_complex()):
             try:
                 image = self._tried("forward", gaussian(2, N, dtype, self.device), M)
-                back = self._tried("adjoint", gaussian(2, M, dtype, self.device), N)
+                kind = dtype.to_complex() if image.is_complex() else dtype
+                back = self._tried("adjoint", gaussian(2, M, kind, self.device), N)
             except InputError as failure:
                 failures.append(failure)
             else:

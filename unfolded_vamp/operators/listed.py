@@ -56,6 +56,8 @@ class OperatorList(Operator):
         matrices = [A.checked(dtype, device) for A in self.operators]
         common = reduce(torch.promote_types, (A.dtype for A in matrices))
         pairs = zip(self.operators, matrices, strict=True)
+        if len({A.real_domain for A in matrices}) > 1:
+            raise InputError("Some operators of the list need a real x: make that all or none.")
         return Listed(
             [A if A.dtype == common else each.checked(common, device) for each, A in pairs]
         )
@@ -63,7 +65,9 @@ class OperatorList(Operator):
     def _for_solvers(self, A: Matrix) -> Matrix:
         pairs = zip(self.operators, A.parts(), strict=True)
         parts = [operator._for_solvers(part) for operator, part in pairs]
-        if all(part is part.dense and part.shape == A.shape[1:] for part in parts):
+        if not A.real_domain and all(
+            part is part.dense and part.shape == A.shape[1:] for part in parts
+        ):
             return DenseMatrix(torch.stack([part.to_dense() for part in parts]))  # solved together
         return Listed(parts)
 

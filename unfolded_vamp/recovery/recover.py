@@ -137,6 +137,7 @@ def recover(
     _check_combination(request, instrument, model, nonnegative, bands is not None)
     with torch.no_grad(), _bar(progress) as bar:
         batch = _batch(A, y, tensor, prior, model)
+        instrument = replace(instrument, real=instrument.real or batch.A.real_domain)
         if likelihood is not None:
             batch.check_reading(likelihood)
         if joint and len(batch.y) > 1:
