@@ -278,3 +278,17 @@ def test_weights_for_another_prior_load_with_a_warning():
     with pytest.warns(UserWarning, match="another prior"):
         net.load_state_dict(UnfoldedVAMP(BernoulliGaussian(0.2), d=0.25).state_dict())
     assert net.d[0] == 0.25 and net.prior.rho == 0.1
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(
+    "settings", [{"d": 1, "e": 1, "equalize": True}, {"d": 0.8, "e": 1, "clipping": "matched"}, {}]
+)
+def test_a_noiseless_problem_stays_solved(settings, dtype):
+    A, _, x, _, prior = flat(20, N=500, M=250, s=50)
+    A, x = A.to(dtype), x.to(dtype)
+    with torch.no_grad():
+        means = UnfoldedVAMP(prior, 150, **settings)(A, x @ A.T, 0.0, all_layers=True).layer_means
+    errors = torch.tensor([decibels(mean, x) for mean in means])
+    assert errors[-1] < -80
+    assert errors[(errors < -80).nonzero()[0] :].max() < -80

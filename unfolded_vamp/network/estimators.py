@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.tensors import constant, power
+from unfolded_vamp.core.tensors import constant, energy, power
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.subbands import BandEstimator
@@ -13,6 +13,7 @@ from unfolded_vamp.network.output import Output, Reading
 from unfolded_vamp.priors.base import Prior
 
 NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
+_ROUNDING = 30  # times the machine epsilon: the relative error of y − A x, which counts as noise
 
 
 class Estimators:
@@ -37,7 +38,9 @@ class Estimators:
         self.output = output
         self.y = y
         self.N = A.shape[-1]
-        self.noise_var = noise_var.clamp_min(torch.finfo(y.dtype).eps ** 4)
+        eps = torch.finfo(y.dtype).eps
+        rounding = (_ROUNDING * eps) ** 2 / y.shape[-1] * energy(y.detach())
+        self.noise_var = noise_var.maximum(rounding + eps**4)
         self.prior = prior
         self.average = average
         self.bands = bands

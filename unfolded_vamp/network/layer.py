@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_vamp.core.belief import DENOISER_PRECISION_BOUNDS, Belief, Posterior
+from unfolded_vamp.core.belief import INPUT_PRECISION_BOUNDS, Belief, Posterior
 from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.network.estimators import Estimators
 
@@ -84,16 +84,16 @@ class VAMPLayer(nn.Module):
             measured = fresh if self.damping == "none" else fresh.damped(d, measured)
         if self.damping == "oLE":
             channel = channel.damped(d, state.signal)
-        to_prior = (channel - state.to_linear).times(e).clipped()
+        to_prior = (channel - state.to_linear).times(e).clipped(INPUT_PRECISION_BOUNDS)
+        known = to_prior.over(e)
 
         posterior = estimators.denoise(to_prior)
-        signal = estimators.as_belief(posterior).clipped(DENOISER_PRECISION_BOUNDS)
+        signal = estimators.as_belief(posterior).clipped_as_output(known)
         if self.damping == "oNLE":
             signal = signal.damped(d, channel)
         elif self.damping == "cNLE":
             signal = signal.damped(d, state.signal)
 
-        known = to_prior.over(e)
         matched = self.clipping == "matched"
         sharp = signal.sharper_than(known, estimators.linear.margin) if matched else signal
         to_linear = (sharp - known).clipped()
