@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from unfolded_vamp.likelihoods.base import Likelihood
     from unfolded_vamp.likelihoods.outliers import Outliers
     from unfolded_vamp.likelihoods.quantized import Quantized
+    from unfolded_vamp.network.layer import VAMPLayer
     from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
     from unfolded_vamp.network.state_evolution import state_evolution
     from unfolded_vamp.operators.base import Operator
@@ -59,6 +60,7 @@ __all__ = [
     "SubsampledDCT",
     "SubsampledFourier",
     "UnfoldedVAMP",
+    "VAMPLayer",
     "VAMPRegressor",
     "Wavelet",
     "as_operator",
@@ -74,6 +76,7 @@ _HOMES = {
     "likelihoods.base": ("Likelihood",),
     "likelihoods.outliers": ("Outliers",),
     "likelihoods.quantized": ("Quantized",),
+    "network.layer": ("VAMPLayer",),
     "network.stack": ("Estimate", "UnfoldedVAMP"),
     "network.state_evolution": ("state_evolution",),
     "operators.base": ("Operator",),

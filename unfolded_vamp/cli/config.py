@@ -22,6 +22,7 @@ from unfolded_vamp.cli.own_files import keys_in_own_files
 from unfolded_vamp.core.checks import check_choice, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.priors.base import Prior
 
 T = TypeVar("T")
@@ -143,12 +144,14 @@ def _lacks_target(value: Any) -> bool:
 
 
 def _check_targets(stored: Any, key: str) -> None:
-    """A stored config may come from a stranger, so it may name priors, likelihoods or a study."""
+    """A stored config may come from a stranger, so it may name only a study or network parts."""
     if isinstance(stored, dict) and "_target_" in stored:
         module, _, name = str(stored["_target_"]).rpartition(".")
         known = getattr(sys.modules.get(module), name, None)
         is_study = module.startswith("unfolded_vamp.evaluation.") and key == "study"
-        if not is_study and not (isinstance(known, type) and issubclass(known, Prior | Likelihood)):
+        if not is_study and not (
+            isinstance(known, type) and issubclass(known, Prior | Likelihood | VAMPLayer)
+        ):
             raise InputError(
                 f"The stored {key} would run the code {stored['_target_']}. If you trust it, give "
                 f"{key} again on the command line."

@@ -33,6 +33,7 @@ from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_json
 from unfolded_vamp.storage.description import build_network, describe_network
+from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 from unfolded_vamp.training.fit import build_trainer, check_trainer, fit, listed, quieten_lightning
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
@@ -86,13 +87,16 @@ def train(composed: DictConfig) -> float | None:
             for key, value in zip("de", pair, strict=True)
             if config["model"][key] == "auto"
         }
-        network = build_network(describe_network(network) | auto, network.prior)
+        network = build_network(
+            describe_network(network) | auto, network.prior, own_layers(network)
+        )
         module = VAMPModule(network, **asdict(settings))
         module.add_rival("baseline", with_pair(network, pair))
         module.record = {"command": config.command_line, "config": config.values}
         module.record["arrays"] = own_arrays(source)
         best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
-        network = build_network(best, with_trained_state(network.prior, best["prior"]))
+        prior = with_trained_state(network.prior, best["prior"])
+        network = build_network(best, prior, own_layers(network))
         run.evaluation = replace(run.evaluation, network=network)
         _conclude(Table(), run, config, {"training": facts})
     return facts["best_validation_nmse"]

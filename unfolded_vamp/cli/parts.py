@@ -15,6 +15,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.signals import orient
+from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import with_trained_state
@@ -93,6 +94,8 @@ def stored_network(
     # Weights that were learned, or that no run's config describes, are the file's to give.
     if (learned or not record["config"]) and not config.sets("model.prior"):
         prior = stored_prior(description, path)
+    own = model["layers"] if isinstance(model["layers"], list) else None
+    model["layers"] = config["model"]["layers"]
     changes = {key: value for key, value in model.items() if config.sets(f"model.{key}")}
     changes = {key: value for key, value in changes.items() if value != "auto" and key != "prior"}
     layers = changes.get("layers", description["layers"])
@@ -101,7 +104,7 @@ def stored_network(
             f"The checkpoint has {description['layers']} layers, not model.layers={layers}: give "
             "model.d and model.e too, or train a network of that depth."
         )
-    network = build_network(description | changes, prior)
+    network = build_network(description | changes, prior, own)
     network.likelihood = source.data.likelihood
     if config.command == "train":  # it is about to be trained on other data
         network.trained_shape = None
@@ -119,15 +122,21 @@ def own_arrays(source: ProblemSource) -> dict[str, Tensor]:
 def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
     if "likelihood" in config["model"]:
         raise InputError("The network takes the likelihood of the data: set data.likelihood.")
-    check_keys("model", config["model"], inspect.signature(UnfoldedVAMP).parameters)
+    check_keys("model", config["model"], [*inspect.signature(UnfoldedVAMP).parameters, "own_layer"])
     with torch.random.fork_rng(devices=[]):  # the seed decides a module's first weights too
         torch.manual_seed(source.seed % 2**64)
         model = instantiated(config["model"])
         prior = model["prior"] or source.prior
         check_prior(prior)
+        layers = check_count("model.layers", model["layers"], at_most=MAX_LAYERS)
         if type(prior).for_training is not Prior.for_training:  # or spare drawing the signals
-            layers = check_count("model.layers", model["layers"], at_most=MAX_LAYERS)
             prior = prior.for_training(source.training_signals(), layers)
+        if (first := model.pop("own_layer", None)) is not None:
+            if not isinstance(first, VAMPLayer):
+                raise InputError(
+                    "model.own_layer must be null, or have a _target_ that names a VAMPLayer."
+                )
+            model["layers"] = [instantiated(config["model"]["own_layer"]) for _ in range(layers)]
     return model | {"prior": prior}
 
 

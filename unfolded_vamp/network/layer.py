@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from unfolded_vamp.core.belief import INPUT_PRECISION_BOUNDS, Belief, Posterior
 from unfolded_vamp.core.checks import check_choice, check_number
+from unfolded_vamp.core.errors import InputTypeError
 from unfolded_vamp.network.estimators import Estimators
 
 DAMPINGS = ("none", "oNLE", "oLE", "cNLE")
@@ -47,6 +48,10 @@ class Step(NamedTuple):
 class VAMPLayer(nn.Module):
     """One iteration, with its own learnable damping d in (0, 1] and fraction e > 0.
 
+    A subclass may hold parameters of its own, and override `estimate`, `denoise` or all of
+    `forward`. Its beliefs have the shape (matrices, signals, N). Pass a list of such layers as
+    `UnfoldedVAMP(prior, layers=...)`.
+
     The parameter `shift` holds the logarithms of d and e relative to their start. The start is kept
     in double precision, so an untrained layer has exactly the given values after `.double()`.
 
@@ -62,8 +67,13 @@ class VAMPLayer(nn.Module):
         super().__init__()
         self.damping = damping
         self.clipping = clipping
-        self.start = (check_number("d", d, above=0, at_most=1), check_number("e", e, above=0))
         self.shift = nn.Parameter(torch.zeros(2))
+        self.restart(d, e)
+
+    def restart(self, d: float, e: float) -> None:
+        """Go on from these values."""
+        self.start = (check_number("d", d, above=0, at_most=1), check_number("e", e, above=0))
+        nn.init.zeros_(self.shift)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in CHOICES:
@@ -77,7 +87,7 @@ class VAMPLayer(nn.Module):
         d = self.d if d is None else d
         e = self.e if e is None else e
 
-        channel = estimators.estimate(state.to_linear, state.measured, e).clipped()
+        channel = self.estimate(state, estimators, e).clipped()
         measured = state.measured
         if measured is not None:
             fresh = estimators.remeasured(measured, e, state.to_linear, channel)
@@ -87,7 +97,7 @@ class VAMPLayer(nn.Module):
         to_prior = (channel - state.to_linear).times(e).clipped(INPUT_PRECISION_BOUNDS)
         known = to_prior.over(e)
 
-        posterior = estimators.denoise(to_prior)
+        posterior = self.denoise(to_prior, estimators)
         signal = estimators.as_belief(posterior).clipped_as_output(known)
         if self.damping == "oNLE":
             signal = signal.damped(d, channel)
@@ -98,6 +108,19 @@ class VAMPLayer(nn.Module):
         sharp = signal.sharper_than(known, estimators.linear.margin) if matched else signal
         to_linear = (sharp - known).clipped()
         return Step(State(to_linear, signal, measured), posterior, channel, to_prior)
+
+    def estimate(self, state: State, estimators: Estimators, e: Tensor) -> Belief:
+        """The linear (LMMSE) estimate from y and the belief `state.to_linear`."""
+        return estimators.estimate(state.to_linear, state.measured, e)
+
+    def denoise(self, belief: Belief, estimators: Estimators) -> Posterior:
+        """The non-linear estimate from the prior and `belief`."""
+        return estimators.denoise(belief)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether d, e and the settings say all about it."""
+        return type(self) is VAMPLayer and len([*self.parameters(), *self.buffers()]) == 1
 
     @property
     def d(self) -> Tensor:
@@ -115,6 +138,14 @@ class VAMPLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"damping={self.damping}, d={self.d.item():.4g}, e={self.e.item():.4g}"
+
+
+def check_layers(layers: Any) -> list[VAMPLayer]:
+    """Return `layers` as a list, if they are some."""
+    listed: list[Any] = list(layers) if isinstance(layers, list | tuple | nn.ModuleList) else []
+    if not listed or not all(isinstance(layer, VAMPLayer) for layer in listed):
+        raise InputTypeError("layers must be a list of VAMPLayer objects, like [MyLayer(), ...].")
+    return listed
 
 
 def schedule(layers: list[VAMPLayer]) -> tuple[Tensor, Tensor]:

@@ -21,13 +21,14 @@ from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
-from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, schedule
+from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
 from unfolded_vamp.network.traced import run_traced
 from unfolded_vamp.network.whitened import Whitened
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
 
+_PAPERS_PAIR = (0.53, 0.64)  # its best d and e for average variances and cNLE
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 
 
@@ -52,14 +53,15 @@ class UnfoldedVAMP(nn.Module):
 
     Args:
         prior: the distribution of one entry of x.
-        layers: the number of iterations.
+        layers: the number of iterations, or a list of your own `VAMPLayer`s. These keep their d, e,
+            damping and clipping, unless you give them here.
         variances: "average" (two matrix products per layer) or "individual" (a factorisation).
-        damping: "cNLE", "oNLE", "oLE", or "none", which ignores d.
-        d: in (0, 1], where 1 is no damping. One number, or one per layer.
-        e: above 0, where 1 is standard VAMP. One number, or one per layer.
+        damping: "cNLE" (the default), "oNLE", "oLE", or "none", which ignores d.
+        d: in (0, 1], where 1 is no damping. One number, or one per layer; by default 0.53.
+        e: above 0, where 1 is standard VAMP. One number, or one per layer; by default 0.64.
         equalize: whether to work on A with columns of equal norm.
-        clipping: what to do where the last step's precision turns negative. "paper" clips it;
-            "matched" avoids it while keeping the denoiser's mean, which has no jumps.
+        clipping: what to do where the last step's precision turns negative. "paper", the default,
+            clips it; "matched" avoids it while keeping the denoiser's mean, which has no jumps.
         frozen: "d" or "e" keeps its values while the other one is trained.
         likelihood: what the instrument does to A x + n, if anything.
 
@@ -76,26 +78,34 @@ class UnfoldedVAMP(nn.Module):
     def __init__(
         self,
         prior: Prior,
-        layers: int = 20,
+        layers: int | Sequence[VAMPLayer] = 20,
         variances: str = "average",
-        damping: str | Sequence[str] = "cNLE",
-        d: float | Sequence[float] | Tensor = 0.53,
-        e: float | Sequence[float] | Tensor = 0.64,
+        damping: str | Sequence[str] | None = None,
+        d: float | Sequence[float] | Tensor | None = None,
+        e: float | Sequence[float] | Tensor | None = None,
         equalize: bool = False,
-        clipping: str | Sequence[str] = "paper",
+        clipping: str | Sequence[str] | None = None,
         frozen: str | Sequence[str | None] | None = None,
         likelihood: Likelihood | None = None,
     ) -> None:
         super().__init__()
-        check_count("layers", layers, at_most=MAX_LAYERS)
-        pairs = zip(_per_layer("d", d, layers), _per_layer("e", e, layers), strict=True)
-        self.layers = nn.ModuleList(VAMPLayer(*pair) for pair in pairs)
+        if not isinstance(layers, list | tuple | nn.ModuleList):
+            count = check_count("layers", layers, at_most=MAX_LAYERS)
+            layers = [VAMPLayer(*_PAPERS_PAIR) for _ in range(count)]
+        self.layers = nn.ModuleList(check_layers(layers))
+        if d is not None or e is not None:
+            starts = [_per_layer(name, given, len(layers)) for name, given in (("d", d), ("e", e))]
+            for layer, own_d, own_e in zip(layers, *starts, strict=True):
+                layer.restart(
+                    _value(layer, "d") if d is None else own_d,
+                    _value(layer, "e") if e is None else own_e,
+                )
         self.prior = prior
         self.variances = variances
         self.equalize = equalize
-        self.damping = damping
-        self.clipping = clipping
-        self.frozen = frozen
+        for name, value in (("damping", damping), ("clipping", clipping), ("frozen", frozen)):
+            if value is not None:
+                self._to_layers(name, value)
         self.likelihood = likelihood
         self.trained_shape: tuple[int, int] | None = None
         switches.add_to_state_dict(self)
@@ -157,6 +167,10 @@ class UnfoldedVAMP(nn.Module):
     def e(self) -> Tensor:
         """The fraction of each layer."""
         return self._schedule()[1]
+
+    @property
+    def has_own_layers(self) -> bool:
+        return not all(layer.is_plain for layer in check_layers(self.layers))
 
     @staticmethod
     def prepare(A: Any) -> Operator:
@@ -338,8 +352,12 @@ class UnfoldedVAMP(nn.Module):
         return other
 
     def on(self, y: Tensor) -> "UnfoldedVAMP":
-        """A network that shares these layers, with its prior ready for inference on y."""
-        return self.with_prior(self.prior.working_copy(y.dtype, y.device))
+        """The same network, ready for inference on y. `self` stays as it is."""
+        other = self.with_prior(self.prior.working_copy(y.dtype, y.device))
+        if self.has_own_layers:
+            layers = copy.deepcopy(self.layers).to(y.device).eval()
+            other.layers = layers.double() if y.real.dtype == torch.float64 else layers.float()
+        return other
 
     def _diverged(self, batch: Batch, x: Tensor, noise_var: float | Tensor) -> Tensor:
         if self.likelihood is None:
@@ -350,7 +368,7 @@ class UnfoldedVAMP(nn.Module):
         values = [getattr(layer, name) for layer in self.layers]
         return values[0] if len(set(values)) == 1 else values
 
-    def _to_layers(self, name: str, values: str | Sequence[str]) -> None:
+    def _to_layers(self, name: str, values: Any) -> None:
         values = _per_layer(name, values, len(self.layers))
         for value in values:  # all of them first, so that a refusal changes nothing
             check_choice(name, value, CHOICES[name])
@@ -363,6 +381,11 @@ class UnfoldedVAMP(nn.Module):
     def extra_repr(self) -> str:
         prior = "" if isinstance(self.prior, nn.Module) else f"prior={self.prior}, "
         return f"{prior}variances={self.variances}, equalize={self.equalize}"
+
+
+def _value(layer: VAMPLayer, name: str) -> float:
+    """An untrained layer's d or e is known in double precision."""
+    return getattr(layer, name).item() if layer.shift.any() else layer.start["de".index(name)]
 
 
 def _per_layer(name: str, values: Any, layers: int) -> list[Any]:

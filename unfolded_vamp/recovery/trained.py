@@ -84,7 +84,7 @@ def _with_likelihood(model: UnfoldedVAMP, batch: Batch, request: Request) -> Out
             raise InputError("A model with a likelihood estimates no noise: give noise_var.")
         noise_var = model.calibration.noise_var
     prior = request.prior or model.on(batch.y).prior
-    *whole, means = model.with_prior(prior).run(batch, noise_var, all_layers=True)
+    *whole, means = model.on(batch.y).with_prior(prior).run(batch, noise_var, all_layers=True)
     assert means is not None
     posterior = Posterior(*(part.view(-1, batch.N) for part in whole))
     moved = energy(means[-1] - means[-2:][0]).flatten()
@@ -145,7 +145,7 @@ def _run(model: UnfoldedVAMP, batch: Batch, noise_var: float, prior: Prior) -> O
     """A signal counts as converged if its estimate explains y."""
     y = batch.y
     M = y.shape[-1]
-    estimate = model.with_prior(prior).run(batch, noise_var)
+    estimate = model.on(batch.y).with_prior(prior).run(batch, noise_var)
     posterior = Posterior(*(part.view(-1, batch.N) for part in estimate[:3]))
     misfit = M * batch.misfit(posterior.mean).flatten()
     answers = Answers.of(posterior, torch.full_like(misfit, noise_var), "model", len(model.layers))

@@ -1,8 +1,8 @@
 """Read and write trained networks.
 
-A record is a dict of plain values and tensors. In format 2 it holds:
+A record is a dict of plain values and tensors. In format 3 it holds:
 
-    format    2
+    format    3
     network   the constructor's arguments, with the learned d and e (see description.py)
     config    the resolved configuration of the run
     command   the command line of the run
@@ -13,8 +13,9 @@ is the record alone, without arrays. `save_checkpoint` writes an empty config an
 nothing of Lightning's.
 
 A change to the record raises FORMAT and adds a migration to `_checked`, because files of every
-released format must keep opening. Format 1 needs none: it is format 2 with a prior that has only a
-name and plain fields (see priors/stored_form.py).
+released format must keep opening. Formats 1 and 2 need none. Format 2 lacks the network's optional
+keys "own_layers" and "trained_matrix". In format 1 the prior has only a name and plain fields (see
+priors/stored_form.py).
 """
 
 import io
@@ -22,6 +23,7 @@ import json
 import os
 import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -30,29 +32,38 @@ import torch
 from unfolded_vamp.core.checks import all_finite, check_choice, check_path
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES
+from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import build_prior, with_trained_state
 from unfolded_vamp.storage.atomic import write_bytes, write_json
 from unfolded_vamp.storage.description import build_likelihood, build_network, describe_network
+from unfolded_vamp.storage.own_layers import restored_layers
 
-FORMAT = 2
+FORMAT = 3
 KEY = "unfolded_vamp"
 PRETRAINED = ("paper", "fast", "anytime")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
 
 
-def load_checkpoint(path: str | os.PathLike[str], prior: Prior | None = None) -> UnfoldedVAMP:
+def load_checkpoint(
+    path: str | os.PathLike[str],
+    prior: Prior | None = None,
+    layers: Sequence[VAMPLayer] | None = None,
+) -> UnfoldedVAMP:
     """The network in a run's best.ckpt, last.ckpt or network.json, on the CPU.
 
     Args:
         path: the file. Nothing else of its run is needed.
         prior: takes the place of the stored prior. If that was a module built from objects that no
             file can hold, a copy of `prior` gets its trained weights.
+        layers: for a network with layers of your own, new ones of the same classes. Copies of them
+            get the trained weights.
 
     Raises:
-        InputError: if the file is missing, damaged, foreign or of a newer format.
+        InputError: if the file is missing, damaged, foreign or of a newer format, or if it needs
+            `layers`.
     """
     if prior is not None:
         check_prior(prior)
@@ -65,7 +76,11 @@ def load_checkpoint(path: str | os.PathLike[str], prior: Prior | None = None) ->
     if "likelihood" in description:
         build_likelihood(description["likelihood"])  # an unknown one is no damage
     try:
-        return build_network(description, prior).eval()
+        layers = restored_layers(description, layers)
+    except (KeyError, AttributeError) as error:
+        raise _damaged(path) from error
+    try:
+        return build_network(description, prior, layers).eval()
     except (InputError, TypeError, KeyError) as error:
         raise _damaged(path) from error
 

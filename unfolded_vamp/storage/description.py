@@ -16,6 +16,7 @@ from unfolded_vamp.priors import (
 )
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.stored_form import KNOWN, build_prior, describe_prior
+from unfolded_vamp.storage.own_layers import describe_layers, restored_layers
 
 # A description may name any of their classes, which are known once they are imported.
 BUILT_IN = (
@@ -37,24 +38,28 @@ def structure(network: UnfoldedVAMP) -> dict[str, Any]:
 
 
 def describe_network(network: UnfoldedVAMP) -> dict[str, Any]:
-    calibration = network.calibration and {"calibration": network.calibration.stored()}
-    likelihood = network.likelihood and {"likelihood": describe_prior(network.likelihood)}
-    return (
-        structure(network)
-        | (calibration or {})
-        | (likelihood or {})
-        | {
-            "prior": describe_prior(network.prior),
-            "d": network.d.tolist(),
-            "e": network.e.tolist(),
-            "trained_shape": network.trained_shape and list(network.trained_shape),
-        }
-    )
+    description = structure(network)
+    if network.calibration is not None:
+        description["calibration"] = network.calibration.stored()
+    if network.likelihood is not None:
+        description["likelihood"] = describe_prior(network.likelihood)
+    if network.has_own_layers:
+        description["own_layers"] = describe_layers(network.layers)
+    return description | {
+        "prior": describe_prior(network.prior),
+        "d": network.d.tolist(),
+        "e": network.e.tolist(),
+        "trained_shape": network.trained_shape and list(network.trained_shape),
+    }
 
 
-def build_network(description: dict[str, Any], prior: Prior | None = None) -> UnfoldedVAMP:
-    """The described network. `prior` takes the place of the described one."""
+def build_network(
+    description: dict[str, Any], prior: Prior | None = None, layers: Any = None
+) -> UnfoldedVAMP:
+    """The described network. `prior` replaces the described one, and `layers` get its weights."""
     arguments = dict(description)
+    arguments.pop("own_layers", None)
+    arguments["layers"] = restored_layers(description, layers) or description["layers"]
     shape = arguments.pop("trained_shape")
     calibration = arguments.pop("calibration", None)
     arguments["prior"] = build_prior(arguments["prior"]) if prior is None else prior

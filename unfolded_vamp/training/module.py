@@ -95,7 +95,10 @@ class VAMPModule(LightningModule):
     def load_from_checkpoint(  # type: ignore[override]
         cls, checkpoint_path: Any, map_location: Any = None, **changes: Any
     ) -> Self:
-        """From any checkpoint of this package. `changes` are arguments of the constructor."""
+        """From any checkpoint of this package. `changes` are arguments of the constructor.
+
+        `prior` and `layers` go to `load_checkpoint`.
+        """
         path = Path(checkpoint_path).expanduser()
         whole = {} if path.suffix == ".json" else stored.read_checkpoint(path)
         arguments = whole.get("module_arguments", {})
@@ -104,7 +107,8 @@ class VAMPModule(LightningModule):
         if changes.keys() & {"snr_db", "noise_var"}:
             arguments |= {"snr_db": None, "noise_var": None}
         changes.pop("weights_only", None)  # it always is
-        network = changes.pop("network", None) or stored.load_checkpoint(path).train()
+        parts = {name: changes.pop(name, None) for name in ("prior", "layers")}
+        network = changes.pop("network", None) or stored.load_checkpoint(path, **parts).train()
         module = cls(network, **arguments | changes)
         if "state_dict" in whole:
             module.load_state_dict(whole["state_dict"])

@@ -9,14 +9,14 @@ from torch import Tensor
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.training.recipe import TrainingSettings
 
-_FEW_WEIGHTS = 200  # of a prior, up to which a full matrix of moments costs less than a step
+_FEW_WEIGHTS = 200  # beside d and e, up to which a full matrix of moments costs less than a step
 _MOMENTUM = 0.9
 _MEMORY = 0.99
 _RIDGE = 1e-4  # of the mean eigenvalue
 
 
 def has_many_weights(network: UnfoldedVAMP) -> bool:
-    weights = (weight for name, weight in network.named_parameters() if name.startswith("prior."))
+    weights = (weight for name, weight in network.named_parameters() if not name.endswith(".shift"))
     return sum(weight.numel() for weight in weights if weight.requires_grad) > _FEW_WEIGHTS
 
 

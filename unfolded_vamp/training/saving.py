@@ -19,6 +19,7 @@ from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage.atomic import note_written, write_bytes
 from unfolded_vamp.storage.checkpoint import read_record, write_checkpoint
 from unfolded_vamp.storage.description import build_network
+from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training.module import VAMPModule
 
 
@@ -81,7 +82,7 @@ class Checkpoints(Callback):
             best = read_record(self.best)["network"] if trainer.is_global_zero else {}
             best = trainer.strategy.broadcast(best)
             prior = with_trained_state(module.network.prior, best["prior"])
-            module.add_rival("kept", build_network(best, prior))
+            module.add_rival("kept", build_network(best, prior, own_layers(module.network)))
 
     def on_sanity_check_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._catch_signals()

@@ -1,0 +1,52 @@
+"""Users' subclasses of VAMPLayer as plain values: each one's class name and its `state_dict`."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.network.layer import VAMPLayer, check_layers
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.stored_form import decode_all, state_of
+
+
+def own_layers(network: UnfoldedVAMP) -> list[VAMPLayer] | None:
+    """What it takes to build a description of this network again."""
+    return check_layers(network.layers) if network.has_own_layers else None
+
+
+def describe_layers(layers: Any) -> list[dict[str, Any]]:
+    return [{"name": type(layer).__name__, "state": state_of(layer)} for layer in layers]
+
+
+def restored_layers(
+    description: dict[str, Any], layers: Sequence[VAMPLayer] | None
+) -> list[VAMPLayer] | None:
+    """Copies of `layers` with the described network's weights. A file never names code to run."""
+    stored = description.get("own_layers")
+    if layers is None and stored is None:
+        return None
+    count = description["layers"]
+    names = [each["name"] for each in stored or ()]
+    example = f"[{', '.join(f'{name}(...)' for name in names)}]"
+    if len(set(names)) <= 1:
+        example = f"[{next(iter(names), 'MyLayer')}(...) for _ in range({count})]"
+    remedy = f"pass layers={example}, or on the command line model.own_layer={{_target_:...}}"
+    if layers is None:
+        raise InputError(f"The network has layers of its own, which no file can hold: {remedy}.")
+    copies = copy.deepcopy(check_layers(layers))
+    if len(copies) != count:
+        raise InputError(f"The network has {count} layers, not {len(copies)}: {remedy}.")
+    for layer, each in zip(copies, stored or (), strict=False):
+        if each["name"] not in [kind.__name__ for kind in type(layer).__mro__]:
+            raise InputError(
+                f"A layer is a {each['name']}, not a {type(layer).__name__}: {remedy}."
+            )
+        try:
+            layer.load_state_dict(decode_all(each["state"]))
+        except RuntimeError as error:
+            raise InputError(
+                f"The stored weights do not fit the layer {each['name']}: build it as it was in "
+                f"training. {' '.join(str(error).split())}"
+            ) from None
+    return copies
