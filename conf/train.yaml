@@ -20,3 +20,6 @@ training:
   layer_weight: 0.0          # the earlier layers' share of the loss, relative to the last one's
   noise_error: 1.0           # the network is told the noise times 1, this factor or its inverse
   weight_decay: 0.0          # of the matrices in a prior that is a module
+  loss: null                 # null is the log of the NMSE; or splitting; or a _target_ that names a function
+  learn_matrix: false        # whether A is trained too, at a fixed power
+  matrix_lr: 0.03            # its learning rate, as a share of its entries' size

@@ -101,10 +101,10 @@ def test_training_draws_a_new_batch_each_step_and_none_from_the_test_stream(tmp_
 
 @pytest.mark.parametrize("poison", [lambda x: x * torch.inf, lambda x: x + (x - x).sqrt()])
 def test_a_loss_or_gradient_that_is_not_finite_is_skipped(tmp_path, monkeypatch, capsys, poison):
-    calls, log_error = itertools.count(), module._log_error
+    calls, log_error = itertools.count(), module.log_error
     monkeypatch.setattr(
         module,
-        "_log_error",
+        "log_error",
         lambda *x: poison(log_error(*x)) if next(calls) in (2, 5) else log_error(*x),
     )
     command("train", *TINY, f"output_dir={tmp_path}")

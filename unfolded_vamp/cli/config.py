@@ -170,6 +170,7 @@ def _as_typed(override: Override) -> str:
         .replace("++trainer.", "trainer.")
         .replace("++model.", "model.")
         .replace("++data.", "data.")
+        .replace("++training.", "training.")
     )
 
 
@@ -188,6 +189,14 @@ def instantiated(value: Any) -> Any:
         if _is_our_bug(cause):
             raise cause from None
         raise InputError(str(cause).splitlines()[0]) from error
+
+
+def function_named(value: Any) -> Any:
+    """Like `instantiated`, but a `_target_` that is a function is bound to the other keys."""
+    if isinstance(value, dict) and "_target_" in value:
+        target = instantiated({"_target_": "hydra.utils.get_object", "path": value["_target_"]})
+        value = {"_partial_": not isinstance(target, type)} | value
+    return instantiated(value)
 
 
 def _is_our_bug(error: BaseException) -> bool:

@@ -18,7 +18,8 @@ from unfolded_vamp.storage.atomic import WRITTEN, check_writable, write_bytes
 _ASIDE = ".earlier"  # where the old run waits until the new one has started
 # What runs write, beside the names that they list in the file WRITTEN.
 _RESULTS = (
-    r"config\.yaml|results\.(json|csv)|network\.json|(grid|layers|boundary)\.csv|figures/(table|signals|grid"
+    r"config\.yaml|results\.(json|csv)|network\.json|matrix\.npy"
+    r"|(grid|layers|boundary)\.csv|figures/(table|signals|grid"
     r"|damping_\w+|fraction|negative_precision|noise|depth|benchmark|phase_transition)\.(png|pdf)"
 )
 _STATE = (

@@ -1,5 +1,6 @@
 """The train and evaluate jobs. Each checks all of its settings before it writes or computes."""
 
+import io
 import math
 import os
 import shlex
@@ -12,14 +13,23 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.fabric import Fabric
 from lightning.fabric.plugins import ClusterEnvironment
 from omegaconf import DictConfig
+from torch import Tensor, nn
 
-from unfolded_vamp.cli.config import PLACE_KEYS, Config, build, instantiated
+from unfolded_vamp.cli.config import PLACE_KEYS, Config, build, function_named, instantiated
 from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config, whereabouts
-from unfolded_vamp.cli.parts import build_source, new_network, own_arrays, stored_network
+from unfolded_vamp.cli.parts import (
+    build_source,
+    new_network,
+    own_arrays,
+    stored_network,
+    stored_source,
+)
+from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.evaluation.contenders import with_pair
 from unfolded_vamp.evaluation.report import write_report
@@ -31,11 +41,12 @@ from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.storage import checkpoint
-from unfolded_vamp.storage.atomic import write_json
-from unfolded_vamp.storage.description import build_network, describe_network
+from unfolded_vamp.storage.atomic import write_bytes, write_json
+from unfolded_vamp.storage.description import build_network, describe_network, trained_matrix
 from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 from unfolded_vamp.training.fit import build_trainer, check_trainer, fit, listed, quieten_lightning
+from unfolded_vamp.training.losses import check_loss
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
 from unfolded_vamp.training.saving import Checkpoints, Interrupted
 
@@ -64,7 +75,14 @@ def train(composed: DictConfig) -> float | None:
     if resume is not None and resume.is_dir():
         resume = resume / "checkpoints" / "last.ckpt"
     source, network = _starting_point(config) if resume is None else _resumed(config, resume)
-    settings = build(TrainingSettings, "training", config["training"])
+    training = dict(config["training"])
+    loss = function_named(training.pop("loss"))
+    check_loss(loss, network)
+    check_choice("training.learn_matrix", learns := training.pop("learn_matrix"), (False, True))
+    settings = build(TrainingSettings, "training", training)
+    arrays = own_arrays(source)
+    if learns:
+        source = source.with_matrix(source.fixed_matrix())
     batch_size, held_out = settings.sizes(source.data, network.variances)
     data = ProblemDataModule(
         source=source,
@@ -77,7 +95,7 @@ def train(composed: DictConfig) -> float | None:
     if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
         arguments["val_check_interval"] = min(arguments["val_check_interval"], batches)
 
-    with _started(config, Evaluation(source, network, _sizes(config))) as run:
+    with _started(config, Evaluation(source, network, _sizes(config)), arrays) as run:
         last = run.path / "checkpoints" / "last.ckpt"
         if run.repeats and last.exists():
             resume = last
@@ -90,14 +108,17 @@ def train(composed: DictConfig) -> float | None:
         network = build_network(
             describe_network(network) | auto, network.prior, own_layers(network)
         )
-        module = VAMPModule(network, **asdict(settings))
+        A = nn.Parameter(source.fixed_matrix().clone()) if learns else None
+        module = VAMPModule(network, A, loss=loss, **asdict(settings))
         module.add_rival("baseline", with_pair(network, pair))
         module.record = {"command": config.command_line, "config": config.values}
-        module.record["arrays"] = own_arrays(source)
+        module.record["arrays"] = arrays
         best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
         prior = with_trained_state(network.prior, best["prior"])
         network = build_network(best, prior, own_layers(network))
-        run.evaluation = replace(run.evaluation, network=network)
+        if network.trained_matrix is not None:
+            source = source.with_matrix(network.trained_matrix)
+        run.evaluation = replace(run.evaluation, source=source, network=network)
         _conclude(Table(), run, config, {"training": facts})
     return facts["best_validation_nmse"]
 
@@ -117,11 +138,11 @@ def evaluate(composed: DictConfig) -> float | None:
         config.fix_model()
     else:
         config.inherit(record["config"], ("seed", "data", "model"))
-    source = build_source(config, record["arrays"])
+    source = stored_source(config, record)
     network = stored_network(config, source, record, path)
     study = instantiated(config["study"])
     evaluation = Evaluation(source, network, _sizes(config), chosen=config["ckpt"] is not None)
-    with _started(config, evaluation) as run:
+    with _started(config, evaluation, own_arrays(source)) as run:
         rows = _conclude(study, run, config, {"ckpt": config["ckpt"] or "paper"})
     scores = [row["nmse"] for row in rows if row["name"] == "learned"]
     return scores[0] if len(scores) == 1 else None
@@ -137,7 +158,7 @@ def _starting_point(config: Config) -> tuple[ProblemSource, UnfoldedVAMP]:
     trainer = record["config"].get("trainer", {})
     recipe = {"trainer": {key: trainer[key] for key in _RECIPE if key in trainer}}
     config.inherit(record["config"] | recipe, ("data", "model", "training", "trainer"))
-    source = build_source(config, record["arrays"])
+    source = stored_source(config, record)
     return source, stored_network(config, source, record, path)
 
 
@@ -189,6 +210,10 @@ def _fit(
     if trainer.is_global_zero:
         record = {"format": checkpoint.FORMAT, "command": config.command_line}
         write_json(run.path / "network.json", record | {"config": config.values, "network": best})
+        if (matrix := trained_matrix(best)) is not None:
+            buffer = io.BytesIO()
+            np.save(buffer, matrix.numpy())
+            write_bytes(run.path / "matrix.npy", buffer.getvalue())
         print(
             f"Trained for {facts['steps']} steps; the best was step {facts['best_step']}. Skipped "
             f"for a loss or gradient that was not finite: {facts['skipped_steps']} steps."
@@ -216,7 +241,7 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _started(config: Config, evaluation: Evaluation) -> Iterator[Run]:
+def _started(config: Config, evaluation: Evaluation, arrays: dict[str, Tensor]) -> Iterator[Run]:
     """Take the folder, start the other processes if there are any, and give them their runner."""
     quieten_lightning()
     arguments = instantiated(config["trainer"])
@@ -231,7 +256,7 @@ def _started(config: Config, evaluation: Evaluation) -> Iterator[Run]:
     with ExitStack() as held:
         run = Run(evaluation)
         if fabric.strategy.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0":
-            run.folder, run.repeats = claim(config, partial(_has_data_of, evaluation.source))
+            run.folder, run.repeats = claim(config, partial(_has_data_of, arrays))
             run.path = held.enter_context(run.folder).path
         if processes * arguments["num_nodes"] > 1 or arguments["strategy"] != "auto":
             threads = max(1, torch.get_num_threads() // processes)
@@ -246,10 +271,9 @@ def _started(config: Config, evaluation: Evaluation) -> Iterator[Run]:
         yield run
 
 
-def _has_data_of(source: ProblemSource, folder: Path) -> bool:
-    """Whether the training in `folder`, if it has a checkpoint, had the same files as `source`."""
+def _has_data_of(ours: dict[str, Tensor], folder: Path) -> bool:
+    """Whether the training in `folder`, if it has a checkpoint, had these arrays."""
     last = folder / "checkpoints" / "last.ckpt"
-    ours = own_arrays(source)
     theirs = checkpoint.read_record(last)["arrays"] if ours and last.exists() else ours
     return ours.keys() == theirs.keys() and all(ours[key].equal(theirs[key]) for key in ours)
 

@@ -147,7 +147,9 @@ def _check_flags(arguments: list[str]) -> None:
 def _as_override(argument: str, sweep: bool) -> str:
     """Quote paths, which Hydra's grammar would misread. Admit the Trainer's and priors' keys."""
     key, equals, value = argument.partition("=")
-    if key.startswith(("trainer.", "model.prior.", "model.own_layer.", "data.likelihood.")):
+    if key.startswith(
+        ("trainer.", "model.prior.", "model.own_layer.", "training.loss.", "data.likelihood.")
+    ):
         return f"++{argument}"
     if key.lstrip("+") not in PATH_KEYS or not equals or value == "null":
         return argument

@@ -23,7 +23,7 @@ from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.recovery.trained import check_model
 from unfolded_vamp.storage.checkpoint import stored_prior
-from unfolded_vamp.storage.description import build_network, structure
+from unfolded_vamp.storage.description import build_network, structure, trained_matrix
 
 DIGITS = "scikit-learn:digits"  # in place of a file of signals
 
@@ -70,6 +70,16 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
         data["s"] = max(1, round(DEFAULT_DENSITY * data["N"]))
     settings = build(DataSettings, "data", instantiated(data))
     return ProblemSource(settings, config["seed"], arrays.get("matrix"), arrays.get("signals"))
+
+
+def stored_source(config: Config, record: dict[str, Any]) -> ProblemSource:
+    """The problem for a stored network. A matrix that was learned with it is the default."""
+    source = build_source(config, record["arrays"])
+    matrix = trained_matrix(record["network"])
+    other = any(config.sets(f"data.{key}") for key in ("matrix", "matrix_seed", "M", "N"))
+    if matrix is None or other or matrix.shape != (source.data.M, source.data.N):
+        return source
+    return source.with_matrix(matrix)
 
 
 def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:

@@ -49,6 +49,9 @@ class Listed(Matrix):
     def right_multiplied(self, basis: Tensor) -> Matrix:
         return Listed([A.right_multiplied(basis) for A in self.matrices])
 
+    def rows(self, places: Tensor) -> Matrix:
+        return Listed([A.rows(places[places < A.shape[-2]]) for A in self.matrices])
+
     def real_form(self) -> Matrix:
         return Listed([A.real_form() for A in self.matrices])
 

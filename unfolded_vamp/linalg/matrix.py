@@ -91,6 +91,10 @@ class Matrix(ABC):
         """A @ basis, for an N x N tensor."""
 
     @abstractmethod
+    def rows(self, places: Tensor) -> "Matrix":
+        """These rows of A, in rising order."""
+
+    @abstractmethod
     def real_form(self) -> "Matrix":
         """For a real x: the matrix that gives the real and then the imaginary part of A x."""
 
@@ -279,6 +283,9 @@ class DenseMatrix(Matrix):
     def after(self, other: Matrix) -> "DenseMatrix":
         rows = other.adjoint(self.entries.conj().resolve_conj())
         return DenseMatrix(rows.conj().resolve_conj()).in_domain_of(self, other)
+
+    def rows(self, places: Tensor) -> "DenseMatrix":
+        return DenseMatrix(self.entries[..., places, :]).in_domain_of(self)
 
     def real_form(self) -> "DenseMatrix":
         return DenseMatrix(torch.cat([self.entries.real, self.entries.imag], -2))

@@ -45,6 +45,9 @@ class MatrixFree(Matrix):
     def right_multiplied(self, basis: Tensor) -> Matrix:
         return self._materialised.right_multiplied(basis)
 
+    def rows(self, places: Tensor) -> Matrix:
+        return Rows(self, places)
+
     def real_form(self) -> Matrix:
         return RealForm(self)
 
@@ -99,6 +102,22 @@ class Scaled(MatrixFree):
 
     def column_norms(self) -> Tensor:
         return self.A.norms * self.factors.abs()
+
+
+class Rows(MatrixFree):
+    """Some rows of A."""
+
+    def __init__(self, A: Matrix, places: Tensor) -> None:
+        super().__init__((len(places), A.shape[1]), A)
+        self.A = A
+        self.places = places
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.A.forward(x)[..., self.places]
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        whole = y.new_zeros(*y.shape[:-1], self.A.shape[0])
+        return self.A.adjoint(whole.index_copy(-1, self.places, y))
 
 
 class RealForm(MatrixFree):

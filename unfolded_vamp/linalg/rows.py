@@ -19,9 +19,9 @@ class RowMap(MatrixFree):
     """
 
     def __init__(self, weights: Tensor, centre: bool, like: Matrix) -> None:
-        self.rows = weights.nonzero()[:, 0]
-        super().__init__((len(self.rows) - centre, len(weights)), like)
-        self.weights = weights[self.rows]
+        self.places = weights.nonzero()[:, 0]
+        super().__init__((len(self.places) - centre, len(weights)), like)
+        self.weights = weights[self.places]
         self.mirror = None
         if centre:
             mirror = self.weights / self.weights.norm()
@@ -29,14 +29,14 @@ class RowMap(MatrixFree):
             self.mirror = mirror * (2**0.5 / mirror.norm())
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x[..., self.rows] * self.weights
+        x = x[..., self.places] * self.weights
         return x if self.mirror is None else _reflected(x, self.mirror)[..., 1:]
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.mirror is not None:
             y = _reflected(torch.nn.functional.pad(y, (1, 0)), self.mirror)
         whole = y.new_zeros(*y.shape[:-1], self.shape[1])
-        return whole.index_copy_(-1, self.rows, y * self.weights)
+        return whole.index_copy_(-1, self.places, y * self.weights)
 
 
 class Centring(MatrixFree):

@@ -51,6 +51,9 @@ class OrthonormalRows(Structured):
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
         return _OrthonormalEstimator(self, y) if average else super().estimator(y, average)
 
+    def rows(self, places: Tensor) -> Matrix:
+        return OrthonormalRows(super().rows(places))
+
 
 class _OrthonormalEstimator(LinearEstimator):
     """The spectral estimator where A Aᴴ = I, so that B = A and w = 1."""

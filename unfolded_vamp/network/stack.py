@@ -69,11 +69,13 @@ class UnfoldedVAMP(nn.Module):
 
     Attributes:
         trained_shape: the shape (M, N) of the user's matrix that it was trained on, or None.
+        trained_matrix: the A that was learned together with it, or None.
         calibration: what its training found on validation signals, for `recover`; or None.
     """
 
     calibration: Calibration | None = None
     likelihood: Likelihood | None = None
+    trained_matrix: Tensor | None = None
 
     def __init__(
         self,

@@ -7,15 +7,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import check_count, check_finite
+from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import energy, full_precision, power
+from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.matrices import draw_matrices
 from unfolded_vamp.problems.settings import DataSettings
 
-STREAMS = ("train", "validation", "test", "matrix", "sample", "step")
+STREAMS = (
+    "train",
+    "validation",
+    "test",
+    "matrix",
+    "sample",
+    "step",
+    "validation step",
+    "test step",
+)
 _HELD_OUT = 0.15  # of the user's example signals, for validation and again for the test
 MIN_EXAMPLES = 10
 _SAMPLE = 10_000  # synthetic signals that stand in for examples,
@@ -104,28 +113,6 @@ class ProblemSource:
         noise = torch.randn(len(x), self.data.M, generator=generator, dtype=self.dtype)
         return self._read(x @ A.to(x).mT + self.noise_var**0.5 * noise, generator)
 
-    def posed(self, x: Tensor, generator: torch.Generator) -> Problems:
-        """A user's batch of signals on the fixed matrix. Zero signals have no relative error."""
-        if self.matrix is None or x.shape[1] != self.data.N:
-            raise InputError(
-                f"A batch has signals of {x.shape[1]} entries, and needs one matrix with as many "
-                "columns: check A."
-            )
-        check_finite("A batch", x)
-        x = x[x.any(1)].to(x.device, torch.promote_types(self.dtype, x.dtype))[None]
-        A = self.matrix[None].to(x)
-        with full_precision(x.device.type):
-            clean = x @ A.mT
-        noise_var = self.noise_var
-        if self.data.snr_db is not None:
-            noise_var = float(power(clean).mean()) / 10 ** (self.data.snr_db / 10)
-        noise = torch.randn(clean.shape, generator=generator, dtype=x.dtype).to(x.device)
-        return Problems(A, self._read(clean + noise_var**0.5 * noise, generator), x, noise_var)
-
-    def generator(self, step: int, rank: int, stream: str = "step") -> torch.Generator:
-        """For whatever else a step draws."""
-        return _generator(self.seed, stream, step, rank)
-
     def changed(self, **settings: float | None) -> "ProblemSource":
         """The same experiment and seed, with other settings."""
         data = replace(self.data, **settings)  # type: ignore[arg-type]
@@ -144,7 +131,25 @@ class ProblemSource:
             A = self.matrix[None]
             signals *= matrices
             matrices = 1
-        count = matrices * signals
+        x = self._drawn(stream, index, matrices * signals, generator).view(matrices, signals, -1)
+        noise = torch.randn(matrices, signals, self.data.M, generator=generator, dtype=self.dtype)
+        y = self._read(x @ A.mT + self.noise_var**0.5 * noise, generator)
+        return Problems(A, y, x, self.noise_var)
+
+    def signals(self, stream: str, index: int, count: int, rank: int = 0) -> Tensor:
+        """Batch number `index` of a stream, for someone else to measure."""
+        return self._drawn(stream, index, count, _generator(self.seed, stream, index, rank))
+
+    def fixed_matrix(self) -> Tensor:
+        """The fixed matrix, or else one of the family."""
+        if self.matrix is not None:
+            return self.matrix
+        return draw_matrices(self.data, 1, _generator(self.seed, "matrix"))[0].to(self.dtype)
+
+    def with_matrix(self, matrix: Tensor) -> "ProblemSource":
+        return ProblemSource(self.data, self.seed, matrix, self.examples)
+
+    def _drawn(self, stream: str, index: int, count: int, generator: torch.Generator) -> Tensor:
         if not self.pools:
             x = self._signals(count, generator)
         elif stream == "train":
@@ -153,12 +158,9 @@ class ProblemSource:
             ]
         else:
             x = self.pools[stream][(torch.arange(count) + index * count) % len(self.pools[stream])]
-        x = x.view(matrices, signals, -1)
         if self.data.likelihood is not None and self.data.likelihood.scale_free:
             x = x * (self.data.N * self.prior.energy / energy(x)).sqrt()  # y cannot tell the norm
-        noise = torch.randn(matrices, signals, self.data.M, generator=generator, dtype=self.dtype)
-        y = self._read(x @ A.mT + self.noise_var**0.5 * noise, generator)
-        return Problems(A, y, x, self.noise_var)
+        return x
 
     def _read(self, z: Tensor, generator: torch.Generator) -> Tensor:
         likelihood = self.data.likelihood
@@ -179,6 +181,11 @@ class ProblemSource:
                 return x
             x[empty] = self.prior.sample((int(empty.sum()), N), generator, self.dtype)
         raise InputError(f"{self.prior} hardly ever draws a non-zero entry: make it denser.")
+
+
+def step_generator(seed: int, stream: str, step: int, rank: int = 0) -> torch.Generator:
+    """For what a step draws beside its batch: noise, dropout, or a split of the rows."""
+    return _generator(seed, "step" if stream == "train" else f"{stream} step", step, rank)
 
 
 def _generator(seed: int, stream: str, index: int = 0, rank: int = 0) -> torch.Generator:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from torch import Tensor
+
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.likelihoods import outliers, quantized
 from unfolded_vamp.likelihoods.base import Likelihood
@@ -15,7 +17,13 @@ from unfolded_vamp.priors import (
     scale_mixture,
 )
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.stored_form import KNOWN, build_prior, describe_prior
+from unfolded_vamp.priors.stored_form import (
+    KNOWN,
+    build_prior,
+    decode_all,
+    describe_prior,
+    encode_all,
+)
 from unfolded_vamp.storage.own_layers import describe_layers, restored_layers
 
 # A description may name any of their classes, which are known once they are imported.
@@ -43,6 +51,8 @@ def describe_network(network: UnfoldedVAMP) -> dict[str, Any]:
         description["calibration"] = network.calibration.stored()
     if network.likelihood is not None:
         description["likelihood"] = describe_prior(network.likelihood)
+    if network.trained_matrix is not None:
+        description |= encode_all({"trained_matrix": network.trained_matrix})
     if network.has_own_layers:
         description["own_layers"] = describe_layers(network.layers)
     return description | {
@@ -59,6 +69,7 @@ def build_network(
     """The described network. `prior` replaces the described one, and `layers` get its weights."""
     arguments = dict(description)
     arguments.pop("own_layers", None)
+    arguments.pop("trained_matrix", None)
     arguments["layers"] = restored_layers(description, layers) or description["layers"]
     shape = arguments.pop("trained_shape")
     calibration = arguments.pop("calibration", None)
@@ -67,9 +78,14 @@ def build_network(
         arguments["likelihood"] = build_likelihood(arguments["likelihood"])
     network = UnfoldedVAMP(**arguments)
     network.trained_shape = shape
+    network.trained_matrix = trained_matrix(description)
     if calibration and (prior is None or _is_described(prior, description["prior"])):
         network.calibration = Calibration.from_stored(calibration)
     return network
+
+
+def trained_matrix(description: dict[str, Any]) -> Tensor | None:
+    return decode_all({"matrix": description.get("trained_matrix")})["matrix"]
 
 
 def build_likelihood(description: dict[str, Any]) -> Likelihood:

@@ -94,8 +94,10 @@ def _writer(trainer: Trainer) -> Any:
 
 
 def _figures(module: VAMPModule) -> dict[str, Figure]:
+    source = module.source
+    assert source is not None
     rows = [
-        summarise(name, scores, module.source.data.N) | {"layer": k}
+        summarise(name, scores, source.data.N) | {"layer": k}
         for name, per_layer in module.scores.items()
         for k, scores in enumerate(per_layer.numpy(), 1)
     ]
@@ -103,10 +105,10 @@ def _figures(module: VAMPModule) -> dict[str, Figure]:
         "schedule": figures.schedule(module.network.d.tolist(), module.network.e.tolist()),
         "nmse_per_layer": figures.curves(rows, "layer", "layer"),
     }
-    if module.source.pools and module.validated is not None:
+    if source.pools and module.validated is not None:
         shown = {"truth": module.validated.x, "network": module.validated.mean}
         signals = {name: part[:_SHOWN].numpy() for name, part in shown.items()}
-        drawn["signals"] = figures.signals(signals, module.source.data.shape)
+        drawn["signals"] = figures.signals(signals, source.data.shape)
     return drawn
 
 

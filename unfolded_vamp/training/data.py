@@ -14,11 +14,10 @@ from unfolded_vamp.core.checks import check_count, check_finite, check_keys
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import narrowed
-from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
-from unfolded_vamp.problems.source import Problems, ProblemSource
-
-_DEFAULT_SNR_DB = 30.0  # as in conf/data/flat.yaml
+from unfolded_vamp.problems.source import ProblemSource
+from unfolded_vamp.training.batches import DEFAULT_SNR_DB, signals_in
+from unfolded_vamp.training.sensing import Sensing
 
 
 class ProblemDataModule(LightningDataModule):
@@ -28,7 +27,8 @@ class ProblemDataModule(LightningDataModule):
     Every rank validates on the same problems, so all of them agree on the best checkpoint.
 
     Args:
-        A: your matrix (M, N), in place of random ones. The noise is then 30 dB unless you say.
+        A: your matrix or operator (M, N), in place of random ones. The noise is then 30 dB unless
+            you say. Its `nn.Parameter`s are trained.
         signals: your examples in rows, or a DataLoader of them, in place of synthetic signals. Of
             these, 15% are held out for validation and 15% for the test.
         batch_size: signals per matrix and step.
@@ -53,7 +53,13 @@ class ProblemDataModule(LightningDataModule):
         **settings: Any,
     ) -> None:
         super().__init__()
-        self.source = source or source_for(A, signals, seed, settings)
+        self.sensing = None  # an A that the module applies, since it is large or changes
+        sensing = None if A is None or source else Sensing(A)
+        matrix = None if sensing is None else sensing.entries()
+        if sensing is not None and (sensing.is_trained or matrix is None):
+            self.sensing = sensing
+            matrix = _stand_in(sensing) if matrix is None else matrix
+        self.source = source or source_for(matrix, signals, seed, settings)
         self.batch_size = check_count("batch_size", batch_size)
         self.matrices = check_count("matrices", matrices)
         self.steps_per_epoch = steps_per_epoch and check_count("steps_per_epoch", steps_per_epoch)
@@ -63,6 +69,15 @@ class ProblemDataModule(LightningDataModule):
     def examples(self) -> Tensor:
         """The signals that training sees, to start a prior from. None of them is held out."""
         return self.source.training_signals()
+
+    def batch(self, stream: str, index: int, count: int | None = None, rank: int = 0) -> Any:
+        """Batch number `index` of a stream, or its first `count` problems."""
+        matrices = self.matrices if stream == "train" else 1
+        if self.sensing is not None:
+            x = self.source.signals(stream, index, matrices * self.batch_size, rank)
+            return {"x": x[:count], "noise_var": self.source.noise_var}
+        problems = self.source.draw(stream, index, matrices, self.batch_size, rank)
+        return problems if count is None else problems.first(count)
 
     def train_dataloader(self) -> "_Endless":
         return _Epoch(self) if self.steps_per_epoch else _Endless(self)
@@ -77,11 +92,20 @@ class ProblemDataModule(LightningDataModule):
         return _HeldOut(self, "test")
 
 
-def source_for(A: Any, signals: Any, seed: int, settings: dict[str, Any]) -> ProblemSource:
+def _stand_in(sensing: Sensing) -> Tensor:
+    """One row with the mean power of A's rows: all that the signals' source needs to know of A."""
+    A = sensing.current()
+    with torch.no_grad():
+        row = A.norms.reshape(1, -1) / A.shape[0] ** 0.5
+    return narrowed(row if A.real_domain else row.to(A.dtype)).cpu()
+
+
+def source_for(
+    matrix: Tensor | None, signals: Any, seed: int, settings: dict[str, Any]
+) -> ProblemSource:
     """The problems of a user's matrix and signals, either of which may be None."""
     check_keys("", settings, [field.name for field in fields(DataSettings)])
     defaults: dict[str, Any] = {}
-    matrix = None if A is None else narrowed(as_operator(A).to_dense().detach())
     if isinstance(signals, DataLoader):
         signals = torch.cat([signals_in(batch) for batch in signals])
     examples = None if signals is None else narrowed(as_tensor("signals", signals).detach())
@@ -97,30 +121,24 @@ def source_for(A: Any, signals: Any, seed: int, settings: dict[str, Any]) -> Pro
         defaults |= {"M": max(1, N // 2) if matrix is None else len(matrix), "top_s": False}
         defaults |= {"s": max(1, round(DEFAULT_DENSITY * N)), "power_profile": 1.0}
     if settings.get("noise_var") is None and (defaults or "snr_db" in settings):
-        settings = {"snr_db": _DEFAULT_SNR_DB} | settings | {"noise_var": None}
+        settings = {"snr_db": DEFAULT_SNR_DB} | settings | {"noise_var": None}
     data = DataSettings(**defaults | settings)
     if (matrix is not None and len(matrix) != data.M) or defaults.get("N", data.N) != data.N:
         raise InputError("M and N follow from A and the signals: leave them out.")
     return ProblemSource(data, seed, matrix, examples)
 
 
-def signals_in(batch: Any) -> Tensor:
-    """The signals (S, N) in a DataLoader's batch. Labels are dropped, and pictures flattened."""
-    signals = as_tensor("A batch", batch[0] if isinstance(batch, list | tuple) else batch)
-    return torch.atleast_2d(signals).flatten(1)
-
-
 class _Endless:
     def __init__(self, data: ProblemDataModule) -> None:
         self.data = data
 
-    def __iter__(self) -> Iterator[Problems]:
+    def __iter__(self) -> Iterator[Any]:
         data = self.data
         trainer = data.trainer
         first = trainer.global_step * trainer.accumulate_grad_batches if trainer else 0
         rank = trainer.global_rank if trainer else 0
         for index in itertools.islice(itertools.count(first), data.steps_per_epoch):
-            yield data.source.draw("train", index, data.matrices, data.batch_size, rank)
+            yield data.batch("train", index, rank=rank)
 
 
 class _Epoch(_Endless):
@@ -130,7 +148,7 @@ class _Epoch(_Endless):
 
 class _HeldOut:
     def __init__(self, data: ProblemDataModule, stream: str) -> None:
-        self.source = data.source
+        self.data = data
         self.stream = stream
         self.count = data.source.available(stream, data.held_out)
         self.size = data.batch_size
@@ -138,7 +156,6 @@ class _HeldOut:
     def __len__(self) -> int:
         return -(-self.count // self.size)
 
-    def __iter__(self) -> Iterator[Problems]:
+    def __iter__(self) -> Iterator[Any]:
         for index in range(len(self)):
-            problems = self.source.draw(self.stream, index, 1, self.size)
-            yield problems.first(self.count - index * self.size)
+            yield self.data.batch(self.stream, index, self.count - index * self.size)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, Self
@@ -10,19 +11,34 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from unfolded_vamp.core.checks import check_keys
+from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
-from unfolded_vamp.core.tensors import full_precision, power
+from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
 from unfolded_vamp.problems.scores import nmse
-from unfolded_vamp.problems.source import Problems, ProblemSource
+from unfolded_vamp.problems.source import Problems, ProblemSource, step_generator
 from unfolded_vamp.storage import checkpoint as stored
 from unfolded_vamp.storage.description import describe_network
-from unfolded_vamp.training.data import signals_in, source_for
+from unfolded_vamp.training.batches import Noise, Posed, pose, signals_in, warn_of_measurements
+from unfolded_vamp.training.data import ProblemDataModule
+from unfolded_vamp.training.loading import load_weights, stored_arguments
+from unfolded_vamp.training.losses import (
+    SPLITTING,
+    Loss,
+    Split,
+    check_loss,
+    log_error,
+    nonzero,
+    own_loss,
+    scorable,
+    warn_if_unidentifiable,
+)
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
+from unfolded_vamp.training.sensing import Sensing
 from unfolded_vamp.training.validation import Validated, calibrate
 
 _KEPT_SIGNALS = 2048  # of a validation, which calibrate the variances to a few percent
@@ -30,19 +46,27 @@ _DEFAULT_CLIP = 0.1  # as in conf/trainer/default.yaml: one diverged signal must
 
 
 class VAMPModule(LightningModule):
-    """Train `network` on a ProblemDataModule, or on a DataLoader of signals.
+    """Train `network` on a ProblemDataModule, or on a DataLoader.
 
-    The loss is the logarithm of the mean NMSE, which gives gradients of one size at every noise
-    level. It leaves out the top-s step, whose jumps the gradient cannot see. The module logs
-    "train/loss", "validation/nmse" and "test/nmse". `predict` gives an Estimate per batch.
+    A DataLoader's batch holds signals, or is a dict with any of "x", "y", "A" and "noise_var". What
+    it lacks comes from this module, or is drawn. A tuple means signals and labels.
+
+    The module logs "train/loss" and "train/learning_rate". Where x is known, it logs
+    "validation/nmse" and "validation/nmse_db"; and with a `loss`, or without x, "validation/loss".
+    A test logs the same under "test/". `predict` gives an Estimate per batch.
 
     Args:
         network: which is trained in place.
-        A: for a DataLoader of signals, the matrix that measures them.
-        snr_db: the noise of those measurements, per batch. Or else give `noise_var`.
+        A: the matrix or operator, for batches without one. If it is or holds an `nn.Parameter`,
+            that is trained in place too. Wherever y is drawn, the power ‖A‖² then stays fixed.
+        snr_db: the noise, per batch. Or else give `noise_var`. Without either, drawn measurements
+            have 30 dB, and measured pairs the variance of y − A x.
         seed: decides that noise.
-        settings: any of lr, decay_steps, weight_decay, layer_weight, guided_steps and noise_error,
-            as in `training.*`. The defaults suit the network's size.
+        loss: by default the logarithm of the mean NMSE, without the top-s step, whose jumps the
+            gradient cannot see. "splitting" needs no true x. Or a function `loss(estimate, batch)`
+            that gives a scalar, where `batch` is the completed dict in the shapes of the estimate.
+        settings: any of lr, decay_steps, weight_decay, layer_weight, guided_steps, noise_error and
+            matrix_lr, as in `training.*`. The defaults suit the network's size.
 
     Attributes:
         skipped: how many steps were dropped for a loss or gradient that was not finite.
@@ -52,6 +76,8 @@ class VAMPModule(LightningModule):
         record: what checkpoints store beside the network (see storage/checkpoint.py).
     """
 
+    loss: Loss | str | None
+
     def __init__(
         self,
         network: UnfoldedVAMP,
@@ -60,29 +86,26 @@ class VAMPModule(LightningModule):
         snr_db: float | None = None,
         noise_var: float | None = None,
         seed: int = 0,
+        loss: Loss | str | None = None,
         **settings: Any,
     ) -> None:
         super().__init__()
         if not isinstance(network, UnfoldedVAMP):
             raise InputTypeError("network must be an UnfoldedVAMP.")
         check_keys("", settings, [field.name for field in fields(TrainingSettings)])
+        check_loss(loss, network)
         self.network = network
         self.settings = TrainingSettings(
             **(MANY_WEIGHTS if has_many_weights(network) else {}) | settings
         )
-        noise: dict[str, Any] = {"snr_db": snr_db, "noise_var": noise_var}
-        self.given = {"seed": seed} | {
-            key: value for key, value in noise.items() if value is not None
-        }
-        noise = {key: value for key, value in noise.items() if value is not None}
-        self._own_source = (
-            None
-            if A is None
-            else source_for(A, None, seed, noise | {"likelihood": network.likelihood})
-        )
+        self.noise = Noise(snr_db, noise_var)
+        self.seed = check_count("seed", seed, at_least=0)
+        vars(self)["loss"] = loss  # a module's weights are not ours to train or store
+        self.sensing = None if A is None else Sensing(A)
         self.record: dict[str, Any] = {"config": {}, "command": "VAMPModule", "arrays": {}}
-        if self._own_source is not None:
-            self.record["arrays"] = {"matrix": self._own_source.own_matrix}
+        if self.sensing is not None and not self.sensing.is_trained:
+            matrix = self.sensing.entries()
+            self.record["arrays"] = {} if matrix is None else {"matrix": matrix}
         self.rivals: dict[str, UnfoldedVAMP] = {}
         self.skipped = 0
         self.scores: dict[str, Tensor] = {}
@@ -90,6 +113,8 @@ class VAMPModule(LightningModule):
         self._parts: dict[str, list[Tensor]] = {}
         self._seen: list[Validated] = []
         self._fixed: DenseMatrix | None = None
+        self._draws_y = False
+        self._warned = False
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -97,51 +122,70 @@ class VAMPModule(LightningModule):
     ) -> Self:
         """From any checkpoint of this package. `changes` are arguments of the constructor.
 
-        `prior` and `layers` go to `load_checkpoint`.
+        A file holds no code. So give again your own `loss`, your `layers` or `prior` as for
+        `load_checkpoint`, and an operator `A`, whose parameters get their trained values.
         """
-        path = Path(checkpoint_path).expanduser()
-        whole = {} if path.suffix == ".json" else stored.read_checkpoint(path)
-        arguments = whole.get("module_arguments", {})
-        if "matrix" in (arrays := stored.read_record(path)["arrays"]):
-            arguments["A"] = arrays["matrix"]
-        if changes.keys() & {"snr_db", "noise_var"}:
-            arguments |= {"snr_db": None, "noise_var": None}
-        changes.pop("weights_only", None)  # it always is
-        parts = {name: changes.pop(name, None) for name in ("prior", "layers")}
-        network = changes.pop("network", None) or stored.load_checkpoint(path, **parts).train()
-        module = cls(network, **arguments | changes)
-        if "state_dict" in whole:
-            module.load_state_dict(whole["state_dict"])
+        arguments, state = stored_arguments(Path(checkpoint_path).expanduser(), changes)
+        module = cls(**arguments)
+        if state is not None:
+            load_weights(module, state)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
     @property
-    def source(self) -> ProblemSource:
-        source = getattr(getattr(self.trainer, "datamodule", None), "source", self._own_source)
-        if source is None:
-            raise InputError(
-                "Signals need a matrix to measure them: use VAMPModule(net, A=A, snr_db=40), or "
-                "pass a ProblemDataModule to the Trainer."
-            )
-        return source
+    def A(self) -> Any:
+        """The module's matrix or operator, as it is now; or None."""
+        return None if self.sensing is None else self.sensing.A
+
+    @property
+    def trains_A(self) -> bool:
+        return self.sensing is not None and self.sensing.is_trained
+
+    @property
+    def source(self) -> ProblemSource | None:
+        """That of the Trainer's ProblemDataModule, if it has one."""
+        data = getattr(self.trainer, "datamodule", None)
+        return data.source if isinstance(data, ProblemDataModule) else None
 
     def forward(self, A: Any, y: Tensor, noise_var: float | Tensor) -> Estimate:
         return self.network(A, y, noise_var)
 
     def setup(self, stage: str) -> None:
         self._fixed = None
-        if self.network.likelihood != self.source.data.likelihood:
+        source = self.source
+        data = getattr(self.trainer, "datamodule", None)
+        if isinstance(data, ProblemDataModule) and data.sensing and not self.trains_A:
+            self.sensing = data.sensing
+        if source is not None and self.network.likelihood != source.data.likelihood:
             raise InputError(
                 f"The network has the likelihood {self.network.likelihood}, and the data "
-                f"{self.source.data.likelihood}: give both the same likelihood=."
+                f"{source.data.likelihood}: give both the same likelihood=."
             )
-        if stage == "fit":
-            self.network.train()  # a loaded one comes ready for inference
-            self.network.calibration = None
-            if (matrix := self.source.own_matrix) is not None:
-                self.network.trained_shape = (len(matrix), matrix.shape[1])
+        if stage != "fit":
+            return
+        self.network.train()  # a loaded one comes ready for inference
+        self.network.calibration = None
+        self.network.trained_matrix = None
+        if self.sensing is not None and self._measures:
+            M, N = self.sensing.operator.shape
+            self.network.trained_shape = (M, N)
+        elif source is not None and source.own_matrix is not None:
+            self.network.trained_shape = (source.data.M, source.data.N)
+
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
+        if not isinstance(batch, Mapping):
+            return super().transfer_batch_to_device(batch, device, index)
+        # Lightning would copy an operator that is a dataclass, and so lose its cache.
+        move = super().transfer_batch_to_device
+        return {
+            key: value
+            if key == "A" and not isinstance(value, Tensor)
+            else move(value, device, index)
+            for key, value in batch.items()
+        }
 
     def configure_optimizers(self) -> Any:
-        optimizer = optimizer_for(self.network, self.settings.lr, self.settings.weight_decay)
+        of_A = [] if self.sensing is None else list(self.sensing.weights)
+        optimizer = optimizer_for(self.network, of_A, self.settings)
         rate = self.settings.rate_at
         scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: rate(step))
         return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
@@ -159,75 +203,103 @@ class VAMPModule(LightningModule):
         set_rates(schedule.scheduler, self.settings)
 
     def training_step(self, batch: Any) -> Tensor:
-        weights = self.settings.layer_weights(len(self.network.layers), self.global_step)
-        generator = self.source.generator(self.global_step, self.global_rank)
-        problems = self._problems(batch, generator)
-        with torch.random.fork_rng(devices=[]):  # so that a module's dropout resumes as it was
-            torch.set_rng_state(generator.get_state())
-            estimate = self._run(self.network, problems, any(weights))
-        real = bool(self.source.pools) or not isinstance(batch, Problems)
-        loss = _log_error(estimate.mean, problems.x, real)
-        if estimate.layer_means is not None:
-            earlier = _log_error(estimate.layer_means[:-1], problems.x, real)
-            loss = loss + (earlier * earlier.new_tensor(weights)).sum()
+        generator = self._generator("train", self.global_step, self.global_rank)
+        posed = self._posed(batch, generator)
+        self._draws_y = posed.drawn
+        if self.loss == SPLITTING and not self._warned:
+            self._warned = warn_if_unidentifiable(
+                self.network, posed.batch, self._has_one_matrix(batch)
+            )
+        loss = self._loss(posed, generator, self.global_step)
         if not loss.isfinite():  # makes every rank drop this step
-            return torch.stack([weight.sum() for weight in self.parameters()]).sum() * math.nan
-        self.log("train/loss", loss, prog_bar=True, batch_size=problems.size)
+            weights = [weight.real.sum() for weight in self.parameters()]
+            return torch.stack(weights).sum() * math.nan
+        self.log("train/loss", loss, prog_bar=True, batch_size=posed.size)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         gradients = [part.grad.flatten() for part in self.parameters() if part.grad is not None]
         norm = float(torch.cat(gradients).norm())
-        if math.isfinite(norm):
-            self.log("train/gradient_norm", norm)
-        else:
+        if not math.isfinite(norm):
             self.skipped += 1
             optimizer.zero_grad(set_to_none=True)  # leaves weights and moments as they are
+        else:
+            self.log("train/gradient_norm", norm)
+            if self.sensing is not None and self.trains_A and self._draws_y:
+                self.sensing.keep_gradient_tangent()
         self.log("train/skipped_steps", float(self.skipped))
+        self.log("train/learning_rate", optimizer.param_groups[0]["lr"])
+
+    def optimizer_step(self, *arguments: Any, **keywords: Any) -> None:
+        super().optimizer_step(*arguments, **keywords)
+        if self.sensing is not None and self.trains_A and self._draws_y:
+            self.sensing.restore_power()
+
+    def on_train_end(self) -> None:
+        self._note_matrix()
 
     def on_validation_epoch_start(self) -> None:
         self._parts = {name: [] for name in ("learned", *self.rivals)}
         self._seen = []
 
     def validation_step(self, batch: Any, index: int) -> None:
-        problems = self._problems(batch, self.source.generator(index, 0, "validation"))
+        generator = self._generator("validation", index)
+        posed = self._posed(batch, generator)
+        self._log_loss("validation", posed, generator)
+        if posed.x is None:
+            return
         for name, parts in self._parts.items():
-            network = self.network if name == "learned" else self.rivals[name].on(problems.y)
-            estimate = self._run(network, problems, all_layers=True)
+            network = self.network if name == "learned" else self.rivals[name].on(posed.batch.y)
+            estimate = network.run(posed.batch, self._told_noise(posed), all_layers=True)
             assert estimate.layer_means is not None
-            parts.append(nmse(estimate.layer_means, problems.x, self.source.top_s).flatten(1).cpu())
-            if name == "learned" and sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS:
-                seen = (problems.y, problems.x, estimate.mean, estimate.variance)
-                self._seen.append(Validated(*(part.flatten(0, 1).cpu() for part in seen)))
-                self._noise_var = problems.noise_var
-                self._from_loader = not isinstance(batch, Problems)
+            parts.append(self._nmse(estimate.layer_means, posed.x).cpu())
+            room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
+            # Measurements by the batches' own operators say nothing of later ones.
+            if name == "learned" and room and (self.source or self._has_one_matrix(batch)):
+                seen = (posed.y, posed.x, estimate.mean, estimate.variance)
+                rows = (part.flatten(0, -2)[nonzero(posed.x)].cpu() for part in seen)
+                self._seen.append(Validated(*rows))
+                self._noise_var = float(torch.as_tensor(posed.noise_var).double().mean())
+        self._N = posed.batch.N
 
     def on_validation_epoch_end(self) -> None:
         self.scores.pop("kept", None)
+        if not self._parts["learned"]:  # there was no true x
+            return
         self.scores |= {name: torch.cat(parts, 1) for name, parts in self._parts.items()}
-        self.validated = Validated(*map(torch.cat, zip(*self._seen, strict=True)))
+        if self._seen:
+            self.validated = Validated(*map(torch.cat, zip(*self._seen, strict=True)))
         if self.validates_in_part:
             return
         self.rivals = {}
         if self.trainer.state.fn == "fit":
             with full_precision("cpu"):
-                self.network.calibration = calibrate(
-                    self.network, self.source, self.validated, self._noise_var, self._from_loader
-                )
+                self.network.calibration = self._calibration() if self._seen else None
             self.log("step", float(self.global_step))  # or loggers would count from the step before
         for name, value in self.validation_figures().items():
-            self.log(name, value, prog_bar=name == "validation/nmse", sync_dist=self._from_loader)
+            self.log(name, value, prog_bar=name == "validation/nmse", sync_dist=not self.source)
+
+    def on_test_epoch_start(self) -> None:
+        self._parts = {"learned": []}
 
     def test_step(self, batch: Any, index: int) -> None:
-        problems = self._problems(batch, self.source.generator(index, 0, "test"))
-        estimate = self.network.run(self._batch(problems), problems.noise_var)
-        score = nmse(estimate.mean, problems.x, self.source.top_s).mean()
-        self.log("test/nmse", score, batch_size=problems.size, sync_dist=True)
+        generator = self._generator("test", index)
+        posed = self._posed(batch, generator)
+        self._log_loss("test", posed, generator)
+        if posed.x is not None:
+            estimate = self.network.run(posed.batch, posed.noise_var)
+            self._parts["learned"].append(self._nmse(estimate.mean[None], posed.x))
+            self._N = posed.batch.N
+
+    def on_test_epoch_end(self) -> None:
+        if self._parts["learned"]:
+            score = float(torch.cat(self._parts["learned"], 1).double().mean())
+            self.log_dict({"test/nmse": score, "test/nmse_db": self._in_db(score)}, sync_dist=True)
 
     def predict_step(self, batch: Any, index: int) -> Estimate:
-        problems = self._problems(batch, self.source.generator(index, 0, "test"))
-        mean, variance, support, _ = self.network(problems.A, problems.y, problems.noise_var)
-        return Estimate(mean.flatten(0, 1), variance.flatten(0, 1), support.flatten(0, 1))
+        posed = self._posed(batch, self._generator("test", index))
+        mean, variance, support, _ = self.network(posed.batch.A, posed.y, posed.noise_var)
+        return Estimate(mean.flatten(0, -2), variance.flatten(0, -2), support.flatten(0, -2))
 
     @property
     def validates_in_part(self) -> bool:
@@ -240,7 +312,7 @@ class VAMPModule(LightningModule):
     def validation_figures(self) -> dict[str, float]:
         """The last validation's scores, and each d and e."""
         learned = self.validation_nmse()
-        figures = {"validation/nmse": learned}
+        figures = {"validation/nmse": learned, "validation/nmse_db": self._in_db(learned)}
         if "baseline" in self.scores and (baseline := self.validation_nmse("baseline")):
             figures |= {
                 "validation/baseline_nmse": baseline,
@@ -255,10 +327,19 @@ class VAMPModule(LightningModule):
         self.rivals[name] = copy.deepcopy(network)  # or it might share a prior that is trained
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        self._note_matrix()
         network = {"format": stored.FORMAT, "network": describe_network(self.network)}
         checkpoint[stored.KEY] = self.record | network
         checkpoint["skipped_steps"] = self.skipped
-        checkpoint["module_arguments"] = asdict(self.settings) | self.given
+        checkpoint["module_arguments"] = (
+            asdict(self.settings) | asdict(self.noise) | {"seed": self.seed}
+        )
+        if callable(self.loss):
+            checkpoint["own_loss"] = getattr(self.loss, "__name__", type(self.loss).__name__)
+        else:
+            checkpoint["module_arguments"]["loss"] = self.loss
+        if self.trains_A and not isinstance(self.A, Tensor):
+            checkpoint["trained_operator"] = type(self.A).__name__
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped = checkpoint["skipped_steps"]
@@ -273,36 +354,98 @@ class VAMPModule(LightningModule):
                 key: states[key] for key in ("Checkpoints", "Timer") if key in states
             }
 
-    def _problems(self, batch: Any, generator: torch.Generator) -> Problems:
-        return (
-            batch
-            if isinstance(batch, Problems)
-            else self.source.posed(signals_in(batch), generator)
-        )
+    def _note_matrix(self) -> None:
+        if self.sensing is not None and self.trains_A:
+            self.network.trained_matrix = self.sensing.entries()
 
-    def _run(self, network: UnfoldedVAMP, problems: Problems, all_layers: bool) -> Estimate:
-        """The signals are told in turn the true noise, too large a one, and too small a one."""
-        noise_var: float | Tensor = problems.noise_var
-        if self.settings.noise_error != 1:
-            exponents = (torch.arange(problems.size).view(problems.y.shape[:2]) + 1) % 3 - 1
-            noise_var = noise_var * self.settings.noise_error ** exponents.to(problems.y.real)
-        return network.run(self._batch(problems), noise_var, all_layers)
+    @property
+    def _measures(self) -> bool:
+        """Whether the module's A serves the signals. A data module's fixed matrices come first."""
+        data = getattr(self.trainer, "datamodule", None)
+        return self.trains_A or not isinstance(data, ProblemDataModule) or data.sensing is not None
+
+    def _has_one_matrix(self, batch: Any) -> bool:
+        if isinstance(batch, Problems) and not self.trains_A:
+            return self.source is not None and self.source.matrix is not None
+        return not (isinstance(batch, Mapping) and "A" in batch)
+
+    def _generator(self, stream: str, index: int, rank: int = 0) -> torch.Generator:
+        return step_generator((self.source or self).seed, stream, index, rank)
+
+    def _posed(self, batch: Any, generator: torch.Generator) -> Posed:
+        if isinstance(batch, Problems) and not self.trains_A:
+            return Posed(batch.x, batch.y, batch.A, batch.noise_var, self._batch(batch))
+        if isinstance(batch, Problems):
+            noise_var = batch.noise_var if self.noise == Noise() else None
+            batch = {"x": batch.x.flatten(0, 1), "noise_var": noise_var}
+        elif not isinstance(batch, Mapping):
+            if self.sensing is not None and not self._warned:
+                self._warned = warn_of_measurements(batch, self.sensing.operator.shape[0])
+            x = signals_in(batch)
+            batch = {"x": x[x.any(1)] if x.any() else x}
+        return pose(batch, self.sensing, self.noise, self.network, generator)
 
     def _batch(self, problems: Problems) -> Batch:
-        """One decomposition serves all networks of a step, or all steps on a fixed matrix."""
-        if self._fixed is None or not (
-            self.source.matrix is not None or self._fixed.entries.equal(problems.A)
-        ):
+        """One decomposition serves all steps on a fixed matrix."""
+        A = DenseMatrix(problems.A, constant=True)
+        if self._has_one_matrix(problems):
             with torch.inference_mode(False):  # it outlives the validation that first needs it
-                self._fixed = DenseMatrix(problems.A.clone(), constant=True)
-        return Batch(self._fixed, problems.y, self.network.prior.is_complex)
+                A = self._fixed = self._fixed or A.snapshot()
+        return Batch(A, problems.y, self.network.prior.is_complex)
 
+    def _told_noise(self, posed: Posed) -> float | Tensor:
+        """The signals are told in turn the true noise, too large a one, and too small a one."""
+        if self.settings.noise_error == 1:
+            return posed.noise_var
+        exponents = (torch.arange(posed.size).view(posed.batch.shape) + 1) % 3 - 1
+        return posed.noise_var * self.settings.noise_error ** exponents.to(posed.y.real)
 
-def _log_error(estimates: Tensor, x: Tensor, real: bool) -> Tensor:
-    tiny = torch.finfo(x.dtype).tiny
-    relative = (nmse(estimates, x, None).mean((-2, -1)) + tiny).log()
-    if not real:
-        return relative
-    # Real signals differ in size, and the relative error alone would care only for the faint.
-    total = power(estimates - x).mean((-3, -2, -1)) / power(x).sum(-1).mean()
-    return (relative + (total + tiny).log()) / 2
+    def _loss(self, posed: Posed, generator: torch.Generator, step: int) -> Tensor:
+        if self.loss is None and posed.x is None:
+            raise InputError(
+                f'The batch has no true x: put it under "x", or train with loss="{SPLITTING}".'
+            )
+        weights = self.settings.layer_weights(len(self.network.layers), step)
+        split = Split(posed.batch, generator) if self.loss == SPLITTING else None
+        with torch.random.fork_rng(devices=[]):  # so that a module's dropout resumes as it was
+            torch.set_rng_state(generator.get_state())
+            all_layers = any(weights) or callable(self.loss)
+            batch = posed.batch if split is None else split.given
+            estimate = self.network.run(batch, self._told_noise(posed), all_layers)
+            if callable(self.loss):
+                return own_loss(self.loss, estimate, posed.as_dict())
+        means = estimate.mean[None] if estimate.layer_means is None else estimate.layer_means
+        if split is not None:
+            with full_precision(means.device.type):
+                errors = split.log_error(means)
+        else:
+            assert posed.x is not None
+            real = self.source is None or bool(self.source.pools)
+            errors = log_error(*scorable(means, posed.x), real)
+        return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
+
+    def _log_loss(self, stage: str, posed: Posed, generator: torch.Generator) -> None:
+        if self.loss is not None or posed.x is None:
+            loss = self._loss(posed, generator, self.settings.guided_steps)
+            self.log(f"{stage}/loss", loss, batch_size=posed.size, sync_dist=True)
+
+    def _nmse(self, means: Tensor, x: Tensor) -> Tensor:
+        """For each of the layers in `means` and each signal."""
+        return nmse(*scorable(means, x), None if self.source is None else self.source.top_s)
+
+    def _in_db(self, score: float) -> float:
+        """The mean of ‖x̂ − x‖² / ‖x‖². The paper's NMSE also divides by N."""
+        return float(10 * torch.tensor(score * self._N).log10())
+
+    def _calibration(self) -> Calibration | None:
+        """None for a network that learned only d and e on random problems, and so is general."""
+        assert self.validated is not None
+        source = self.source
+        if self.sensing is not None and self._measures:
+            A = self.sensing.current()
+            return None if A.real_domain else calibrate(A, None, self.validated, self._noise_var)
+        assert source is not None
+        if source.matrix is None and not source.pools and self.network.prior.whitening is None:
+            return None
+        fixed = None if source.matrix is None else DenseMatrix(source.matrix)
+        return calibrate(fixed, source, self.validated, self._noise_var)

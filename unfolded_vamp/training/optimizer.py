@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.training.recipe import TrainingSettings
 
@@ -20,28 +21,32 @@ def has_many_weights(network: UnfoldedVAMP) -> bool:
     return sum(weight.numel() for weight in weights if weight.requires_grad) > _FEW_WEIGHTS
 
 
-def optimizer_for(network: UnfoldedVAMP, lr: float, weight_decay: float) -> torch.optim.Optimizer:
-    """The decay acts on a prior's matrices, and not on gains, biases, d or e."""
+def optimizer_for(
+    network: UnfoldedVAMP, of_A: Iterable[Tensor], settings: TrainingSettings
+) -> torch.optim.Optimizer:
+    """The decay acts on the network's matrices, and not on gains, biases, d, e or A."""
     weights = [weight for weight in network.parameters() if weight.requires_grad]
-    if not has_many_weights(network):
-        return FullMatrixAdam(weights, lr, weight_decay)
-    groups = [
-        {
-            "params": [weight for weight in weights if weight.dim() > 1],
-            "weight_decay": weight_decay,
-        },
-        {"params": [weight for weight in weights if weight.dim() <= 1], "weight_decay": 0.0},
-    ]
-    return torch.optim.AdamW(groups, lr)
+    many = has_many_weights(network)
+    groups: list[dict[str, Any]] = [{"params": weights}]
+    if many:
+        groups = [
+            {"params": [weight for weight in weights if weight.dim() > 1]},
+            {"params": [weight for weight in weights if weight.dim() <= 1], "weight_decay": 0.0},
+        ]
+    for weight in of_A:  # these come in the user's units, so each has a rate in proportion
+        size = float(power(weight.detach()).mean().sqrt()) or 1.0
+        groups.append({"params": [weight], "weight_decay": 0.0, "size": size})
+    kind = torch.optim.AdamW if many else FullMatrixAdam
+    return kind(groups, lr=settings.lr, weight_decay=settings.weight_decay)
 
 
 def set_rates(scheduler: Any, settings: TrainingSettings) -> None:
     """Make a schedule that is under way, and its optimiser, follow these settings."""
     groups = scheduler.optimizer.param_groups
-    scheduler.base_lrs = [settings.lr] * len(groups)
     for group in groups:
-        group["initial_lr"] = settings.lr
-        group["lr"] = settings.lr * settings.rate_at(scheduler.last_epoch)
+        group["initial_lr"] = settings.matrix_lr * group["size"] if "size" in group else settings.lr
+        group["lr"] = group["initial_lr"] * settings.rate_at(scheduler.last_epoch)
+    scheduler.base_lrs = [group["initial_lr"] for group in groups]
     groups[0]["weight_decay"] = settings.weight_decay
 
 
@@ -50,18 +55,35 @@ class FullMatrixAdam(torch.optim.Optimizer):
 
     Neighbouring layers can largely stand in for each other, so the loss has narrow valleys across
     the axes, which Adam follows slowly. With two parameters per layer, the full matrix is cheap.
-    A step without gradients changes nothing.
+    That holds for the first group of parameters; any others take Adam's steps. A step without
+    gradients changes nothing.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], lr: float, weight_decay: float = 0.0) -> None:
+    def __init__(self, parameters: Iterable[Any], lr: float, weight_decay: float = 0.0) -> None:
         super().__init__(parameters, {"lr": lr, "weight_decay": weight_decay})
 
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
-        (group,) = self.param_groups
+        first, *others = self.param_groups
+        self._full_step(first)
+        for group in others:
+            for weight in (each for each in group["params"] if each.grad is not None):
+                self._diagonal_step(weight, group["lr"])
+        return loss
+
+    def _diagonal_step(self, weight: Any, lr: float) -> None:
+        g = weight.grad
+        state = self.state[weight]
+        state["count"] = state.get("count", 0) + 1
+        state["mean"] = state.get("mean", 0 * g).lerp(g, 1 - _MOMENTUM)
+        state["square"] = state.get("square", 0 * g.real).lerp(power(g), 1 - _MEMORY)
+        square = state["square"] / (1 - _MEMORY ** state["count"])
+        weight.data -= lr * state["mean"] * (square + 1e-30).rsqrt()
+
+    def _full_step(self, group: dict[str, Any]) -> None:
         weights = group["params"]
         if all(weight.grad is None for weight in weights):
-            return loss
+            return
         gradients = [0 * each.data if each.grad is None else each.grad for each in weights]
         g = torch.cat([gradient.flatten() for gradient in gradients])
         state = self.state[weights[0]]
@@ -78,4 +100,3 @@ class FullMatrixAdam(torch.optim.Optimizer):
             if weight.dim() > 1:
                 weight.data *= 1 - group["lr"] * group["weight_decay"]
             weight.data -= group["lr"] * part.to(weight).view_as(weight)
-        return loss

@@ -32,9 +32,11 @@ class TrainingSettings:
     guided_steps: int = 400
     weight_decay: float = 0.0
     noise_error: float = 1.0
+    matrix_lr: float = 0.03
 
     def __post_init__(self) -> None:
         check_number("training.lr", self.lr, at_least=0)
+        check_number("training.matrix_lr", self.matrix_lr, at_least=0)
         check_number("training.layer_weight", self.layer_weight, at_least=0)
         check_number("training.weight_decay", self.weight_decay, at_least=0)
         check_number("training.noise_error", self.noise_error, at_least=1)

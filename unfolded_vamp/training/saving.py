@@ -76,9 +76,10 @@ class Checkpoints(Callback):
             data = Path(trainer.ckpt_path).read_bytes() if copy is None else copy.numpy().tobytes()
             write_bytes(self.best, data)
             self._copy_best()
-        if trainer.ckpt_path:
-            # The validation problems may have changed, so the kept network is scored again.
-            assert isinstance(module, VAMPModule)
+        assert isinstance(module, VAMPModule)
+        # The validation problems may have changed, so the kept network is scored again. One with a
+        # matrix of its own keeps its score.
+        if trainer.ckpt_path and not module.trains_A:
             best = read_record(self.best)["network"] if trainer.is_global_zero else {}
             best = trainer.strategy.broadcast(best)
             prior = with_trained_state(module.network.prior, best["prior"])

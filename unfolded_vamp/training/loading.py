@@ -1,0 +1,47 @@
+"""From a checkpoint back to the arguments and the weights of a VAMPModule."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.storage.checkpoint import load_checkpoint, read_checkpoint, read_record
+
+_OF_A = "sensing."  # the prefix of A's parameters in the state_dict
+
+
+def stored_arguments(
+    path: Path, changes: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Tensor] | None]:
+    """The constructor's arguments with `changes` on top, and the state_dict if the file has one."""
+    whole = {} if path.suffix == ".json" else read_checkpoint(path)
+    arguments = whole.get("module_arguments", {})
+    if changes.keys() & {"snr_db", "noise_var"}:
+        arguments |= {"snr_db": None, "noise_var": None}
+    changes.pop("weights_only", None)  # it always is
+    parts = {name: changes.pop(name, None) for name in ("prior", "layers")}
+    network = changes.pop("network", None) or load_checkpoint(path, **parts).train()
+    if whole.get("trained_operator") and "A" not in changes:
+        raise InputError(
+            f"{path} holds the trained parameters of a {whole['trained_operator']}, but no code: "
+            "build it again, and pass it as A=."
+        )
+    if whole.get("own_loss") and "loss" not in changes:
+        warnings.warn(f"To go on with the loss {whole['own_loss']}, pass loss=.", stacklevel=3)
+    arguments["A"] = read_record(path)["arrays"].get("matrix")
+    if network.trained_matrix is not None:
+        arguments["A"] = nn.Parameter(network.trained_matrix.clone())
+    return {"network": network} | arguments | changes, whole.get("state_dict")
+
+
+def load_weights(module: nn.Module, state: dict[str, Tensor]) -> None:
+    """Those of A go only to an A that has parameters, and a new such A keeps its own."""
+    ours = {key: value for key, value in module.state_dict().items() if key.startswith(_OF_A)}
+    theirs = {key: value for key, value in state.items() if key.startswith(_OF_A)}
+    shapes = [{key: value.shape for key, value in each.items()} for each in (ours, theirs)]
+    if ours and theirs and shapes[0] != shapes[1]:
+        raise InputError("The parameters of A differ from the stored ones: build it as before.")
+    others = {key: value for key, value in state.items() if key not in theirs}
+    module.load_state_dict(others | (theirs if ours and theirs else ours))
