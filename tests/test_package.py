@@ -51,11 +51,15 @@ def test_the_wheel_works_from_any_folder(tmp_path):
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     """Its Python in order, and then its recover commands, on the files which that wrote."""
     monkeypatch.chdir(tmp_path)
+    scripts = blocks(page, "python")
+    if page.name == "training.md":  # each stands alone
+        assert len(scripts) == 4 and all(script.count("\n") < 30 for script in scripts)
+        scripts = [f"import torch; torch.manual_seed(0); exec({each!r}, {{}})" for each in scripts]
     python(
         "\n".join(
             [
                 "import warnings; warnings.simplefilter('error', RuntimeWarning)",
-                *blocks(page, "python"),
+                *scripts,
             ]
         )
     )
