@@ -10,6 +10,10 @@ from unfolded_vamp.core.tensors import cached, power, root
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.matrix_free import MatrixFree
 
+# PyTorch calls this layout a beta, once. Silencing that at each use would not be thread-safe.
+with warnings.catch_warnings(action="ignore"):
+    torch.zeros(1, 1).to_sparse_csr()
+
 
 class SparseMatrix(MatrixFree):
     """A matrix from a coalesced COO tensor. Its products run on compressed rows of A and of Aᴴ."""
@@ -55,8 +59,7 @@ def conjugate_transpose(entries: Tensor) -> Tensor:
 def _compressed(entries: Tensor) -> Tensor:
     if entries.requires_grad:  # only the COO layout has a gradient that stays sparse
         return entries
-    with warnings.catch_warnings(action="ignore"):  # torch calls the layout a beta
-        return entries.to_sparse_csr()
+    return entries.to_sparse_csr()
 
 
 def multiply(matrix: Tensor, x: Tensor) -> Tensor:
