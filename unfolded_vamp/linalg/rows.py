@@ -1,13 +1,16 @@
 """What is done to the rows of A and y alike, so that the noise left in them is white."""
 
+import math
+
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.core.tensors import power
 from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
-from unfolded_vamp.linalg.matrix_free import MatrixFree
-from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.linalg.matrix_free import MatrixFree, Scaled
+from unfolded_vamp.linalg.probes import gaussian, signs
 
+_PROBES = 4  # so that no sum is small by chance
 _ROUNDING = 1e-24  # of a column's energy: what is left of a constant column
 
 
@@ -53,15 +56,17 @@ class Centring(MatrixFree):
 
 
 def with_rows(rows: Matrix, A: Matrix) -> Matrix:
-    """rows @ A."""
+    """rows @ A. A column that is zero but for rounding, as after centring, becomes zero."""
+    z = gaussian(_PROBES, rows.shape[0], A.dtype, A.device)
+    back = rows.adjoint(z).expand(math.prod(A.shape[:-2]), -1, -1)
+    # Signs at random make the same sums without their cancellation.
+    scrambled = back * signs(_PROBES, A.shape[-2], A.dtype, A.device)
+    left, whole = (power(A.adjoint(each)).sum(-2, keepdim=True) for each in (back, scrambled))
+    kept = left > _ROUNDING * whole
     if A.dense is None:
-        return rows.after(A)
-    columns = A.dense.entries.mT
-    mapped = rows.forward(columns)
-    gain = energy(rows.forward(gaussian(1, A.shape[-2], A.dtype, A.device))) / A.shape[-2]
-    return DenseMatrix(
-        (mapped * (energy(mapped) > _ROUNDING * gain[0] * energy(columns))).mT.contiguous()
-    )
+        return Scaled(rows.after(A), kept.flatten().to(A.dtype.to_real()))
+    mapped = rows.forward(A.dense.stack.mT) * kept.mT
+    return DenseMatrix(mapped.mT.contiguous().view(*A.shape[:-2], -1, A.shape[-1]))
 
 
 def _reflected(x: Tensor, mirror: Tensor) -> Tensor:
