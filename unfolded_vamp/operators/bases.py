@@ -54,6 +54,16 @@ class Basis(Operator):
         """The coefficients of a flattened picture."""
         return self.adjoint(x)
 
+    def dual(self, coefficients: Tensor) -> Tensor:
+        """The adjoint of `analyse`."""
+        return self.forward(coefficients)
+
+    def rolled(self, images: Tensor, shift: tuple[int, ...], sign: int = 1) -> Tensor:
+        """Flattened images, shifted circularly."""
+        axes = tuple(range(-len(self.sides), 0))
+        rolled = images.unflatten(-1, self.sides).roll([sign * each for each in shift], axes)
+        return rolled.flatten(axes[0])
+
     def context(self, squares: Tensor) -> Tensor | None:
         """For each coefficient, the mean square of those that tend to be large when it is."""
         return None
@@ -125,7 +135,16 @@ class Wavelet(Basis):
         return self._in_numpy(partial(self._analysis, self._wavelet), x)
 
     def variance(self, variance: Tensor) -> Tensor:
-        return self._in_numpy(partial(self._synthesis, self._squared), variance)
+        """Squared filters miss what the levels share, unless the wavelet is orthogonal."""
+        spread = partial(self._in_numpy, partial(self._synthesis, self._squared))
+        bands = self.bands
+        units = torch.zeros(int(bands.max()) + 1, len(bands), dtype=torch.float64)
+        units.scatter_(1, (bands == torch.arange(len(units))[:, None]).byte().argmax(1, True), 1)
+        factors = self.forward(units).square().sum(1) / spread(units).sum(1)
+        return spread(variance * factors[bands].to(variance))
+
+    def dual(self, coefficients: Tensor) -> Tensor:
+        return self._in_numpy(partial(self._synthesis, self._transposed), coefficients)
 
     @property
     def bands(self) -> Tensor:
