@@ -48,6 +48,11 @@ class Likelihood(ABC):
         return None
 
     @property
+    def has_outliers(self) -> bool:
+        """Whether it defines `outlier_probability`."""
+        return type(self).outlier_probability is not Likelihood.outlier_probability
+
+    @property
     def scale_free(self) -> bool:
         """Whether every positive multiple of z gives the same y, so that only a direction shows."""
         return False

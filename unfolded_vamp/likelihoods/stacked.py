@@ -30,6 +30,10 @@ class Stacked(Likelihood):
         return self.whole.outlier_probability(_joined(y), _about_whole(belief))
 
     @property
+    def has_outliers(self) -> bool:
+        return self.whole.has_outliers
+
+    @property
     def scale_free(self) -> bool:
         return self.whole.scale_free
 

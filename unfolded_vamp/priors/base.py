@@ -124,7 +124,7 @@ class Prior(ABC):
 
     @property
     def slab(self) -> Slab | None:
-        """Its parameters if it is a spike and one Gaussian, which exact yardsticks presume."""
+        """Its parameters if it is a spike and one Gaussian, which exact baselines presume."""
         return None
 
     @property
@@ -132,6 +132,11 @@ class Prior(ABC):
         """Its Gaussians, if it consists of such. Then `recover` can sample supports."""
         slab = self.slab
         return slab and Components([slab.rho], [slab.variance])
+
+    @property
+    def alphabet(self) -> dict[complex, float] | None:
+        """Its values and their probabilities, if they are few. Then `recover` can try them all."""
+        return None
 
     def summary(self) -> str:
         """One line for a report."""

@@ -87,6 +87,16 @@ class Discrete(Prior):
     def needs_fitting(self) -> bool:
         return self.probabilities is None
 
+    @property
+    def alphabet(self) -> dict[complex, float] | None:
+        same_posterior = (type(self).posterior, type(self).weights) == (
+            Discrete.posterior,
+            Discrete.weights,
+        )
+        return (
+            dict(zip(self.values, self._probabilities(), strict=True)) if same_posterior else None
+        )
+
     def summary(self) -> str:
         pairs = zip(self.values, self._probabilities(), strict=True)
         return ", ".join(f"P({value:g}) = {chance:.3g}" for value, chance in pairs)
