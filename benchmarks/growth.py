@@ -67,13 +67,6 @@ def _blur(S: int, N: int) -> Job:
     return partial(recover, *_sparse(S, N, toeplitz(np.exp(-(np.arange(N) ** 2) / 12))))
 
 
-def _regression(S: int, N: int) -> Job:
-    random = np.random.default_rng(0)
-    A = random.normal(size=(4 * N, N))
-    x = random.choice([-1, 1], (S, N)) / np.arange(1, N + 1)
-    return partial(recover, A, x @ A.T + 2 * random.normal(size=(S, 4 * N)))
-
-
 def _picture(S: int, N: int) -> Job:
     posed = pictures.problem("camera", False, round(N**0.5))
     return partial(recover, posed.A, np.tile(posed.y, (S, 1)), basis=Wavelet(posed.picture.shape))
@@ -93,7 +86,6 @@ CASES = {
     "average, by a fast transform": Case(_transform, 1, 100_000),
     "mixture": Case(_compressible, 16, 250),
     "sampled": Case(_blur, 4, 100),
-    "horseshoe": Case(_regression, 2, 25),
     "generalized": Case(partial(_gaussian, likelihood=Outliers()), 16, 250),
     "joint": Case(_joint, 16, 250),
     "bands, a picture": Case(_picture, 1, 128**2, 16),

@@ -18,7 +18,7 @@ from unfolded_vamp import (
     SubsampledFourier,
     recover,
 )
-from unfolded_vamp.recovery import ladder
+from unfolded_vamp.recovery.solvers import expectation_propagation, gibbs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -146,8 +146,8 @@ def test_an_own_prior_gets_individual_variances_and_a_warning_on_alike_columns()
 
 
 def test_a_method_that_is_too_costly_is_skipped_with_a_warning(monkeypatch):
-    monkeypatch.setattr(ladder, "MOST_SAMPLED", 100)
-    monkeypatch.setattr(ladder, "MOST_INDIVIDUAL", 100)
+    monkeypatch.setattr(gibbs, "BURN_IN", 1000)
+    monkeypatch.setattr(expectation_propagation, "MOST_INDIVIDUAL", 100)
     A, y, _ = draw("blur", 2)
     with pytest.warns(RecoveryWarning, match="was skipped"):
         assert not recover(A, y).converged.any()
@@ -220,7 +220,7 @@ def test_long_work_on_the_command_line_shows_a_bar(tmp_path, monkeypatch, capsys
     command("recover", tmp_path / "p.npz", *options, "-o", tmp_path / "x.npz")
     assert "signals/s" in capsys.readouterr().err
     saved = np.load(tmp_path / "x.npz")
-    assert (saved["method"], saved["n_iter"]) == ("sampled", 80) and saved["prior_rho"] < 0.2
+    assert (saved["method"], saved["n_iter"]) == ("sampled", 40) and saved["prior_rho"] < 0.2
     assert decibels(saved["x"], x) < -15
     command("recover", tmp_path / "p.npz", "--no-progress")
     assert "signals/s" not in capsys.readouterr().err

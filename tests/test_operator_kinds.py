@@ -159,3 +159,13 @@ def test_an_operator_from_real_to_complex(build, small, monkeypatch):
     net = uv.UnfoldedVAMP(prior, 8, d=0.9, e=1)
     right = net(torch.cat([columns.real, columns.imag]), torch.cat([y.real, y.imag], 1), 1e-6 / 2)
     torch.testing.assert_close(net(A, y, 1e-6).mean, right.mean, atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("options", [{}, {"intercept": True}, {"likelihood": uv.Outliers()}])
+def test_recover_takes_a_list_of_operators_with_different_rows(options):
+    operators = [EXACT["dct"], uv.SubsampledDCT(96, RANDOM.permutation(96)[:60])]
+    x = flat(2, N=96, M=48, s=3)[2]
+    y = [A.forward(each) for A, each in zip(operators, x, strict=True)]
+    y = [each + 1e-3 * torch.randn(len(each), generator=torch.Generator()) for each in y]
+    found = uv.recover(operators, y, **options)
+    assert found.x.shape == (2, 96) and decibels(found.x, x) < -40

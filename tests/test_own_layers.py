@@ -66,4 +66,6 @@ def test_an_own_layer_on_the_command_line(tmp_path):
     scoring = ("evaluate", f"ckpt={run / 'network.json'}", "problems=60")
     command(*scoring, "evaluation.individual_problems=0", f"output_dir={tmp_path / 'again'}")
     assert rows(tmp_path / "again")["learned"]["nmse"] == rows(run)["learned"]["nmse"]
-    assert "model.own_layer=" in refusal(*scoring, "model.own_layer=null", f"output_dir={tmp_path / 'no'}")
+    assert "model.own_layer=" in refusal(
+        *scoring, "model.own_layer=null", f"output_dir={tmp_path / 'no'}"
+    )

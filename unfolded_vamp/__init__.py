@@ -29,9 +29,9 @@ if TYPE_CHECKING:
     from unfolded_vamp.priors.discrete import Discrete
     from unfolded_vamp.priors.layered_mixture import LayeredMixture
     from unfolded_vamp.priors.scale_mixture import ScaleMixture
-    from unfolded_vamp.recovery.recover import Recovery, recover
+    from unfolded_vamp.recovery.recover import recover
     from unfolded_vamp.recovery.regressor import VAMPRegressor
-    from unfolded_vamp.recovery.verdict import RecoveryWarning
+    from unfolded_vamp.recovery.result import Recovery, RecoveryWarning
     from unfolded_vamp.storage.checkpoint import load_checkpoint, load_pretrained, save_checkpoint
 
 __version__ = "0.2.0"
@@ -91,9 +91,9 @@ _HOMES = {
     "priors.discrete": ("Discrete",),
     "priors.layered_mixture": ("LayeredMixture",),
     "priors.scale_mixture": ("ScaleMixture",),
-    "recovery.recover": ("Recovery", "recover"),
+    "recovery.recover": ("recover",),
     "recovery.regressor": ("VAMPRegressor",),
-    "recovery.verdict": ("RecoveryWarning",),
+    "recovery.result": ("Recovery", "RecoveryWarning"),
     "storage.checkpoint": ("load_checkpoint", "load_pretrained", "save_checkpoint"),
 }
 

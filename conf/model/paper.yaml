@@ -8,4 +8,4 @@ equalize: false
 clipping: paper     # or matched
 frozen: null        # d or e keeps its start while the other is trained
 prior: null         # null follows the data; or a _target_ that names a Prior
-own_layer: null         # or a _target_ that names your own VAMPLayer
+own_layer: null     # or a _target_ that names your own VAMPLayer

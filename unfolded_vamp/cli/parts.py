@@ -21,7 +21,7 @@ from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.problems.source import ProblemSource
-from unfolded_vamp.recovery.trained import check_model
+from unfolded_vamp.recovery.solvers.learned_vamp import check_model
 from unfolded_vamp.storage.checkpoint import stored_prior
 from unfolded_vamp.storage.description import build_network, structure, trained_matrix
 

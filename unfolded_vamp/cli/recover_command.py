@@ -20,7 +20,8 @@ from unfolded_vamp.operators.bases import DCT, Basis, Wavelet
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.discrete import Discrete
-from unfolded_vamp.recovery.recover import Recovery, recover
+from unfolded_vamp.recovery.recover import recover
+from unfolded_vamp.recovery.result import Recovery
 from unfolded_vamp.storage.atomic import check_writable, write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 

@@ -13,8 +13,9 @@ from unfolded_vamp.evaluation.runner import Block, Method
 from unfolded_vamp.evaluation.study import Evaluation, Report
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.priors.gaussian_fit import MOST_ENTRIES, GaussianFit, fit_gaussian
-from unfolded_vamp.recovery.ladder import climb
-from unfolded_vamp.recovery.task import Request
+from unfolded_vamp.recovery.measurements import MeasurementModel
+from unfolded_vamp.recovery.recover import solve
+from unfolded_vamp.recovery.settings import Settings
 
 _SHOWN = 8  # signals in the picture
 _NAMES = {"wiener": "the Wiener filter", "recover": "recover with no training", "lasso": "Lasso"}
@@ -80,8 +81,8 @@ def _wiener(fit: GaussianFit) -> Method:
 def _recover(block: Block) -> Tensor:
     """Told the noise, like the other rows, and with the block as its batch."""
     A, y, x, noise_var = block.problems
-    outcome = climb(Batch(widened(A), widened(y)), Request(noise_var))
-    return block.nmse(outcome.answers.mean.view(x.shape).to(x.dtype)[None])
+    solution = solve(Batch(widened(A), widened(y)), MeasurementModel(noise_var), Settings())
+    return block.nmse(solution.mean.view(x.shape).to(x.dtype)[None])
 
 
 def _verdict(learned: Row) -> str:

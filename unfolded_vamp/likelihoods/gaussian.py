@@ -1,12 +1,12 @@
 """White Gaussian noise: y = A x + n, where each entry of n has the variance σn²."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.likelihoods.base import Likelihood
+
+_ASTRAY = 3.0  # deviations, past which a signal is no member of its batch
 
 
 class Gaussian(Likelihood):
@@ -16,17 +16,18 @@ class Gaussian(Likelihood):
         return y, torch.zeros_like(y.real)
 
 
-def noise_em_update(residuals: Tensor, freedoms: Tensor, M: int) -> float:
-    """σn² from each signal's ‖y − A x̂‖², over the degrees of freedom that x̂ leaves in it.
-
-    This is MacKay's form of the EM update. It has the same fixed points, and reaches them sooner.
-    """
-    own = residuals / freedoms
+def pooled_noise(estimates: Tensor, freedom: Tensor) -> Tensor:
+    """One σn² from each signal's own, which has these degrees of freedom."""
     # A few signals that have gone astray must not raise the noise of all.
-    own = own.clamp_max(own.median() * (1 + 4 * math.sqrt(2 / M) + 12 / M))
-    return float((own * freedoms).sum() / freedoms.sum())
+    bound = estimates.median() * (1 + _ASTRAY * (2 / freedom).sqrt()) ** 2
+    return (estimates.minimum(bound) * freedom).sum() / freedom.sum()
 
 
-def allowed_misfit(M: int) -> float:
-    """How far ‖y − A x̂‖² / σn² may go: the far tail of a χ², with room for a rough σn²."""
-    return 1.5 * (M + 5 * math.sqrt(2 * M) + 10)
+def partially_pooled_noise(estimates: Tensor, freedom: Tensor, units: Tensor) -> Tensor:
+    """Empirical Bayes on the logarithms. Signals may share their SNR, or their noise in `units`."""
+    scatter = 2 / freedom  # the variance of a logarithm, from its degrees of freedom alone
+    logarithms = (estimates.log(), (estimates * units).log())
+    offsets = min((each - each.median() for each in logarithms), key=Tensor.var)
+    spread = (offsets.square().median() / 0.455 - scatter.median()).clamp_min(0)  # χ²'s median
+    spread = spread.maximum((offsets / _ASTRAY).square() - scatter)
+    return estimates * (-offsets * scatter / (scatter + spread)).exp()

@@ -25,7 +25,6 @@ WHITENING = 10.0  # σn² Λ over a column's energy. It converges to about N ove
 _COHERENCE_PROBES = 15  # columns, whose median stands for all
 _DIAGONAL = 1e-6  # the relative size of what lies off a diagonal: the rounding of float32
 _GROUP_ENTRIES = 2**20  # matrices are taken in groups that stay in the processor's cache
-_MOST_COMPARED = 4096  # columns, of which each is compared with each
 
 
 class Equalized(NamedTuple):
@@ -194,16 +193,16 @@ class Matrix(ABC):
         gain = mean.sqrt()
         return Equalized(self.divided(gain * scale), scale, gain)
 
-    @cached
-    def coherence(self) -> Tensor:
-        """For each of the equalised columns, its largest correlation with another one.
+    def coherence(self, columns: Tensor) -> Tensor:
+        """For these of the equalised columns, each one's largest correlation with another (K, ·).
 
         It is taken after the whitening of the LMMSE estimate, which removes what all columns
-        share, such as a mean.
+        share, such as a mean. Without the entries, the median of a few columns stands for all.
         """
-        return self._coherence()
+        return self._typical_coherence.expand(1, len(columns))
 
-    def _coherence(self) -> Tensor:
+    @cached
+    def _typical_coherence(self) -> Tensor:
         """The LMMSE estimate of a unit vector is its column's whitened correlation with all."""
         N = self.shape[-1]
         count = min(N, max(3, min(_COHERENCE_PROBES, BLOCK_ENTRIES // N)))
@@ -215,7 +214,7 @@ class Matrix(ABC):
         precision = (WHITENING * energy(y).mean() / noise_var).expand(1, count, 1)
         spread = self.estimator(y, True)(Belief(torch.zeros_like(units), precision), noise_var).mean
         own = spread[0].abs()[units[0] != 0]
-        return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median().expand(N)
+        return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median()
 
 
 class DenseMatrix(Matrix):
@@ -322,11 +321,23 @@ class DenseMatrix(Matrix):
         A = widened(self.stack)
         return A.mH @ A
 
-    def _coherence(self) -> Tensor:
-        if self.shape[-1] > _MOST_COMPARED:
-            return super()._coherence()
+    @cached
+    def columns(self) -> Tensor:
+        """The first matrix, transposed."""
+        return self.stack[0].mT.contiguous()
+
+    def coherence(self, columns: Tensor) -> Tensor:
+        whitened = self._whitened
+        found = [whitened.real.new_zeros(len(whitened), 0)]
+        for block in columns.split(max(1, BLOCK_ENTRIES // whitened[:, 0].numel())):
+            correlations = (whitened[..., block].mH @ whitened).abs()
+            correlations[:, torch.arange(len(block)), block] = 0
+            found.append(correlations.amax(-1))
+        return torch.cat(found, 1)
+
+    @cached
+    def _whitened(self) -> Tensor:
         _, w, B = self.spectrum
-        whitened = narrowed(B[0] * (w[0].mT + WHITENING).rsqrt())
-        norms = power(whitened).sum(0).sqrt()
-        whitened = whitened / norms.clamp_min(1e-6)  # a column of zeros resembles no other
-        return (whitened.mH @ whitened).fill_diagonal_(0).abs().amax(0)
+        whitened = narrowed(B * (w.mT + WHITENING).rsqrt())
+        norms = power(whitened).sum(1, keepdim=True).sqrt()
+        return whitened / norms.clamp_min(1e-6)  # a column of zeros resembles no other

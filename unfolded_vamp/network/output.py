@@ -18,13 +18,14 @@ _LEAST_CURVATURE = 1e-6  # times 1/τ. A likelihood that is not log-concave may 
 
 
 class Reading(NamedTuple):
-    """An instrument's y of the shape (K, S, M), in its own units.
+    """Measurements y of the shape (K, S, M), in its own units.
 
     Attributes:
         observed: which entries count.
         relative_noise: each entry's noise variance, over that of its signal.
         offsets: how many equal parts of a signal each have an unknown offset: 0, 1, or 2 for
             stacked real and imaginary parts.
+        first_offset: where their estimate starts.
     """
 
     likelihood: Likelihood
@@ -32,6 +33,7 @@ class Reading(NamedTuple):
     observed: Tensor | None = None
     relative_noise: Tensor | float = 1.0
     offsets: int = 0
+    first_offset: Tensor | float = 0.0
 
 
 class Output:
@@ -53,7 +55,7 @@ class Output:
 
     def measured(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Belief:
         """What y adds to the belief that A x has this mean and variance."""
-        _, y, observed, relative_noise, _ = self.reading
+        _, y, observed, relative_noise, *_ = self.reading
         self.noise_var = noise_var
         noise = noise_var * relative_noise
         total = variance + noise
@@ -88,7 +90,7 @@ class Output:
 
     def learn(self, d: Tensor) -> None:
         """One step of EM for the likelihood, and a damped step of Newton's for the offsets."""
-        _, y, observed, _, offsets = self.reading
+        _, y, observed, _, offsets, _ = self.reading
         everywhere = torch.ones_like(y, dtype=torch.bool) if observed is None else observed
         self.likelihood = self.likelihood.em_update(y, self.belief, everywhere)
         if offsets:

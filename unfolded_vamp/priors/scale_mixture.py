@@ -15,6 +15,8 @@ from unfolded_vamp.core.tensors import power
 from unfolded_vamp.core.truncated import positive_moments
 from unfolded_vamp.priors.base import Components, Prior
 
+_EM_STEPS = 10  # which reach the best likelihood to a fraction of a nat
+
 
 class Mixed(NamedTuple):
     """A posterior, with each component's probability along a new first axis, the spike first."""
@@ -183,6 +185,15 @@ def mix(
         variance = average * noise + squares * (shares * (gain - average).square()).sum(0)
     posterior = Posterior(mean, variance, shares[1:].sum(0).clamp_max(1))
     return Mixed(posterior, shares, top + whole.log())
+
+
+def fitted_weights(likelihoods: Tensor, start: Tensor, counts: Tensor | float = 1.0) -> Tensor:
+    """EM for the weights of fixed components, given each one's likelihood (K, n) of n samples."""
+    weights = start
+    for _ in range(_EM_STEPS):
+        weights = weights * (likelihoods @ (counts / (weights @ likelihoods)))
+        weights = weights / weights.sum()
+    return weights
 
 
 def _positive(name: str, values: Any, most_axes: int) -> Tensor:

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from unfolded_vamp.recovery.recover import Recovery
+from unfolded_vamp.recovery.result import Recovery
 
 _SIGNALS = 4
 _ENTRIES = 2000  # of a longer signal, only the largest are drawn

@@ -1,71 +1,39 @@
-"""`recover`: the door of the recovery, where input is checked and the result is put together."""
+"""`recover`: a problem passes once through preprocessing, the policy and the result."""
 
 import warnings
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.core.checks import check_choice, check_count, check_number
+from unfolded_vamp.core.checks import all_finite, check_choice
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.bases import Basis, check_basis
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.priors.base import Prior, check_prior
-from unfolded_vamp.recovery.answers import METHODS
-from unfolded_vamp.recovery.instrument import Instrument, checked_measurements
-from unfolded_vamp.recovery.ladder import climb
-from unfolded_vamp.recovery.measured import solve_measured
-from unfolded_vamp.recovery.summary import summary_noise, summary_prior
-from unfolded_vamp.recovery.task import Request
-from unfolded_vamp.recovery.trained import check_model, check_use, recover_with_model
-from unfolded_vamp.recovery.verdict import RecoveryWarning, judge
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.recovery import policy
+from unfolded_vamp.recovery.measurements import MeasurementModel, checked_measurements
+from unfolded_vamp.recovery.preprocess import problems, restore
+from unfolded_vamp.recovery.result import (
+    NOT_CONVERGED,
+    Recovery,
+    RecoveryWarning,
+    messages,
+    summary_prior,
+)
+from unfolded_vamp.recovery.settings import Settings
+from unfolded_vamp.recovery.solution import Solution
+from unfolded_vamp.recovery.solvers.learned_vamp import assumed_noise, check_model
 
 _PATIENCE = 2.0  # seconds before a progress bar shows
-
-
-@dataclass(frozen=True)
-class Recovery:
-    """The result of `recover`: NumPy arrays, or tensors if A or y was one.
-
-    Attributes:
-        x: the estimate, in the batch shape of y.
-        variance: the expected squared error of each entry.
-        support_probability: the probability that each entry is not zero.
-        noise_var: the mean of what was given, or else of the signals' estimates.
-        prior: as given, or else a BernoulliGaussian or ScaleMixture that describes the batch.
-        converged: for each signal, whether its posterior explains y and can be trusted. Where it
-            cannot, x is the best estimate that was found, and a warning has given the cause.
-        n_iter: the most iterations, or sweeps of a chain, that led to any signal's answer.
-        method: the methods that gave the answers, such as "average" or "mixture, sampled".
-        coefficients: with a basis, their estimate. `support_probability` and `prior` are then
-            about them, while `x` and `variance` are about the flattened picture.
-        intercept: each signal's offset, with `intercept=True`.
-        outlier_probability: for each entry of y, with `likelihood=Outliers()`.
-        names: of the entries of x, if A was a DataFrame.
-    """
-
-    x: Any
-    variance: Any
-    support_probability: Any
-    noise_var: float
-    prior: Prior
-    converged: Any
-    n_iter: int = 0
-    method: str = "average"
-    coefficients: Any = None
-    intercept: Any = None
-    outlier_probability: Any = None
-    names: list[str] | None = None
 
 
 def recover(
@@ -106,73 +74,52 @@ def recover(
         basis: a Wavelet or DCT in which x is sparse. It brings its own bands.
         observed: False where y is missing, and may be NaN. It broadcasts against y.
         intercept: whether each signal's y has an unknown constant added.
-        likelihood: what the instrument does to A x + n, such as `Outliers()` or `Quantized(...)`.
-        max_iter: the most iterations of any one run, or sweeps of any one chain.
-        tol: the squared distance between the linear and the non-linear estimate, over their
-            variance, at which an iteration has reached its fixed point.
+        likelihood: what happens to A x + n, such as `Outliers()` or `Quantized(...)`.
+        max_iter: the most iterations of any one run. It never changes the sampler's draws.
+        tol: the squared step of the estimate, over its variance, at which a solver has converged.
         seed: decides the sampler's draws. The global random state is left alone.
         progress: whether work that takes over two seconds shows a bar.
 
     Warns:
         RecoveryWarning: if a signal did not converge, or if y leaves much of x undetermined.
     """
-    for name, flag in (("nonnegative", nonnegative), ("joint", joint), ("progress", progress)):
-        check_choice(name, flag, (False, True))
+    check_choice("progress", progress, (False, True))
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
     _check_row_labels(A, y)
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
-    y, instrument = checked_measurements(
-        y, noise_var, observed, intercept, real or nonnegative, likelihood
+    settings = Settings(prior, model, nonnegative, joint, max_iter, tol, seed, single)
+    operator = as_operator(A)
+    y, measured = checked_measurements(
+        operator.gathered(y), noise_var, observed, intercept, real or nonnegative, likelihood
     )
-    request = Request(
-        instrument.noise_var,
-        prior,
-        nonnegative and basis is None,  # or it is said of the picture
-        check_count("max_iter", max_iter),
-        check_number("tol", tol, above=0),
-        check_count("seed", seed, at_least=0),
-        single,
-        joint=joint,
-    )
-    _check_combination(request, instrument, model, nonnegative, bands is not None)
-    with torch.no_grad(), _bar(progress) as bar:
-        batch = _batch(A, y, tensor, prior, model)
-        instrument = replace(instrument, real=instrument.real or batch.A.real_domain)
-        if likelihood is not None:
-            batch.check_reading(likelihood)
-        if joint and len(batch.y) > 1:
-            raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
-        if prior is not None:
-            dtype = batch.y.real.dtype if instrument.real else batch.y.dtype
-            request = request._replace(prior=prior.working_copy(dtype, batch.y.device))
+    _check_combination(settings, measured, bands is not None)
+    with torch.no_grad(), settings.progress_bar(_PATIENCE if progress else None):
+        batch = checked_batch(operator, y if tensor is None else y.to(tensor.device), settings)
         if basis is not None:
             check_basis(basis, batch.N)
-            batch = Batch(
-                batch.A.after(basis.checked(batch.A.dtype, batch.A.device)),
-                batch.y.view(*batch.shape, -1),
-            )
+            settings.nonnegative = False  # which is said of the image
+            batch.A = batch.A.after(basis.checked(batch.A.dtype, batch.A.device)).fastest()
         if bands is not None:
-            request = request._replace(bands=Bands.from_labels(bands, batch.N, batch.y.device))
+            settings.bands = Bands.from_labels(bands, batch.N, batch.y.device)
         elif basis is not None:
-            request = request._replace(bands=Bands(basis.bands.to(batch.y.device)), basis=basis)
+            settings.bands = Bands(basis.bands.to(batch.y.device))
+            settings.basis = basis
+        solution = solve(batch, measured, settings)
+        for message in messages(solution):
+            warnings.warn(message, RecoveryWarning, stacklevel=2)
 
-        solve = climb if model is None else partial(recover_with_model, model)
-        own_units = prior is not None or model is not None
-        if model is not None and model.likelihood is not None:
-            instrument = replace(instrument, likelihood=None)  # the network sees to it
-        outcome, offsets, outliers = solve_measured(
-            batch, instrument, request._replace(bar=bar), solve, own_units
-        )
-        converged = judge(outcome, request)
-        answers = outcome.answers
         if prior is None or prior.needs_fitting:
-            is_complex = answers.mean.is_complex()
-            prior = outcome.prior or summary_prior(batch.A, answers, is_complex, request.bands)
-        x = answers.mean
-        variance = answers.variance
+            # One solver's prior describes the batch if that solver answered for most of it.
+            most = policy.methods()[int(solution.method.mode().values)] in ("average", "model")
+            prior = solution.prior if most or prior is not None else None
+            prior = prior or summary_prior(solution, batch.A, settings.bands)
+        x = solution.mean
+        variance = solution.variance
         if basis is not None:
             x = basis.forward(x).clamp_min(0) if nonnegative else basis.forward(x)
             variance = basis.variance(variance)
+        noises = solution.noise_var[solution.noise_var > 0]
+        estimated = float(noises.mean()) if len(noises) else 0.0
 
     def returned(values: Tensor | None) -> Any:
         if values is None:
@@ -180,23 +127,53 @@ def recover(
         values = values.reshape((*batch.shape, *values.shape[1:]))
         if tensor is None:
             return values.numpy()[()]
-        values = narrowed(values) if request.single and values.dtype != torch.bool else values
+        values = narrowed(values) if single and values.dtype != torch.bool else values
         return values.clone() if values.is_inference() else values
 
     return Recovery(
         returned(x),
         returned(variance),
-        returned(answers.support_probability),
-        summary_noise(answers) if request.noise_var is None else request.noise_var,
+        returned(solution.support_probability),
+        estimated if measured.noise_var is None else measured.noise_var,
         prior,
-        returned(converged),
-        int(answers.n_iter.max()),
-        ", ".join(METHODS[index] for index in answers.method.unique().tolist()),
-        returned(None if basis is None else answers.mean),
-        returned(offsets),
-        returned(outliers),
+        returned(~solution.has(NOT_CONVERGED)),
+        int(solution.n_iter.max()),
+        ", ".join(policy.methods()[index] for index in solution.method.unique().tolist()),
+        returned(None if basis is None else solution.mean),
+        returned(solution.offset if intercept else None),
+        returned(solution.outliers if solution.outliers.shape[1] else None),
         [str(name) for name in A.columns] if hasattr(A, "iloc") else None,
     )
+
+
+@torch.inference_mode()
+def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solution:
+    """All signals of the batch, in their order."""
+    y = batch.y
+    model = settings.model
+    measured = replace(measured, real=measured.real or batch.A.real_domain)
+    if settings.prior is not None:
+        dtype = y.real.dtype if measured.real else y.dtype
+        settings.prior = settings.prior.working_copy(dtype, y.device)
+    if model is not None:
+        measured = replace(measured, likelihood=model.likelihood)
+        if measured.noise_var is None:
+            measured = replace(measured, noise_var=assumed_noise(model, settings.prior, batch.A))
+    if measured.likelihood is not None:
+        batch.check_reading(measured.likelihood)
+
+    places = []
+    parts = []
+    for place, original, problem in problems(batch, measured, settings):
+        parts.append(policy.solve(problem))
+        restore(
+            parts[-1], original, problem, measured.row_weights(y).flatten(0, 1)[place], measured
+        )
+        places.append(place)
+    solution = Solution.joined(parts)
+    if not (all_finite(solution.mean) and all_finite(solution.variance)):
+        raise FloatingPointError("The estimate is not finite: leave out the model and the prior.")
+    return solution if len(parts) == 1 else solution[torch.cat(places).argsort()]
 
 
 def _check_row_labels(A: Any, y: Any) -> None:
@@ -216,47 +193,41 @@ def _check_row_labels(A: Any, y: Any) -> None:
         )
 
 
-def _check_combination(
-    request: Request,
-    instrument: Instrument,
-    model: UnfoldedVAMP | None,
-    nonnegative: bool,
-    has_bands: bool,
-) -> None:
-    prior = request.prior
-    if prior is not None:
-        check_prior(prior)
-    if nonnegative and (prior is not None or model is not None):
-        raise InputError(
-            "A given prior or model is used as it is, so leave out either that or nonnegative. "
-            "ScaleMixture(nonnegative=True) is a prior for such signals."
-        )
-    if instrument.real and prior is not None and prior.is_complex:
+def _check_combination(settings: Settings, measured: MeasurementModel, has_bands: bool) -> None:
+    prior = settings.prior
+    model = settings.model
+    grouped = has_bands or settings.joint
+    if measured.real and prior is not None and prior.is_complex:
         raise InputError("real=True contradicts a complex prior: leave out one of them.")
-    structured = has_bands or request.joint or instrument.likelihood is not None
-    if structured and prior is not None and prior.needs_fitting:
+    if settings.has_open_prior and (grouped or measured.likelihood is not None):
         raise InputError(
             "With bands, joint or a likelihood, a prior is used as it is: give all its parameters."
         )
-    if model is not None:
-        check_use(model, instrument, has_bands or request.joint)
+    if model is None:
+        return
+    if grouped:
+        raise InputError("A model runs as it was trained: leave out either it, or bands and joint.")
+    if measured.likelihood not in (None, model.likelihood):
+        raise InputError(
+            f"The model has the likelihood {model.likelihood}, not {measured.likelihood}: train "
+            "it with data.likelihood, or leave the model out."
+        )
+    changes_rows = measured.weights is not None or measured.intercept
+    if changes_rows and (model.likelihood is not None or model.trained_shape is not None):
+        raise InputError(
+            "This model was trained for rows as they are: leave out either it, or observed, "
+            "intercept and a noise_var per row."
+        )
 
 
-def _bar(progress: bool) -> AbstractContextManager[Any]:
-    if not progress:
-        return nullcontext()
-    return tqdm(total=0, unit=" signals", delay=_PATIENCE, miniters=0, leave=False)
-
-
-def _batch(
-    A: Any, y: Tensor, tensor: Tensor | None, prior: Prior | None, model: UnfoldedVAMP | None
-) -> Batch:
-    A = as_operator(A)
-    if model is not None:
-        check_model(model, A.shape[-2:])
-        prior = prior or model.prior
-    y = y if tensor is None else y.to(tensor.device)
+def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
+    prior = settings.prior
+    if settings.model is not None:
+        check_model(settings.model, A.shape[-2:])
+        prior = prior or settings.model.prior
     batch = Batch(A, y, prior is not None and prior.is_complex)
+    if settings.joint and len(batch.y) > 1:
+        raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
 
     # All that follows squares A and y, and divides one by the other.
     x = gaussian(1, batch.N, batch.y.dtype, y.device)

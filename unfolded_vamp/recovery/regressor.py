@@ -1,7 +1,7 @@
 """`recover` as a scikit-learn estimator."""
 
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -11,15 +11,46 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import _check_sample_weight, check_is_fitted, validate_data
 
-from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.core.checks import check_choice, check_number
+from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
 from unfolded_vamp.linalg.rows import RowMap, with_rows
 from unfolded_vamp.operators.base import CPU
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.recovery.recover import recover
-from unfolded_vamp.recovery.verdict import RecoveryWarning
+from unfolded_vamp.recovery.measurements import MeasurementModel
+from unfolded_vamp.recovery.recover import checked_batch, solve
+from unfolded_vamp.recovery.result import NOT_CONVERGED, messages
+from unfolded_vamp.recovery.settings import Settings
+
+_MOST_REPEATS = 2**16  # samples that whole weights may stand for. Past that, they are precisions
+
+
+class Covariance(NamedTuple):
+    """Of the coefficients, as D (I − Vᵀ diag(1 − left) V) D, for orthonormal rows V.
+
+    It is the posterior's under Gaussian priors with each coefficient's mean square, D².
+    """
+
+    deviations: np.ndarray
+    V: np.ndarray
+    left: np.ndarray
+
+    @classmethod
+    def of(cls, A: DenseMatrix, deviations: np.ndarray, noise_var: float) -> "Covariance":
+        _, w, B = (
+            part[0].numpy() for part in DenseMatrix(A.stack * torch.from_numpy(deviations)).spectrum
+        )
+        seen = w[0] > 0
+        return cls(
+            deviations, B[seen] / w[0, seen, None] ** 0.5, noise_var / (w[0, seen] + noise_var)
+        )
+
+    def along(self, X: np.ndarray) -> np.ndarray:
+        """The variance of each row's prediction, as a sum of squares that cannot cancel."""
+        X = X * self.deviations
+        inside = X @ self.V.T
+        return inside**2 @ self.left + ((X - inside @ self.V) ** 2).sum(1)
 
 
 class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
@@ -47,6 +78,8 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         feature_names_in_: if X had columns with names.
     """
 
+    _covariances: list[Covariance] | None = None  # as in estimators pickled with version 0.2
+
     def __init__(
         self,
         *,
@@ -68,6 +101,12 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """A sample of weight w has 1/w of the noise variance. Equal samples add their weights."""
+        for name in ("fit_intercept", "positive"):
+            check_choice(name, getattr(self, name), (False, True, np.False_, np.True_))
+        if self.noise_var is not None:
+            check_number(
+                "noise_var (for uneven noise, use sample_weight)", self.noise_var, at_least=0
+            )
         X, y = validate_data(
             self, X, y, accept_sparse="csr", dtype=np.float64, multi_output=True, y_numeric=True
         )
@@ -82,9 +121,15 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         A = as_operator(X).ready(torch.float64, CPU)
         rows = RowMap(torch.from_numpy(weights**0.5), bool(self.fit_intercept), A)
         measured = rows.forward(torch.from_numpy((targets - offsets).T.copy()))
-        fits = self._recovered(with_rows(rows, A) if rows.shape[0] else None, measured)
+        white = with_rows(rows, A) if rows.shape[0] else None
+        fits = [self._recovered(white, each) for each in measured]
         single = y.ndim == 1
         *parts, n_iter = (np.array(part) for part in zip(*fits, strict=True))
+        self._covariances = None
+        if white is not None and white.dense is not None:
+            deviations = (parts[0] ** 2 + parts[1]) ** 0.5
+            pairs = zip(deviations, parts[3], strict=True)
+            self._covariances = [Covariance.of(white.dense, *pair) for pair in pairs]
         self.coef_, self.coef_variance_, self.support_probability_, self.noise_var_ = (
             part[0] if single else part for part in parts
         )
@@ -93,14 +138,19 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
-        """With `return_std`, also a new y's deviation, for coefficients taken as uncorrelated."""
+        """With `return_std`, also the standard deviation of a new y."""
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         mean = X @ self.coef_.T + self.intercept_
         if not return_std:
             return mean
         variance = self.coef_variance_.T
-        if sparse.issparse(X):
+        if self._covariances is not None:
+            centred = np.asarray(X - self._mean)
+            spread = np.stack([each.along(centred) for each in self._covariances], 1).reshape(
+                mean.shape
+            )
+        elif sparse.issparse(X):  # too large to be dense, so the coefficients count as uncorrelated
             spread = X.power(2) @ variance - 2 * X @ (self._mean * variance.T).T
             spread = np.maximum(spread + self._mean**2 @ variance, 0)
         else:
@@ -112,37 +162,31 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _recovered(self, A: Matrix | None, measured: torch.Tensor) -> list[tuple[Any, ...]]:
-        """Per target: the coefficients, their variances and probabilities, the noise, n_iter."""
-        N = self.n_features_in_
-        if A is None or not A.forward(gaussian(1, N, torch.float64, CPU)).any():  # X is constant
-            noises = energy(measured)[:, 0] / max(1, measured.shape[1])
-            return [(np.zeros(N), np.zeros(N), np.zeros(N), float(noise), 0) for noise in noises]
+    def _recovered(self, A: Matrix | None, y: torch.Tensor) -> tuple[Any, ...]:
+        """The coefficients, their variances and probabilities, the noise, and n_iter."""
         seed = int(check_random_state(self.random_state).randint(2**31 - 1))
-        fits = []
-        for y in measured.numpy():
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", RecoveryWarning)
-                found = recover(
-                    A,
-                    y,
-                    self.noise_var,
-                    self.prior,
-                    nonnegative=bool(self.positive),
-                    max_iter=self.max_iter,
-                    tol=self.tol,
-                    seed=seed,
-                )
-            if not found.converged:
-                warnings.warn(str(caught[0].message), ConvergenceWarning, stacklevel=3)
-            fits.append(
-                (found.x, found.variance, found.support_probability, found.noise_var, found.n_iter)
-            )
-        return fits
+        settings = Settings(
+            self.prior, None, bool(self.positive), False, self.max_iter, self.tol, seed
+        )
+        if A is None or not power(A.norms).any():  # X is constant
+            zeros = np.zeros(self.n_features_in_)
+            return zeros, zeros, zeros, float(energy(y)) / max(1, len(y)), 0
+        found = solve(
+            checked_batch(as_operator(A), y, settings), MeasurementModel(self.noise_var), settings
+        )
+        if found.has(NOT_CONVERGED).any():
+            warnings.warn(messages(found)[0], ConvergenceWarning, stacklevel=4)
+        parts = (found.mean, found.variance, found.support_probability)
+        noise_var = float(found.noise_var) if self.noise_var is None else self.noise_var
+        return *(part[0].numpy() for part in parts), noise_var, int(found.n_iter)
 
 
 def _merged(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-    """Each distinct sample once, in a fixed order: so a repeated sample equals a weighted one."""
+    """The samples in a fixed order, such that a repeated one equals a weighted one.
+
+    Copies of a sample count as one, since they would show a noise of 0. But where the same features
+    also occur with other targets, equal samples are draws of their own.
+    """
     if not weights.any():
         raise ValueError("All of sample_weight is zero: give some samples a weight above zero.")
     used = weights > 0
@@ -152,4 +196,10 @@ def _merged(X: Any, y: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray
         keys = X.sorted_indices() @ np.random.default_rng(0).random((X.shape[1], 3))
     both = np.hstack([keys, y[used]])
     _, first, kinds = np.unique(both, axis=0, return_index=True, return_inverse=True)
-    return X[first], y[used][first], np.bincount(kinds.ravel(), weights[used])
+    weights = np.bincount(kinds.ravel(), weights[used])
+    same = (keys[first[1:]] == keys[first[:-1]]).all(1)  # which the sorting has made neighbours
+    draws = np.r_[same, False] | np.r_[False, same]
+    counts = np.where(draws & (weights % 1 == 0), weights, 1)
+    counts = counts if counts.sum() <= max(len(keys), _MOST_REPEATS) else np.ones_like(counts)
+    rows = first.repeat(counts.astype(int))
+    return X[rows], y[used][rows], (weights / counts).repeat(counts.astype(int))

@@ -5,8 +5,7 @@ import math
 import numpy as np
 
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.tensors import energy, inner, power
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.core.tensors import inner, power
 from unfolded_vamp.priors.base import Prior
 
 # Around the factor that y's power suggests. That one is too small if x is sparser than expected.
@@ -14,10 +13,9 @@ _GRID = np.geomspace(1 / 4, 32, 20)
 _EM_STEPS = 5  # from within one step of the grid, these reach the scale to a fraction of the noise
 
 
-def factor_by_power(prior: Prior, batch: Batch) -> float:
-    """The factor on x that explains the power of y, or 1 if that is within half a decade."""
-    expected = float(energy(batch.A.norms).mean()) * prior.energy
-    decades = math.log10(float(energy(batch.y).mean()) / expected or 1) / 2
+def factor_by_power(prior: Prior, x_power: float) -> float:
+    """The factor that gives x this mean square, or 1 if that is within half a decade."""
+    decades = math.log10(x_power / prior.energy or 1) / 2
     if abs(decades) < 0.5:
         return 1.0
     # Near a power of ten, take that: a change of prefix then leaves the digits as they were.

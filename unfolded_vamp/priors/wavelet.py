@@ -1,7 +1,7 @@
-"""The denoiser for wavelet coefficients, which knows where they lie in the picture.
+"""The denoiser for wavelet coefficients, which knows where they lie in the image.
 
-Two facts of pictures each gain several decibels. Large coefficients cluster along edges, so each
-one's mixture depends on its neighbours. And a shifted picture is as likely as the picture, so the
+Two facts of images each gain several decibels. Large coefficients cluster along edges, so each
+one's mixture depends on its neighbours. And a shifted image is as likely as the image, so the
 estimates from several shifts are averaged (cycle spinning; Coifman and Donoho, 1995).
 """
 
@@ -13,19 +13,19 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.operators.bases import Basis
-from unfolded_vamp.recovery.band_mixture import BandMixture
+from unfolded_vamp.priors.grouped import GroupedMixture
 
 _CONTEXTS = 8  # octaves of the neighbours' energy over the noise
 _QUIET = 0.7  # the ratio below which the neighbours are plainly just noise
 
 
-class PicturePrior(BandMixture):
-    """For beliefs whose precision is the same throughout a band."""
+class WaveletMixture(GroupedMixture):
+    """For beliefs whose precision is the same throughout a subband."""
 
-    def __init__(self, energy: float, basis: Basis, bands: Bands, joint: bool) -> None:
-        super().__init__(energy, bands, False, joint, _CONTEXTS)
+    def __init__(self, mean_square: float, basis: Basis, bands: Bands, joint: bool) -> None:
+        super().__init__(mean_square, bands, False, joint, _CONTEXTS)
         self.basis = basis
-        # For each shift, the energy that unit noise in one band (row) brings to each band (column).
+        # For each shift, the energy that unit noise in one subband (row) brings to each (column).
         probe = signs(1, len(bands.labels), torch.float64, bands.labels.device)[0, 0]
         leaks = [
             bands.means(power(self._shifted(probe * (bands.labels == band)))) * bands.sizes
@@ -51,7 +51,7 @@ class PicturePrior(BandMixture):
         step = (means - plain.mean).sum(0) / count
         more_variance = (variances - plain_variance).sum(0) / count
 
-        # A well-measured band only gains its neighbours' noise by a shift. So each band takes the
+        # A well-measured subband only gains its neighbours' noise by a shift. So each takes the
         # share of the step that minimises Stein's unbiased estimate of its error.
         gain = bands.means(((r - plain.mean).conj() * step).real) - more_variance
         share = (gain / bands.means(power(step))).nan_to_num(0).clamp(0, 1)
@@ -69,18 +69,12 @@ class PicturePrior(BandMixture):
         return self.in_context(Belief(r, precision), octaves[0].clamp_max(_CONTEXTS - 1).long())
 
     def _shifted(self, coefficients: Tensor) -> Tensor:
-        """The coefficients of each shifted picture, along a new first axis."""
-        picture = self.basis.forward(coefficients)
-        return self.basis.analyse(self._rolled([picture] * len(self.basis.shifts), 1))
+        """The coefficients of each shifted image, along a new first axis."""
+        basis = self.basis
+        image = basis.forward(coefficients)
+        return basis.analyse(torch.stack([basis.rolled(image, shift) for shift in basis.shifts]))
 
     def _unshifted(self, coefficients: Tensor) -> Tensor:
-        return self.basis.analyse(self._rolled(list(self.basis.forward(coefficients)), -1))
-
-    def _rolled(self, pictures: list[Tensor], sign: int) -> Tensor:
-        sides = self.basis.sides
-        axes = tuple(range(-len(sides), 0))
-        rolled = [
-            picture.unflatten(-1, sides).roll([sign * each for each in shift], axes)
-            for picture, shift in zip(pictures, self.basis.shifts, strict=True)
-        ]
-        return torch.stack(rolled).flatten(axes[0])
+        basis = self.basis
+        pairs = zip(basis.forward(coefficients), basis.shifts, strict=True)
+        return basis.analyse(torch.stack([basis.rolled(*pair, -1) for pair in pairs]))

@@ -1,6 +1,6 @@
 """One Markov chain over supports, with the amplitudes integrated out. Compiled by Numba.
 
-A has unit columns and y unit norm. An active entry j has the variance grid[scale] · units[j],
+A has unit columns. An active entry j has the variance grid[scale] · units[j],
 times σn² if the grid is relative. With its load l = σn² / variance, the Gram matrix G and b = Aᴴ y,
 the chain keeps for the support S:
 
@@ -15,16 +15,17 @@ d = left_j + l, and h = ½ or, for complex data, 1. Adding and dropping are rank
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from numpy.random import Generator
+from scipy.special import entr
 
 _IN_SPAN = 1e-11  # a column with less left of it is lost in the rounding of the Gram matrix
 _NEGLIGIBLE = 60.0  # nats below the best column. No ratio of variances makes up for more
+_FIRST_NOISE = 0.1  # of the power of y, for an empty start: the largest entries stand out of it
 _CONCENTRATION = 1.0  # of the Dirichlet prior on the scales' weights: a few scales are in use
-_SIGN_ODDS = math.log(1 / 4)  # of a non-negative x against a signed one, before any data
 
 Array = np.ndarray
 
@@ -39,44 +40,65 @@ class Model(NamedTuple):
     sample_noise: bool
     signs: int  # 0: x is signed; 1: non-negative; 2: either
     capacity: int  # of non-zeros
+    h: float
+    burn_in: int
+    draws: int
+    sign_odds: float  # the logarithm of those of a non-negative x, if it may be either
+    size: int  # of x, which may have more entries than there are columns to draw from
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # there is no folder to write to, so each process compiles anew
-        return numba.njit(**options)(function)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_compiled = numba.njit(**_OPTIONS)
 
 
-@_compiled
-def run_chain(
-    columns: Array,
-    G: Array,
-    y: Array,
-    b: Array,
-    order: Array,
-    model: Model,
-    start: Array,
-    nonnegative: bool,
-    burn_in: int,
-    sweeps: int,
-    h: float,
-    random: np.random.Generator,
-    sums: Array,
-) -> tuple[float, float, float, float, float]:
-    """Add the mean, the mean square and the support probability to the three rows of `sums`.
+class Regression(NamedTuple):
+    """The quantities above, in the first k places of each array that depends on the support."""
+
+    support: Array
+    C: Array
+    W: Array
+    mean: Array
+    left: Array
+    match: Array
+
+
+def run(
+    columns: Array, G: Array, y: Array, order: Array, model: Model, start: Array, *rest: Any
+) -> tuple[Any, ...]:
+    """Over the draws: the means of x, |x|² and the support, those of `_run`, and the evidence.
 
     Args:
         columns: Aᵀ, of the shape (N, M).
         order: the columns to draw from, in a sequence that makes their places irrelevant.
         start: the first support.
-        nonnegative: whether the burn-in presumes that.
-
-    Returns:
-        The means over the sweeps of ln p(y, support), of σn² (geometric), of whether x was
-        non-negative, of the index of the units, and of whether the support was at its capacity.
+        rest: whether the burn-in presumes x ≥ 0, and the random generator.
     """
+    # The chain starts from the least-squares fit on `start`, so that it keeps its weakest entries.
+    amplitudes = np.linalg.lstsq(columns[start].T, y, rcond=None)[0]
+    noise = np.sum(abs(y - amplitudes @ columns[start]) ** 2) / max(1, len(y) - len(start))
+    first = (start, abs(amplitudes) ** 2, float(noise if len(start) else _FIRST_NOISE * noise))
+    sums = np.zeros((3, len(G)), G.dtype)
+    arguments = ((columns, G, y, columns.conj() @ y, order), model, first, *rest, sums)
+    try:
+        log_joint, *means = _cached(*arguments)
+    except OSError:  # the cache cannot be written, as on a full disk
+        log_joint, *means = _run(*arguments)
+    support = sums[2].real.clip(0, 1)
+    return sums[0], sums[1].real, support, *means, log_joint + np.sum(entr([support, 1 - support]))
+
+
+@_compiled
+def _run(
+    data: Any, model: Model, first: Any, nonnegative: bool, random: Generator, sums: Array
+) -> tuple[float, float, float, float, float]:
+    """Add the mean, the mean square and the support probability to the three rows of `sums`.
+
+    Returns the means of ln p(y, support), of σn² (geometric), of whether x was non-negative, of
+    the index of the units, and of whether the support was at its capacity.
+    """
+    columns, G, y, b, order = data
+    start, start_squares, noise = first
+    h, burn_in, sweeps = model.h, model.burn_in, model.draws
     N, M = columns.shape
     L = model.capacity
     C = np.zeros((L, L), G.dtype)
@@ -85,17 +107,18 @@ def run_chain(
     match = np.zeros(N, G.dtype)
     left = np.zeros(N)
     support = np.zeros(L, np.int64)
+    fit = Regression(support, C, W, mean, left, match)
     scales = np.zeros(L, np.int64)
     loads = np.zeros(L)
-    chances = np.zeros(N + 1)
     squares = np.zeros(L)
     relative = len(model.weights) == 0
-    noise = max(model.noise_var, 0.1 / M) if model.sample_noise else model.noise_var
+    noise = max(model.noise_var, noise) if model.sample_noise else model.noise_var
+    energy = _misfit(columns, y, support, mean, 0)
     hypothesis = 0
     k = min(len(start), L)
     for i in range(k):
         support[i] = start[i]
-        squares[i] = 1.0
+        squares[i] = start_squares[i]
     log_joint = 0.0
     log_noise = 0.0
     signs = 0.0
@@ -105,9 +128,7 @@ def run_chain(
     for sweep in range(burn_in + sweeps):
         # The scales and the units, given amplitudes that the last sweep drew.
         reference = noise if relative else 1.0
-        hypothesis, log_prior = _draw_scales(
-            model, support, squares, k, reference, h, random, scales
-        )
+        hypothesis, log_prior = _draw_scales(model, support, squares[:k], reference, random, scales)
         units = model.units[hypothesis]
         per_load = noise / reference
 
@@ -126,7 +147,7 @@ def run_chain(
                 support[k] = j
                 scales[k] = scales[i]
                 loads[k] = load
-                _add(G, C, W, mean, left, match, k, support, load)
+                _add(G, fit, k, load)
                 k += 1
 
         # The noise.
@@ -137,8 +158,8 @@ def run_chain(
             penalty += loads[i] * _square(mean[i])
             resolved += 1 - loads[i] * C[i, i].real
         if sweep >= burn_in:
-            log_prior += _log_support_prior(model, k, N) + k * math.log(2) * nonnegative
-            log_prior += _SIGN_ODDS * (nonnegative and model.signs == 2)
+            log_prior += _log_support_prior(model, k) + k * math.log(2) * nonnegative
+            log_prior += model.sign_odds * (nonnegative and model.signs == 2)
             log_joint += log_prior - h * (
                 (misfit + penalty) / noise + M * math.log(noise) + log_det
             )
@@ -148,7 +169,9 @@ def run_chain(
             full += k == L
             for i in range(k):
                 sums[0, support[i]] += mean[i] / sweeps
-                sums[1, support[i]] += (_square(mean[i]) + noise * C[i, i].real) / sweeps
+                # Two equal columns can cancel at any size, which would leave the mean unbounded.
+                variance = min(noise * C[i, i].real, max(energy, _square(mean[i])))
+                sums[1, support[i]] += (_square(mean[i]) + variance) / sweeps
                 sums[2, support[i]] += 1 / sweeps
         sampled = noise
         if model.sample_noise:
@@ -161,7 +184,9 @@ def run_chain(
             positive = True
             for i in range(k):
                 positive &= mean[i].real > 0
-            nonnegative = positive and random.random() < 1 / (1 + math.exp(-_SIGN_ODDS) / 2.0**k)
+            nonnegative = positive and random.random() < 1 / (
+                1 + math.exp(-model.sign_odds) / 2.0**k
+            )
 
         # The support. Each move frees one entry or none, and then puts one back or none.
         for _ in range(8 + 2 * min(k, L)):
@@ -176,24 +201,21 @@ def run_chain(
             else:
                 continue
             others = k - (freed >= 0)
-            odds = _log_support_prior(model, others + 1, N) - _log_support_prior(model, others, N)
+            odds = _log_support_prior(model, others + 1) - _log_support_prior(model, others)
             odds += math.log(2) * nonnegative - math.log(others + 1)
             load = per_load / model.grid[scale]
-            j = _draw_column(
-                C, W, mean, left, match, support, k, freed, load, units, noise, odds,
-                nonnegative, h, order, chances, random.random(),
-            )  # fmt: skip
+            j = _draw_column(fit, k, freed, load, units, noise, odds, nonnegative, h, order, random)
             if freed >= 0:
                 if j == support[freed]:
                     continue
-                _drop(C, W, mean, left, match, k, freed)
+                _drop(fit, k, freed)
                 k -= 1
                 support[freed] = support[k]
                 scales[freed] = scales[k]
             if j >= 0:
                 support[k] = j
                 scales[k] = scale
-                _add(G, C, W, mean, left, match, k, support, load / units[j])
+                _add(G, fit, k, load / units[j])
                 k += 1
 
         for i in range(k):
@@ -229,8 +251,9 @@ def _misfit(columns: Array, y: Array, support: Array, mean: Array, k: int) -> fl
 
 
 @_compiled
-def _log_support_prior(model: Model, k: int, N: int) -> float:
+def _log_support_prior(model: Model, k: int) -> float:
     """Of one support of size k. Unless rho is given, P(k) falls as 1 / (k + 1): no typical size."""
+    N = model.size
     if len(model.weights):
         rho = 0.0
         for weight in model.weights:
@@ -254,7 +277,7 @@ def _pick(chances: Array, count: int, uniform: float) -> int:
 
 
 @_compiled
-def _draw_new_scale(model: Model, scales: Array, k: int, random: np.random.Generator) -> int:
+def _draw_new_scale(model: Model, scales: Array, k: int, random: Generator) -> int:
     """From the given weights, or else like one of the active entries, or anywhere on the grid."""
     if len(model.weights):
         return _pick(model.weights, len(model.weights), random.random())
@@ -264,20 +287,13 @@ def _draw_new_scale(model: Model, scales: Array, k: int, random: np.random.Gener
 
 @_compiled
 def _draw_scales(
-    model: Model,
-    support: Array,
-    squares: Array,
-    k: int,
-    reference: float,
-    h: float,
-    random: np.random.Generator,
-    scales: Array,
+    model: Model, support: Array, squares: Array, reference: float, random: Generator, scales: Array
 ) -> tuple[int, float]:
     """Fill `scales` entry by entry, under each hypothesis on the units, and keep one of them.
 
     Returns that hypothesis, and the log prior of its scales plus the entropy of their draw.
     """
-    count = len(model.grid)
+    h, k, count = model.h, len(squares), len(model.grid)
     drawn = np.zeros(k, np.int64)
     chances = np.zeros(count)
     logits = np.zeros(count)
@@ -320,25 +336,11 @@ def _draw_scales(
 
 @_compiled
 def _draw_column(
-    C: Array,
-    W: Array,
-    mean: Array,
-    left: Array,
-    match: Array,
-    support: Array,
-    k: int,
-    freed: int,
-    load: float,
-    units: Array,
-    noise: float,
-    odds: float,
-    nonnegative: bool,
-    h: float,
-    order: Array,
-    chances: Array,
-    uniform: float,
-) -> int:
+    fit: Regression, k: int, freed: int, load: float, units: Array, noise: float, odds: float,
+    nonnegative: bool, h: float, order: Array, random: Generator,
+) -> int:  # fmt: skip
     """The column to put beside the support without `freed`, or −1 for none. Changes no state."""
+    support, C, W, mean, left, match = fit
     N = len(left)
     row = max(freed, 0)
     inverse = 1 / C[row, row].real if freed >= 0 else 0.0
@@ -380,10 +382,11 @@ def _draw_column(
     for j in range(N):
         gains[j] = _exp(gains[j] - top) * ratios[j] if gains[j] > top - _NEGLIGIBLE else 0.0
     count = len(order)
+    chances = np.empty(count + 1)
     for place in range(count):
         chances[place] = gains[order[place]]
     chances[count] = math.exp(empty - top)
-    place = _pick(chances, count + 1, uniform)
+    place = _pick(chances, count + 1, random.random())
     return order[place] if place < count else -1
 
 
@@ -400,18 +403,9 @@ def _exp(x: float) -> float:
 
 
 @_compiled
-def _add(
-    G: Array,
-    C: Array,
-    W: Array,
-    mean: Array,
-    left: Array,
-    match: Array,
-    k: int,
-    support: Array,
-    load: float,
-) -> None:
+def _add(G: Array, fit: Regression, k: int, load: float) -> None:
     """Take in the column support[k]."""
+    support, C, W, mean, left, match = fit
     j = support[k]
     N = len(left)
     d = max(left[j], 0.0) + load
@@ -441,8 +435,9 @@ def _add(
 
 
 @_compiled
-def _drop(C: Array, W: Array, mean: Array, left: Array, match: Array, k: int, freed: int) -> None:
+def _drop(fit: Regression, k: int, freed: int) -> None:
     """Take out the entry at the place `freed`, and move the last one there."""
+    _, C, W, mean, left, match = fit
     N = len(left)
     inverse = 1 / C[freed, freed].real
     old = W[freed]
@@ -465,3 +460,9 @@ def _drop(C: Array, W: Array, mean: Array, left: Array, match: Array, k: int, fr
         C[freed, i] = C[last, i]
     for i in range(k):
         C[i, freed] = C[i, last]
+
+
+try:
+    _cached = numba.njit(cache=True, **_OPTIONS)(_run.py_func)
+except RuntimeError:  # there is no folder to write to, so each process compiles anew
+    _cached = _run

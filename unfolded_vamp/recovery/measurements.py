@@ -15,8 +15,8 @@ _QUIETEST = 1e-10  # of a signal's typical noise variance. Exact rows would need
 
 
 @dataclass(frozen=True)
-class Instrument:
-    """The tensors have the shape (B, S, M), or (B, S, 1) for `levels`.
+class MeasurementModel:
+    """The tensors have the shape of y, but for a last axis of 1 in `levels`.
 
     Attributes:
         noise_var: the mean of the given variances, or None.
@@ -27,17 +27,33 @@ class Instrument:
     """
 
     noise_var: float | None
-    levels: Tensor | None
-    weights: Tensor | None
-    intercept: bool
-    real: bool
-    likelihood: Likelihood | None
+    levels: Tensor | None = None
+    weights: Tensor | None = None
+    intercept: bool = False
+    real: bool = False
+    likelihood: Likelihood | None = None
+
+    def row_weights(self, y: Tensor) -> Tensor:
+        """In the shape (B, S, M) of y."""
+        return (
+            y.real.new_ones(()).expand(y.shape)
+            if self.weights is None
+            else self.weights.reshape(y.shape)
+        )
+
+    def noise_per_signal(self, y: Tensor) -> Tensor | None:
+        """In the shape (B, S, 1)."""
+        if self.levels is not None:
+            return self.levels.reshape(*y.shape[:2], 1)
+        return (
+            None if self.noise_var is None else y.real.new_full((*y.shape[:2], 1), self.noise_var)
+        )
 
 
 def checked_measurements(
     y: Any, noise_var: Any, observed: Any, intercept: bool, real: bool, likelihood: Any
-) -> tuple[Tensor, Instrument]:
-    """y as a finite tensor in double precision, and the instrument."""
+) -> tuple[Tensor, MeasurementModel]:
+    """y as a finite tensor in double precision, and its measurement model."""
     check_choice("intercept", intercept, (False, True))
     check_choice("real", real, (False, True))
     check_likelihood(likelihood)
@@ -64,11 +80,7 @@ def checked_measurements(
     else:
         variances = _like(y, "noise_var", as_tensor("noise_var", noise_var, gaps=True).detach())
         noise_var, levels, weights = _uneven(variances, seen)
-    shape = (len(y) if y.dim() == 3 else 1, -1)
-    levels, weights = (
-        None if part is None else part.reshape(*shape, part.shape[-1]) for part in (levels, weights)
-    )
-    return y, Instrument(noise_var, levels, weights, intercept, real, likelihood)
+    return y, MeasurementModel(noise_var, levels, weights, intercept, real, likelihood)
 
 
 def _like(y: Tensor, name: str, values: Tensor) -> Tensor:

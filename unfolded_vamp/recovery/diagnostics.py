@@ -1,0 +1,179 @@
+"""The checks that decide whether an answer can be trusted, or calls for another solver."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.tensors import energy, inner
+from unfolded_vamp.linalg.orthogonal_least_squares import extended_bic
+from unfolded_vamp.linalg.probes import signs
+from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, LEAST_NOISE, SAMPLE, Problem
+from unfolded_vamp.recovery.solution import NEAR, RIVAL, Flag, Solution
+
+_CORRELATED = 0.5  # past which two neighbours together explain most of a column
+UNDETERMINED = 0.25  # of the energy of x: a larger expected error is worth a warning
+_REFUTED = 2.0  # times a greedy fit's noise. Its choice among columns gains it less than that
+_DEVIATIONS = 4.5  # of any test statistic: one false alarm in 300,000
+_ALL_NOISE = 0.8  # of the energy of y. Chance alone explains much of the rest
+_UNCLEAR = 0.1  # of the non-zeros that are in doubt, and of y that is noise: then effects are weak
+_MISFITS = 0.25  # of the signals. If more are unlike their shared parameters, those suit nobody
+_LEAST_ROWS = 16  # below this, interference is too far from Gaussian for VAMP
+_STALLED = 10.0  # times the error on a known support. An uncertain support costs about ln N
+
+
+def diagnose(problem: Problem, solution: Solution, coherence: float | None) -> None:
+    """Flag what is wrong with `solution`.
+
+    Args:
+        coherence: the most that its solver copes with, if that approximates x by Gaussians.
+    """
+    unsolved = solution.has(Flag.UNSOLVED)
+    if problem.reading is None:
+        _check_residual(problem, solution)
+    _check_variance(problem, solution)
+    if coherence is not None:
+        _check_gaussian_beliefs(problem, solution, coherence)
+    if solution.prior is not None and problem.settings.model is None and not problem.is_known:
+        unlike = solution.has(Flag.FAILED | Flag.MISMATCH | Flag.STALLED | Flag.HIGH_VARIANCE)
+        solution.flag(unlike.double().mean() > _MISFITS, Flag.MISMATCH)
+    solution.flags[unsolved] = Flag.UNSOLVED
+
+
+def allowed_misfit(M: int) -> float:
+    """How far ‖y − A x̂‖² / σn² may go: the far tail of a χ², times 1.5 for a rough σn²."""
+    return 1.5 * (M + _DEVIATIONS * (math.sqrt(2 * M) + 2))
+
+
+def _check_residual(problem: Problem, solution: Solution) -> None:
+    M = problem.M
+    model = problem.settings.model
+    residual = problem.residual(solution.mean)
+    misfit = energy(residual)[:, 0]
+    # A network's clipping bounds leave the root of the floor that an iteration reaches.
+    rounding = (LEAST_NOISE if model is None else LEAST_NOISE**0.5) * problem.energies
+    # A learned prior was trained for its error, not for its fit, so it may be off by all of that.
+    learned = model is not None and model.prior.whitening is not None
+    leeway = (1 if learned else NEAR) * problem.in_y(solution.variance)
+    leeway += allowed_misfit(1) * rounding
+    solution.flag(~(misfit <= allowed_misfit(M) * solution.noise_var + leeway), Flag.MISFIT)
+    if problem.noise_var is None:
+        _check_noise(problem, solution, (misfit - leeway) / M)
+        if solution.prior is not None and model is None:
+            solution.flag(_has_other_noise(problem, solution, misfit), Flag.MISMATCH)
+
+    if problem.settings.bands is None:
+        _check_whiteness(problem, solution, residual / (misfit + leeway).sqrt()[:, None])
+
+    failed = solution.has(Flag.FAILED)
+    if failed.any():  # these have no evidence, so an information criterion ranks them
+        size = solution.support_probability.sum(-1)
+        cost = extended_bic(misfit + rounding, problem.energies, size, M, problem.N, problem.h == 1)
+        solution.evidence = torch.where(failed, -cost.nan_to_num(math.inf), solution.evidence)
+
+
+def _check_whiteness(problem: Problem, solution: Solution, residual: Tensor) -> None:
+    """Durbin and Watson's test, for a residual of unit norm, in the order of the rows."""
+    correlation = inner(residual[:, 1:], residual[:, :-1])[:, 0]
+    share = solution.support_probability.sum(-1) / problem.M
+    bar = math.sqrt(2 * math.log(1000 * problem.count) / problem.M)  # errs in one call of 10,000
+    if (correlation + share > bar).any():
+        # Smooth columns absorb the slow part of any noise. A random sum of those in use shows how
+        # much of the correlation they have taken.
+        weights = solution.support_probability.view(*problem.y.shape[:2], -1).sqrt()
+        weights = weights * (problem.column_energies.rsqrt().nan_to_num(posinf=0))
+        mixed = problem.A.forward(weights * signs(1, problem.N, problem.y.dtype, weights.device))
+        taken = (inner(mixed[..., 1:], mixed[..., :-1]) / energy(mixed)).flatten().nan_to_num()
+        correlation = correlation + share * taken
+    solution.flag(correlation > bar, Flag.COLOURED_NOISE)
+
+
+def _check_noise(problem: Problem, solution: Solution, unexplained: Tensor) -> None:
+    """EM has fixed points that take most of y for noise, and a batch agrees on them.
+
+    So the noise is checked by a greedy fit. A noise that many signals share needs only a sample.
+    """
+    K = len(problem.y)
+    every = torch.arange(problem.count, device=problem.y.device)
+    sample = every % (math.ceil(problem.count / SAMPLE) * min(K, SAMPLE // 2)) == 0
+    shared = problem.count > SAMPLE and solution.prior is not None
+    for wanted in [sample, ~sample] if shared else [every >= 0]:
+        for places, part in problem.split(wanted, CHUNK_ENTRIES // problem.N):
+            if part.greedy is not None:
+                refuted = unexplained[places] > _REFUTED * part.greedy.noise_var
+                solution.flags[places] |= refuted * int(Flag.REFUTED)
+        if not solution.has(Flag.REFUTED).any():
+            return
+
+
+def _has_other_noise(problem: Problem, solution: Solution, misfit: Tensor) -> Tensor:
+    """Than the one that all signals share, by a χ² test on either side."""
+    spread = _DEVIATIONS / math.sqrt(9 * problem.h * problem.M)  # of the near-Gaussian cube root
+    expected = problem.M * solution.noise_var
+    rounding = problem.M * LEAST_NOISE * problem.energies
+    too_small = misfit + problem.in_y(solution.variance) + rounding < (1 - spread) ** 3 * expected
+    return too_small | (misfit > (1 + spread) ** 3 * expected + rounding)
+
+
+def _check_variance(problem: Problem, solution: Solution) -> None:
+    """Whether much of x is undetermined, and why."""
+    settings = problem.settings
+    p = solution.support_probability
+    noise_share = problem.M * solution.noise_var / problem.energies
+    # A batch shows its noise and its prior. One signal does not.
+    batch = problem.count >= SAMPLE
+    knows_noise = problem.noise_var is not None or (batch and noise_share.median() < _ALL_NOISE)
+    knows_prior = batch or settings.prior is not None or settings.model is not None
+
+    if not knows_noise and settings.model is None:
+        used_up = problem.M - p.sum(-1) < 1.5  # under two spare rows
+        used_up &= problem.N <= problem.M or problem.M < _LEAST_ROWS  # or the variance tells
+        solution.flag((noise_share > _ALL_NOISE) | used_up, Flag.UNKNOWN_NOISE)
+
+    error = solution.variance.sum(-1)
+    undetermined = error > UNDETERMINED * (error + energy(solution.mean)[:, 0])
+    by_noise = ~_is_stalled(problem, solution) & bool(knows_noise and knows_prior)
+    solution.flag(undetermined & by_noise, Flag.LOW_SNR)
+    solution.flag(undetermined & ~by_noise, Flag.HIGH_VARIANCE)
+
+    # Faint entries hide in an unclear support, unless a prior that is known rules them out.
+    if not (knows_prior and (solution.prior or settings.prior)):
+        unclear = (p * (1 - p)).sum(-1) > _UNCLEAR * p.sum(-1)
+        solution.flag(unclear & solution.evidence.isfinite(), Flag.AMBIGUOUS)
+        solution.flag(
+            unclear & (noise_share > _UNCLEAR) & (problem.M > problem.N), Flag.WEAK_EFFECTS
+        )
+
+
+def _is_stalled(problem: Problem, solution: Solution) -> Tensor:
+    """On a known support, each entry would have about the noise's variance."""
+    oracle = solution.noise_var * solution.support_probability.sum(-1)
+    return problem.in_y(solution.variance) > _STALLED * oracle
+
+
+def _check_gaussian_beliefs(problem: Problem, solution: Solution, limit: float) -> None:
+    """Such a belief cannot say "this column or its neighbour", so it is too sure of one."""
+    solution.flag(problem.M < _LEAST_ROWS, Flag.FEW_ROWS)
+    solution.flag(_is_stalled(problem, solution), Flag.STALLED)
+    support = solution.support_probability.view(*problem.y.shape[:2], -1)
+    used = (support.amax((0, 1)) > 0.01).nonzero()[:, 0]  # the others cannot add up to an entry
+    coherence = problem.A.equalized.matrix.coherence(used)[..., None]
+
+    def uses_columns_above(level: float) -> Tensor:
+        return (support[..., used] @ (coherence > level).to(support)).flatten() > 0.5
+
+    sure = ~solution.has(Flag.WEAK_EFFECTS)
+    solution.flag(uses_columns_above(limit) & sure, Flag.COHERENT)
+    by_chance = math.sqrt((math.log(problem.N) + 2) / (problem.h * problem.M))  # in a random A
+    correlated = uses_columns_above(max(_CORRELATED, by_chance)) & ~solution.has(Flag.COHERENT)
+    # Sampling a batch takes long, so there a greedy fit must first find another support as good.
+    for places, part in problem.split(
+        correlated & (problem.count >= SAMPLE), CHUNK_ENTRIES // problem.N
+    ):
+        if part.greedy is not None:
+            p = solution.support_probability[places]
+            other = (p - part.greedy.support.double()).abs().amax(-1) > 0.9
+            misfit = energy(part.residual(solution.mean[places]))[:, 0]
+            cost = extended_bic(misfit, part.energies, p.sum(-1), part.M, part.N, part.h == 1)
+            correlated[places] = other & (part.greedy.cost < cost + RIVAL)
+    solution.flag(correlated, Flag.CORRELATED)

@@ -1,0 +1,109 @@
+"""Which solver runs when: each gets the signals whose diagnostics call for it."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.recovery.diagnostics import diagnose
+from unfolded_vamp.recovery.problem import Problem
+from unfolded_vamp.recovery.solution import Flag, Solution
+from unfolded_vamp.recovery.solvers.base import Solver
+from unfolded_vamp.recovery.solvers.bayesian_ridge import BayesianRidge
+from unfolded_vamp.recovery.solvers.em_bg_vamp import EmBgVamp
+from unfolded_vamp.recovery.solvers.em_gm_vamp import EmGmVamp
+from unfolded_vamp.recovery.solvers.error_correction import ErrorCorrection
+from unfolded_vamp.recovery.solvers.exhaustive_search import ExhaustiveSearch
+from unfolded_vamp.recovery.solvers.expectation_propagation import ExpectationPropagation
+from unfolded_vamp.recovery.solvers.gibbs import Gibbs
+from unfolded_vamp.recovery.solvers.gvamp import Gvamp
+from unfolded_vamp.recovery.solvers.learned_vamp import LearnedVamp
+from unfolded_vamp.recovery.solvers.mmv_vamp import MmvVamp
+from unfolded_vamp.recovery.solvers.vdamp import Vdamp
+from unfolded_vamp.recovery.solvers.wiener import Wiener
+
+_UNSOUND = Flag.FAILED | Flag.APPROXIMATE
+_UNCLEAR = _UNSOUND | Flag.UNFINISHED | Flag.HIGH_VARIANCE | Flag.WEAK_EFFECTS
+
+# For each kind of problem, the solvers in their order, each with the flags that call for it. No
+# solver gets a signal twice.
+POLICY: dict[str, list[tuple[Solver, Flag]]] = {
+    "sparse": [
+        (EmBgVamp(), Flag.UNSOLVED),
+        (ExhaustiveSearch(), _UNCLEAR | Flag.STALLED | Flag.CORRELATED),
+        (Gibbs(), Flag.COHERENT | Flag.FEW_ROWS),
+        (EmGmVamp(), _UNCLEAR | Flag.STALLED),
+        (Gibbs(), _UNCLEAR | Flag.CORRELATED | Flag.UNKNOWN_NOISE),
+        (ExpectationPropagation(), _UNSOUND & ~Flag.UNMIXED),
+        (BayesianRidge(), Flag.AMBIGUOUS),
+    ],
+    "grouped": [
+        (Vdamp(), Flag.UNSOLVED),
+        (MmvVamp(), Flag.UNSOLVED),
+        (Wiener(), Flag.FAILED),
+        (Gibbs(), _UNSOUND),
+    ],
+    "likelihood": [
+        (Gvamp(), Flag.UNSOLVED),
+        (ErrorCorrection(), _UNSOUND | Flag.HIGH_VARIANCE | Flag.UNKNOWN_NOISE),
+    ],
+    "model": [(LearnedVamp(), Flag.UNSOLVED)],
+}
+
+
+def methods() -> list[str]:
+    """The solvers' names, in the order of the table."""
+    return list(dict.fromkeys(solver.name for rows in POLICY.values() for solver, _ in rows))
+
+
+def kind_of(problem: Problem) -> str:
+    """Its part of the table. A prior that is still open needs the solver that fits it."""
+    settings = problem.settings
+    if settings.model is not None:
+        return "model"
+    if problem.reading is not None:
+        return "likelihood"
+    grouped = settings.bands is not None or settings.joint
+    return "grouped" if grouped and not settings.has_open_prior else "sparse"
+
+
+@torch.inference_mode()
+def solve(problem: Problem) -> Solution:
+    """The best solution of each signal, with the diagnostics that no solver could clear."""
+    best = Solution.unsolved(problem)
+    kind = kind_of(problem)
+    best.flag(kind == "sparse" and problem.is_coherent, Flag.COHERENT)
+    best.flags[_is_surely_zero(problem)] = 0
+    tried: dict[str, Tensor] = {}
+    for solver, calls in POLICY[kind]:
+        wanted = best.has(calls) & ~tried.get(solver.name, torch.tensor(False))
+        if not (wanted.any() and solver.can_solve(problem)):
+            continue
+        tried[solver.name] = wanted
+        for places, part in _parts(problem, wanted, solver):
+            problem.settings.announce(solver.name, len(places))
+            current = best if part is problem else best[places]
+            for found in solver.solve(part, current):
+                found.method[:] = methods().index(solver.name)
+                diagnose(part, found, solver.coherence_limit(part))
+                current = current.combined(found)
+            if part is problem:
+                best = current
+            else:
+                best[places] = current
+                best.prior = best.prior or current.prior
+            problem.settings.advance(len(places))
+    return best
+
+
+def _is_surely_zero(problem: Problem) -> Tensor:
+    """y = 0 shows no noise and no scale, so x = 0 unless both are given."""
+    prior = problem.settings.prior
+    open_scale = prior is None or (problem.noise_var is None and prior.components is not None)
+    return (problem.energies == 0) & (open_scale and problem.settings.model is None)
+
+
+def _parts(problem: Problem, wanted: Tensor, solver: Solver) -> Iterable[tuple[Tensor, Problem]]:
+    if solver.takes_matrices and wanted.all():
+        return [(wanted.nonzero()[:, 0], problem)]
+    return problem.split(wanted, solver.chunk_size(problem))

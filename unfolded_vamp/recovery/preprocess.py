@@ -1,0 +1,125 @@
+"""From what was measured to problems with white noise.
+
+Uneven noise, gaps, offsets and a real x are linear matters. They are taken out of A and y exactly,
+so that every solver serves them. Only a likelihood stays in the problem.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.likelihoods.gaussian import Gaussian
+from unfolded_vamp.likelihoods.stacked import Stacked, stacked
+from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.linalg.rows import Centring, RowMap, with_rows
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.output import Reading
+from unfolded_vamp.recovery.measurements import MeasurementModel
+from unfolded_vamp.recovery.problem import Problem
+from unfolded_vamp.recovery.settings import Settings
+from unfolded_vamp.recovery.solution import Solution
+
+
+def problems(
+    batch: Batch, measured: MeasurementModel, settings: Settings
+) -> Iterator[tuple[Tensor, Problem, Problem]]:
+    """For each part of the batch: its signals' places, and the problem as given and as solved."""
+    y = batch.y
+    if measured.intercept and y.shape[-1] < 2:
+        raise InputError("An intercept uses up one measurement: give at least two.")
+    weights = measured.row_weights(y)
+    noise_var = measured.noise_per_signal(y)
+    places = torch.arange(y.shape[0] * y.shape[1], device=y.device).view(y.shape[:2])
+    same_rows = measured.weights is None or torch.allclose(
+        weights, weights[:1, :1].expand_as(y.real)
+    )
+    # Signals on one support are iterated together, and so cannot each have their own rows.
+    generalized = measured.likelihood is not None or (settings.joint and not same_rows)
+    first = 0
+    for A in batch.A.parts(None if same_rows and not generalized else 1):
+        rows = slice(first, first + (A.shape[0] if len(A.shape) == 3 else 1))
+        first = rows.stop
+        M = A.shape[-2]  # less than y has, in a list of operators
+        for columns in [slice(None)] if same_rows or generalized else _alike(weights[rows][0]):
+            place = (rows, columns)
+            noise = None if noise_var is None else noise_var[place]
+            part = Problem(A, y[place][..., :M], noise, settings)
+            pose = _with_reading if generalized else _whitened
+            yield places[place].flatten(), part, pose(part, weights[place][..., :M], measured)
+
+
+def restore(
+    solution: Solution, given: Problem, solved: Problem, weights: Tensor, measured: MeasurementModel
+) -> None:
+    """Say in place what the solution means for the given rows, which have these weights (S, ·)."""
+    M = given.M
+    parts = 2 if solved.y.is_complex() != given.y.is_complex() else 1
+    solution.noise_var *= parts
+    if solution.outliers.shape[1]:  # a complex measurement is one if either of its parts is
+        outliers = solution.outliers.view(-1, parts, M).amax(1)
+        solution.outliers = pad(outliers, (0, weights.shape[1] - M)) * (weights > 0)
+        weights = weights * (1 - solution.outliers).sqrt()
+    if not measured.intercept:
+        return
+    residual = given.residual(solution.mean.to(given.y))
+    if solved.reading is None or solution.outliers.shape[1]:
+        shares = weights[:, :M] ** 2
+        solution.offset = (shares * residual).sum(-1) / shares.sum(-1)
+    else:  # EM has estimated it, for centred columns
+        offset = solution.offset if residual.is_complex() else solution.offset.real
+        solution.offset = offset + (residual - given.y[0]).mean(-1)
+
+
+def _alike(weights: Tensor) -> list[Tensor]:
+    """The groups of signals that have the same weights, up to rounding."""
+    kinds = weights.log().float().unique(dim=0, return_inverse=True)[1]
+    return [(kinds == kind).nonzero()[:, 0] for kind in range(int(kinds.max()) + 1)]
+
+
+def _whitened(problem: Problem, weights: Tensor, measured: MeasurementModel) -> Problem:
+    A = problem.A
+    y = problem.y
+    if measured.intercept or (measured.weights is not None and (weights != 1).any()):
+        rows = RowMap(weights[0, 0], measured.intercept, A)
+        A = with_rows(rows, A)
+        # First of all, so that a huge offset costs no digits later.
+        y = rows.forward(y - y[..., :1] if measured.intercept else y)
+    if not (measured.real and y.is_complex()):
+        return Problem(A, y, problem.noise_var, problem.settings)
+    return Problem(A.on_real_signals, stacked(y), _halved(problem.noise_var), problem.settings)
+
+
+def _with_reading(problem: Problem, weights: Tensor, measured: MeasurementModel) -> Problem:
+    # With centred columns, the offset can be estimated apart from x.
+    A: Matrix = with_rows(Centring(problem.A), problem.A) if measured.intercept else problem.A
+    y = problem.y
+    noise_var = problem.noise_var
+    likelihood = measured.likelihood or Gaussian()
+    parts = 1 + (measured.real and y.is_complex())
+    if parts == 2:
+        A = A.on_real_signals
+        y = stacked(y)
+        noise_var = _halved(noise_var)
+        likelihood = Stacked(likelihood)
+        weights = weights.tile(2)
+
+    z = likelihood.guess(y)
+    if likelihood.scale_free:
+        prior = problem.settings.prior
+        x_energy = 1.0 if prior is None else prior.energy * problem.N
+        z = z * (x_energy * problem.column_energies.mean() / energy(z)).sqrt()
+    centres = z.unflatten(-1, (parts, -1)).mean(-1) * measured.intercept
+    offset = centres.repeat_interleave(problem.M, -1)
+    blank = energy(z - offset) == 0  # such a y has no units, so any will do
+    z = torch.where(blank, z.abs().amax().clamp_min(1e-30), z - offset)
+    noise = torch.where(weights > 0, weights**-2, 1)
+    reading = Reading(likelihood, y, weights > 0, noise, parts * measured.intercept, offset)
+    return Problem(A, z, noise_var, problem.settings, reading)
+
+
+def _halved(noise_var: Tensor | None) -> Tensor | None:
+    return None if noise_var is None else noise_var / 2

@@ -1,0 +1,145 @@
+"""What the user gets: the result, one prior that describes it, and the warnings."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.bands import Bands
+from unfolded_vamp.core.tensors import power
+from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.priors.adaptive import GRID_RATIO, SCALES
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.scale_mixture import ScaleMixture, fitted_weights
+from unfolded_vamp.recovery.diagnostics import UNDETERMINED
+from unfolded_vamp.recovery.solution import Flag, Solution
+from unfolded_vamp.recovery.solvers.gibbs import BURN_IN
+
+_MOST_ENTRIES = 2**16  # give each weight of a prior to a few percent
+_SKIPPED = (
+    "Sampling, which could help, was skipped: it needs a dense A, few non-zeros, a prior made of "
+    f"Gaussians, and a max_iter of at least {BURN_IN}."
+)
+_CAUSES = {
+    Flag.UNKNOWN_NOISE: "Nearly all of y was taken for noise, or x uses up the measurements. x may "
+    "be too dense or too weak for this matrix, or A may not belong to y. Check both, or give "
+    "noise_var, which is 0 for exact data: without it, noise and signal cannot be told apart.",
+    Flag.COHERENT: "Columns of A are so alike that several supports may fit, and the variances may "
+    f"be too small. Try a coarser grid of columns. {_SKIPPED}",
+    Flag.FEW_ROWS: "There are too few measurements for VAMP's variances to hold. Give more.",
+    Flag.UNMIXED: "The sampler's chains disagree, or x has too many non-zeros for them. Try a "
+    "basis in which it is sparser, or more measurements.",
+    Flag.MISMATCH: "They fit neither the batch's parameters nor their own. Raise max_iter.",
+    Flag.UNFINISHED: "The iteration came near a fixed point, but missed tol. Raise max_iter.",
+    Flag.NO_FIXED_POINT: "The iteration reached no fixed point. Raise max_iter; if that does not "
+    "help, x is too dense for this matrix, or a given prior does not fit.",
+    Flag.MISFIT: "They leave more of y unexplained than the noise can. A given noise_var may be "
+    "too small, or a given prior or model may not fit: try without.",
+    Flag.REFUTED: "A greedy fit leaves far less noise than they do. Give noise_var, or leave out a "
+    "given prior or model.",
+    Flag.UNFAMILIAR: "y is unlike what the model was trained on. Check its units and its noise, "
+    "train on such signals, or leave the model out.",
+    Flag.OTHER_MATRIX: "A is another matrix than the model was trained on. Train on this one, or "
+    "leave the model out.",
+}
+NOT_CONVERGED = Flag.FAILED | Flag.APPROXIMATE | Flag.UNKNOWN_NOISE | Flag.UNFINISHED
+
+
+class RecoveryWarning(RuntimeWarning):
+    """Some of the estimates that `recover` returns should not be trusted."""
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """The result of `recover`: NumPy arrays, or tensors if A or y was one.
+
+    Attributes:
+        x: the estimate, in the batch shape of y.
+        variance: the expected squared error of each entry.
+        support_probability: the probability that each entry is not zero.
+        noise_var: the mean of what was given, or else of the signals' estimates.
+        prior: as given, or else a BernoulliGaussian or ScaleMixture that describes the batch.
+        converged: for each signal, whether its solver met `tol` or its own criterion, and the
+            answer passed the diagnostics. Where not, x is the best estimate that was found, and
+            a warning has given the cause.
+        n_iter: the most iterations, or burn-in sweeps, that led to any signal's answer.
+        method: the methods that gave the answers, such as "average" or "mixture, sampled".
+        coefficients: with a basis, their estimate. `support_probability` and `prior` are then
+            about them, while `x` and `variance` are about the flattened image.
+        intercept: each signal's offset, with `intercept=True`.
+        outlier_probability: for each entry of y, with `likelihood=Outliers()`.
+        names: of the entries of x, if A was a DataFrame.
+    """
+
+    x: Any
+    variance: Any
+    support_probability: Any
+    noise_var: float
+    prior: Prior
+    converged: Any
+    n_iter: int = 0
+    method: str = "average"
+    coefficients: Any = None
+    intercept: Any = None
+    outlier_probability: Any = None
+    names: list[str] | None = None
+
+
+def messages(solution: Solution) -> list[str]:
+    """The warnings that the diagnostics call for."""
+    found = []
+    failed = solution.has(NOT_CONVERGED)
+    if failed.any():
+        causes = " ".join(text for flag, text in _CAUSES.items() if solution.has(flag).any())
+        found.append(f"{_listed(failed)} did not converge, and may be wrong. {causes}")
+    # A weak signal among stronger ones is undetermined for the noise alone, which is no news.
+    weak = solution.has(Flag.LOW_SNR)
+    vague = (solution.has(Flag.HIGH_VARIANCE) | weak) & ~failed & solution.mean.any(-1)
+    if (vague & ~weak).any() or 2 * vague.sum() > len(vague):
+        found.append(
+            f"For {_listed(vague)}, the measurements leave over {UNDETERMINED:.0%} of the energy "
+            "of x undetermined: x is too dense or too weak for this matrix, or its columns are too "
+            "alike. See the variance, and give what you know of x or the noise."
+        )
+    if (coloured := solution.has(Flag.COLOURED_NOISE) & ~failed).any():
+        found.append(
+            f"For {_listed(coloured)}, neighbouring residuals are correlated, so the noise is not "
+            "white, and the variances are too small. Whiten A and y, or add columns for the drift."
+        )
+    return found
+
+
+def summary_prior(solution: Solution, A: Matrix, bands: Bands | None) -> Prior:
+    """The scale mixture that EM fits to the posteriors' non-zeros."""
+    squares = power(solution.mean) + solution.variance
+    scale = None
+    if bands is not None and squares.any():
+        scale = (bands.pooled(squares.mean(0)) / squares.mean()).clamp_min(1e-30).sqrt()
+    elif solution.by_column.mean() > 0.5:
+        energies = power(next(A.parts(1)).norms).flatten()
+        scale = torch.where(energies > 0, energies.mean() / energies, 1).sqrt()
+    squares = squares if scale is None else squares / scale**2
+    seen = (solution.support_probability > 1e-6) & (squares > 0)
+    if not seen.any():  # y = 0 says nothing
+        return BernoulliGaussian(1 / (1 + squares.numel()))
+    stride = 1 + int(seen.sum()) // _MOST_ENTRIES
+    chances = solution.support_probability[seen][::stride]
+    squares = squares[seen][::stride] / chances  # given that the entry is not zero
+
+    is_complex = solution.mean.is_complex()
+    grid = squares.max() * GRID_RATIO ** -torch.arange(SCALES).to(squares)
+    logits = -(1.0 if is_complex else 0.5) * (grid.log()[:, None] + squares / grid[:, None])
+    weights = fitted_weights(logits.softmax(0), torch.ones_like(grid), chances)
+    used = weights * len(solution.mean) > 1e-3  # of one signal's non-zeros
+    used[0] = True
+    weights = (weights[used] * solution.support_probability.mean()).clamp_min(1e-12)
+    nonnegative = bool((solution.nonnegative > 0.5)[solution.mean.any(-1)].all()) and not is_complex
+    return ScaleMixture(grid[used], weights, nonnegative, scale).requires_grad_(False)
+
+
+def _listed(flags: Tensor) -> str:
+    places = flags.nonzero()[:, 0].tolist()
+    shown = ", ".join(map(str, places[:5])) + (", …" if len(places) > 5 else "")
+    return f"{len(places)} of {len(flags)} signals (index {shown})"

@@ -1,0 +1,81 @@
+"""The arguments of `recover`, but for A, y and what describes the measurement."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+
+from tqdm import tqdm
+
+from unfolded_vamp.core.bands import Bands
+from unfolded_vamp.core.checks import check_choice, check_count, check_number
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.bases import Basis
+from unfolded_vamp.priors.base import Prior, check_prior
+
+
+@dataclass
+class Settings:
+    """See `recover`.
+
+    Attributes:
+        prior: as given. One that leaves something open is replaced once that is fitted.
+        single: whether y came in single precision.
+        basis: whose coefficients x is, if `bands` are its subbands.
+    """
+
+    prior: Prior | None = None
+    model: UnfoldedVAMP | None = None
+    nonnegative: bool = False
+    joint: bool = False
+    max_iter: int = 300
+    tol: float = 1e-3
+    seed: int = 0
+    single: bool = False
+    bands: Bands | None = None
+    basis: Basis | None = None
+    bar: "tqdm | None" = None
+
+    def __post_init__(self) -> None:
+        check_choice("nonnegative", self.nonnegative, (False, True))
+        check_choice("joint", self.joint, (False, True))
+        self.max_iter = check_count("max_iter", self.max_iter)
+        self.tol = check_number("tol", self.tol, above=0)
+        self.seed = check_count("seed", self.seed, at_least=0)
+        if self.prior is not None:
+            check_prior(self.prior)
+        if not isinstance(self.model, UnfoldedVAMP | None):
+            raise InputTypeError(
+                "model must be an UnfoldedVAMP, from load_checkpoint or load_pretrained."
+            )
+        if self.nonnegative and (self.prior is not None or self.model is not None):
+            raise InputError(
+                "A given prior or model is used as it is, so leave out either that or nonnegative. "
+                "ScaleMixture(nonnegative=True) is a prior for such signals."
+            )
+
+    @property
+    def has_open_prior(self) -> bool:
+        return self.prior is not None and self.prior.needs_fitting
+
+    @contextmanager
+    def progress_bar(self, delay: float | None) -> Iterator[None]:
+        """Show one after so many seconds, or none."""
+        bar = (
+            None
+            if delay is None
+            else tqdm(total=0, unit=" signals", delay=delay, leave=False, miniters=0)
+        )
+        with nullcontext() if bar is None else bar as self.bar:
+            yield
+
+    def announce(self, method: str, signals: int) -> None:
+        """Add work to the bar."""
+        if self.bar is not None:
+            self.bar.total = (self.bar.total or 0) + signals
+            self.bar.set_description_str(method, refresh=False)
+
+    def advance(self, signals: int = 0) -> None:
+        """Count finished signals on the bar. With 0, it only shows that work goes on."""
+        if self.bar is not None:
+            self.bar.update(signals)

@@ -1,0 +1,1 @@
+"""One file for each published algorithm, behind the interface in base.py."""

@@ -1,0 +1,81 @@
+"""VAMP with one variance and one prior for each subband, as in VDAMP (Millard et al., 2020)."""
+
+from collections.abc import Iterator
+
+import torch
+
+from unfolded_vamp.core.bands import Bands
+from unfolded_vamp.core.tensors import power
+from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.network.output import Output
+from unfolded_vamp.priors.grouped import GroupedMixture, JointPrior
+from unfolded_vamp.priors.wavelet import WaveletMixture
+from unfolded_vamp.recovery.problem import (
+    CHUNK_ENTRIES,
+    COHERENT,
+    SAMPLE,
+    WORKING_POWER,
+    Problem,
+    Scaled,
+)
+from unfolded_vamp.recovery.solution import Solution
+from unfolded_vamp.recovery.solvers.base import Solver
+from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
+
+# Imaging operators are far from random, and make the estimates swing: hence the small d. Fine
+# detail looks much like noise, so plain EM would creep on for ever, for less than 0.1 dB.
+_IN_SUBBANDS = Schedule(d=0.5, at_rest=0.03, haste=3)
+_UNMEASURED = 1e-4  # of a pixel's mean column energy: far below what the probes give by chance
+
+
+class Vdamp(Solver):
+    """For `bands` and `basis`. Its subclasses serve a joint support and likelihoods."""
+
+    name = "bands"
+
+    def can_solve(self, problem: Problem) -> bool:
+        return not (problem.settings.joint or self.has_holes(problem))
+
+    def chunk_size(self, problem: Problem) -> int:
+        return problem.count if problem.settings.joint else 2 * CHUNK_ENTRIES // problem.N
+
+    def coherence_limit(self, problem: Problem) -> float | None:
+        return COHERENT if problem.settings.basis is None and problem.A.dense is not None else None
+
+    def schedule(self, problem: Problem) -> Schedule:
+        bands = problem.settings.bands
+        return (
+            Schedule(d=0.7, at_rest=0.03) if bands is None else _IN_SUBBANDS._replace(bands=bands)
+        )
+
+    def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
+        yield self.iterated(problem, Scaled(problem, problem.settings.prior))
+
+    def iterated(self, problem: Problem, scaled: Scaled, output: Output | None = None) -> Solution:
+        settings = problem.settings
+        basis = settings.basis
+        bands = settings.bands or Bands(problem.y.new_zeros(problem.N, dtype=torch.int64))
+        mixture: GroupedMixture | None = None
+        prior = settings.prior
+        if prior is None and basis is not None and basis.shifts:
+            prior = mixture = WaveletMixture(WORKING_POWER, basis, bands, settings.joint)
+        elif prior is None:
+            prior = mixture = GroupedMixture(
+                WORKING_POWER, bands, settings.nonnegative, settings.joint
+            )
+        elif settings.joint:
+            prior = JointPrior(prior)
+        parameters = Parameters(scaled, prior, mixture)
+        solution, _ = iterate(problem, parameters, self.schedule(problem), output=output)
+        solution.nonnegative += settings.nonnegative
+        return solution
+
+    @staticmethod
+    def has_holes(problem: Problem) -> bool:
+        """Whether some pixels go unmeasured, and with them some wavelets of each subband."""
+        basis = problem.settings.basis
+        if basis is None or not basis.shifts or problem.settings.prior is not None:
+            return False
+        probes = gaussian(SAMPLE, problem.M, problem.y.dtype, problem.y.device)
+        pixels = power(basis.dual(problem.A.adjoint(probes))).mean(-2)
+        return bool(pixels.min() < _UNMEASURED * pixels.mean())

@@ -1,0 +1,143 @@
+"""The Wiener filter with a Gaussian per subband, tuned by its evidence (MacKay, 1992).
+
+With missing pixels, or a blur in the DCT basis, entries of one subband are measured in wholly
+different degrees. No shared variance then describes them, but a Gaussian prior needs none.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.belief import Posterior
+from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.linalg.conjugate_gradients import solve
+from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.linalg.matrix_free import MatrixFree
+from unfolded_vamp.linalg.probes import signs
+from unfolded_vamp.operators.bases import Basis
+from unfolded_vamp.recovery.problem import WORKING_POWER, Problem, Scaled
+from unfolded_vamp.recovery.solution import Flag, Solution
+from unfolded_vamp.recovery.solvers.base import Solver
+
+_ACCURACY = 1e-3  # of the solver's squared residual, as a share of what the noise causes
+_HARMLESS = 0.05  # of the error. So much noise costs next to nothing, and the solver is far faster
+_OWN = 0.25  # a coefficient's own weight in its local variance: with more, it would confirm itself
+_FLOOR = 0.02  # of a subband's variance, so that no coefficient is pinned to zero
+_PACE = 100.0  # the most that a variance changes in one step, so that the solver can follow
+
+
+class Wiener(Solver):
+    """The parameters move until y looks like a problem that is drawn from them."""
+
+    name = "wiener"
+
+    def can_solve(self, problem: Problem) -> bool:
+        return problem.settings.basis is not None and problem.settings.prior is None
+
+    def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
+        settings = problem.settings
+        bands = settings.bands
+        assert bands is not None and settings.basis is not None
+        S = problem.count
+        scaled = Scaled(problem, None)
+        A = scaled.A
+        columns = power(A.norms).flatten()
+        variance = scaled.y.real.new_full((1, S, problem.N), WORKING_POWER)
+        noise_var = scaled.noise_var / (1 if scaled.least_noise is None else _PACE)
+        x_probe = signs(1, problem.N, A.dtype, A.device)
+        noise_probe = signs(1, problem.M, A.dtype, A.device, seed=1)
+        x = scaled.y.new_zeros(1, 2 * S, problem.N)  # of the real problems, and then of drawn ones
+        for n_iter in range(1, settings.max_iter + 1):  # noqa: B007
+            settings.advance()
+            drawn = x_probe * variance.sqrt()
+            y = torch.cat([scaled.y, A.forward(drawn) + noise_probe * noise_var.sqrt()], 1)
+            before = x
+            x = _filtered(A, y, variance.repeat(1, 2, 1), noise_var.repeat(1, 2, 1), columns, x)
+            # An entry is no better known than if all others were given, which tells in a hole.
+            error = bands.pooled(power(x[:, S:] - drawn))
+            error = error.maximum(1 / (1 / variance + columns / noise_var))
+            converged = energy((x - before)[:, :S])[..., 0] < settings.tol * error.sum(-1)
+            if converged.all():
+                break
+            variance = variance * _factor(bands.pooled(power(x)))
+            if scaled.least_noise is not None:
+                noise_var = noise_var * _factor(energy(y - A.forward(x)))
+                noise_var = noise_var.maximum(scaled.least_noise)
+
+        x = x[:, :S]
+        if settings.basis.shifts:
+            noise = noise_var.maximum(_HARMLESS * error.mean(-1, keepdim=True))
+            x = _cycle_spun(A, scaled.y, x, variance, noise, bands.pooled(columns), settings.basis)
+        unit = scaled.unit
+        posterior = Posterior(x * unit, error * unit**2, torch.ones_like(error))
+        solution = Solution.of(problem, posterior, noise_var * scaled.size**2, n_iter)
+        solution.flag(~converged[0], Flag.UNFINISHED)
+        yield solution
+
+
+def _cycle_spun(
+    A: Matrix,
+    y: Tensor,
+    x: Tensor,
+    variance: Tensor,
+    noise_var: Tensor,
+    columns: Tensor,
+    basis: Basis,
+) -> Tensor:
+    """The mean of the filters in shifted bases, with each variance taken from its neighbours.
+
+    The local variances are those of Mihçak et al. (1999). Together the two gain some 2 dB.
+    """
+    images = []
+    for shift in ((0,) * len(basis.sides), *basis.shifts):
+        shifted = _Shifted(A, basis, shift)
+        start = basis.analyse(basis.rolled(basis.forward(x), shift))
+        context = basis.context(power(start))
+        assert context is not None
+        local = context.lerp(power(start), _OWN) + _FLOOR * variance
+        found = _filtered(shifted, y, local, noise_var, columns, start, _ACCURACY / 10)
+        images.append(basis.rolled(basis.forward(found), shift, -1))
+    return basis.analyse(torch.stack(images).mean(0))
+
+
+class _Shifted(MatrixFree):
+    """A, for the coefficients of the shifted image."""
+
+    def __init__(self, A: Matrix, basis: Basis, shift: tuple[int, ...]) -> None:
+        super().__init__(A.shape, A)
+        self.A = A
+        self.basis = basis
+        self.shift = shift
+
+    def forward(self, x: Tensor) -> Tensor:
+        image = self.basis.rolled(self.basis.forward(x), self.shift, -1)
+        return self.A.forward(self.basis.analyse(image))
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.basis.adjoint(self.basis.rolled(self.basis.dual(self.A.adjoint(y)), self.shift))
+
+
+def _filtered(
+    A: Matrix,
+    y: Tensor,
+    variance: Tensor,
+    noise_var: Tensor,
+    columns: Tensor,
+    start: Tensor,
+    accuracy: float = _ACCURACY,
+) -> Tensor:
+    """(Aᴴ A + σn² / variance)⁻¹ Aᴴ y, by conjugate gradients with the diagonal taken out."""
+    ratio = noise_var / variance
+    root = (columns + ratio).rsqrt()
+
+    def multiply(u: Tensor) -> Tensor:
+        return root * (A.adjoint(A.forward(root * u)) + ratio * root * u)
+
+    tolerance = accuracy * noise_var * (ratio * root**2).sum(-1, keepdim=True)
+    return root * solve(multiply, root * A.adjoint(y), tolerance, start / root)[0]
+
+
+def _factor(energies: Tensor) -> Tensor:
+    real, drawn = energies.chunk(2, 1)
+    return (real / drawn).nan_to_num(1).clamp(1 / _PACE, _PACE)
