@@ -151,3 +151,10 @@ def test_the_sampler_runs_where_its_cache_cannot_be_written(monkeypatch):
     monkeypatch.setattr(gibbs_chain, "_run", gibbs_chain._cached)  # which spares compiling it
     monkeypatch.setattr(gibbs_chain, "_cached", full_disk)
     assert np.array_equal(uv.recover(A, y).x, expected)
+
+
+def test_a_dead_pixel_behind_a_random_matrix_is_no_inpainting():
+    A = np.random.default_rng(0).normal(size=(40, 64)) * (np.arange(64) > 0)
+    x = 1.0 * (np.arange(64) >= 20)
+    result = uv.recover(A, A @ x, 1e-6, basis=uv.Wavelet(64, "haar"))
+    assert result.method == "bands" and decibels(result.x, x) < -40

@@ -93,6 +93,8 @@ def _check_noise(problem: Problem, solution: Solution, unexplained: Tensor) -> N
 
     So the noise is checked by a greedy fit. A noise that many signals share needs only a sample.
     """
+    # With few rows, it takes a larger factor to make a clear lead in likelihood.
+    factor = max(_REFUTED, math.exp(2 * RIVAL / (problem.h * problem.M)))
     K = len(problem.y)
     every = torch.arange(problem.count, device=problem.y.device)
     sample = every % (math.ceil(problem.count / SAMPLE) * min(K, SAMPLE // 2)) == 0
@@ -100,7 +102,7 @@ def _check_noise(problem: Problem, solution: Solution, unexplained: Tensor) -> N
     for wanted in [sample, ~sample] if shared else [every >= 0]:
         for places, part in problem.split(wanted, CHUNK_ENTRIES // problem.N):
             if part.greedy is not None:
-                refuted = unexplained[places] > _REFUTED * part.greedy.noise_var
+                refuted = unexplained[places] > factor * part.greedy.noise_var
                 solution.flags[places] |= refuted * int(Flag.REFUTED)
         if not solution.has(Flag.REFUTED).any():
             return
@@ -153,7 +155,8 @@ def _is_stalled(problem: Problem, solution: Solution) -> Tensor:
 
 def _check_gaussian_beliefs(problem: Problem, solution: Solution, limit: float) -> None:
     """Such a belief cannot say "this column or its neighbour", so it is too sure of one."""
-    solution.flag(problem.M < _LEAST_ROWS, Flag.FEW_ROWS)
+    plain = problem.reading is None and not problem.is_grouped  # or there is nothing better to try
+    solution.flag(plain and problem.M < _LEAST_ROWS, Flag.FEW_ROWS)
     solution.flag(_is_stalled(problem, solution), Flag.STALLED)
     support = solution.support_probability.view(*problem.y.shape[:2], -1)
     used = (support.amax((0, 1)) > 0.01).nonzero()[:, 0]  # the others cannot add up to an entry

@@ -63,8 +63,7 @@ def kind_of(problem: Problem) -> str:
         return "model"
     if problem.reading is not None:
         return "likelihood"
-    grouped = settings.bands is not None or settings.joint
-    return "grouped" if grouped and not settings.has_open_prior else "sparse"
+    return "grouped" if problem.is_grouped and not settings.has_open_prior else "sparse"
 
 
 @torch.inference_mode()

@@ -63,6 +63,11 @@ class Problem:
         prior = self.settings.prior
         return not (self.noise_var is None or prior is None or prior.needs_fitting)
 
+    @property
+    def is_grouped(self) -> bool:
+        """Whether entries share a prior in bands, or signals share a support."""
+        return self.settings.bands is not None or self.settings.joint
+
     @cached
     def energies(self) -> Tensor:
         """‖y‖² of each signal."""

@@ -5,15 +5,14 @@ from collections.abc import Iterator
 import torch
 
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.core.tensors import power
-from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.network.output import Output
 from unfolded_vamp.priors.grouped import GroupedMixture, JointPrior
 from unfolded_vamp.priors.wavelet import WaveletMixture
 from unfolded_vamp.recovery.problem import (
     CHUNK_ENTRIES,
     COHERENT,
-    SAMPLE,
     WORKING_POWER,
     Problem,
     Scaled,
@@ -25,7 +24,7 @@ from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 # Imaging operators are far from random, and make the estimates swing: hence the small d. Fine
 # detail looks much like noise, so plain EM would creep on for ever, for less than 0.1 dB.
 _IN_SUBBANDS = Schedule(d=0.5, at_rest=0.03, haste=3)
-_UNMEASURED = 1e-4  # of a pixel's mean column energy: far below what the probes give by chance
+_UNMEASURED = 0.02  # of a typical energy. Coarse wavelets stay above it if pixels miss at random
 
 
 class Vdamp(Solver):
@@ -72,10 +71,18 @@ class Vdamp(Solver):
 
     @staticmethod
     def has_holes(problem: Problem) -> bool:
-        """Whether some pixels go unmeasured, and with them some wavelets of each subband."""
+        """Whether wavelets of one subband are measured in wholly different degrees."""
         basis = problem.settings.basis
-        if basis is None or not basis.shifts or problem.settings.prior is not None:
+        bands = problem.settings.bands
+        if basis is None or bands is None or not basis.shifts or problem.settings.prior is not None:
             return False
-        probes = gaussian(SAMPLE, problem.M, problem.y.dtype, problem.y.device)
-        pixels = power(basis.dual(problem.A.adjoint(probes))).mean(-2)
-        return bool(pixels.min() < _UNMEASURED * pixels.mean())
+        energies = problem.column_energies
+        coarse = bands.spread(bands.sizes) < bands.sizes.max() / 1.5  # all but the finest level
+        if (coarse & (energies < _UNMEASURED * bands.pooled(energies))).any():
+            return True
+        # Or single pixels are missing. For a mask Aᴴ A is diagonal, so that any probe shows it.
+        probes = signs(2, problem.N, problem.y.dtype, problem.y.device)
+        images = basis.dual(problem.A.adjoint(problem.A.forward(basis.analyse(probes))))
+        first, second = (probes * images)[0].real
+        is_mask = energy(first - second) < _UNMEASURED * energy(first)
+        return bool(is_mask and first.min() < _UNMEASURED * first.mean())
