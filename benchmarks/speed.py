@@ -59,6 +59,7 @@ def races() -> Iterator[Race]:
     yield from _deconvolutions()
     posed = pictures.problem("camera", scrambled=False)
     yield Race("A 128 x 128 picture", posed.ours, {"FISTA": partial(posed.fista, 0.01)}, 3)
+    yield _training_step()
     yield from _start_and_files()
 
 
@@ -109,6 +110,20 @@ def _deconvolutions() -> Iterator[Race]:
     ours = partial(_one_by_one, A, y[:8])
     yield Race("recover, 8 deconvolutions one by one", ours, peer(8), 3, x[:8])
     yield Race("recover, 32 deconvolutions at once", lambda: recover(A, y).x, peer(32), 1, x)
+
+
+def _training_step() -> Race:
+    """The fixed matrix is decomposed once for all steps, and the trained one in each."""
+    A, _, x = (part[0] for part in SOURCE.draw("test", 3, 1, 128)[:3])
+    net = load_pretrained("paper")
+
+    @torch.enable_grad()
+    def step(matrix: Tensor, given: Any) -> None:
+        (net(given, x @ matrix.T, NOISE_VAR).mean - x).square().mean().backward()
+
+    trained = torch.nn.Parameter(A.clone())
+    fixed = {"the same with a fixed matrix": partial(step, A, net.prepare(A))}
+    return Race("A training step that learns A", partial(step, trained, trained), fixed, 5)
 
 
 def _start_and_files() -> Iterator[Race]:

@@ -118,6 +118,13 @@ def test_a_tuple_with_measurements_is_warned_of_once(second, count):
     assert sum("dictionary" in str(each.message) for each in caught) == count
 
 
+def test_a_parameter_that_would_not_be_trained_is_warned_of():
+    with pytest.warns(UserWarning, match="only the parameters of the module's own"):
+        trainer(1).fit(VAMPModule(poor_network()), loader({"x": X, "A": nn.Parameter(A)}))
+    with pytest.warns(UserWarning, match="only an nn.Parameter"):
+        VAMPModule(poor_network(), A.clone().requires_grad_())
+
+
 def test_splitting_says_when_it_cannot_work():
     net = uv.UnfoldedVAMP(uv.LearnedDenoiser(X, width=8), 2)
     with pytest.warns(UserWarning, match="null space"):

@@ -19,6 +19,7 @@ from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.parameters import trainable_tensors
 from unfolded_vamp.training.sensing import Sensing
 
 KEYS = ("x", "y", "A", "noise_var")
@@ -102,6 +103,12 @@ def pose(
     _check_keys(given)
     if given.get("A") is not None:
         A, operator = given["A"], as_operator(given["A"])
+        if trainable_tensors(operator) and not (sensing and sensing.is_trained):
+            warnings.warn(
+                "A batch's A wants a gradient, but only the parameters of the module's own are "
+                "trained: pass VAMPModule(net, A=A) too.",
+                stacklevel=2,
+            )
     elif sensing is not None:
         A, operator = sensing.A, sensing.operator
     else:
