@@ -5,7 +5,14 @@ import torch
 from torch import nn
 
 from tests.helpers import flat
-from unfolded_vamp import Convolution, Operator, ScaleMixture, UnfoldedVAMP, as_operator
+from unfolded_vamp import (
+    BlockMatrix,
+    Convolution,
+    Operator,
+    ScaleMixture,
+    UnfoldedVAMP,
+    as_operator,
+)
 from unfolded_vamp.linalg import iterative, matrix, matrix_free
 from unfolded_vamp.network import batch
 
@@ -90,6 +97,14 @@ def test_a_matrix_with_repeated_singular_values():
     A = torch.linalg.qr(A.T).Q.T.contiguous().requires_grad_()
     net = UnfoldedVAMP(prior, 3, clipping="matched").double()
     assert_gradients(lambda: (net(A, x @ A.T, 0.01).mean - x).square().sum(), [A], 1e-5)
+
+
+@pytest.mark.parametrize("equalize", [False, True])
+def test_a_block_matrix(equalize):
+    Phi, _, x, _, prior = flat(4, N=16, M=10, s=2)
+    A = BlockMatrix(Phi.requires_grad_(), (8, 8))
+    net = UnfoldedVAMP(prior, 3, clipping="matched", equalize=equalize).double()
+    assert_gradients(lambda: net(A, A.forward(x.ravel()), 0.01).mean.square().sum(), [Phi], 1e-5)
 
 
 @pytest.mark.parametrize("prepare", [lambda A: A, UnfoldedVAMP.prepare])

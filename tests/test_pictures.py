@@ -11,15 +11,20 @@ from tests.helpers import command, decibels, refusal
 from unfolded_vamp import (
     DCT,
     Belief,
+    BernoulliGaussian,
+    BlockMatrix,
     Convolution,
     InputError,
     MaskedFourier,
     MaskedPixels,
+    Outliers,
+    UnfoldedVAMP,
     Wavelet,
     as_operator,
     recover,
 )
 from unfolded_vamp.core.bands import Bands
+from unfolded_vamp.linalg.matrix_free import MatrixFree
 from unfolded_vamp.linalg.subbands import BandEstimator
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
@@ -67,6 +72,48 @@ def test_the_operators_measure_what_they_say():
         cases.append((Convolution((7, 10), kernel, mode), blurred.ravel()))
     for A, expected in cases:  # `@` runs the dot test too
         np.testing.assert_allclose(A @ picture.ravel(), expected, atol=1e-12)
+
+
+def blocks_of(image, side):
+    starts = [range(0, length, side) for length in image.shape]
+    return np.array(
+        [image[i : i + side, j : j + side].ravel() for i in starts[0] for j in starts[1]]
+    )
+
+
+@pytest.mark.parametrize("Phi", [noise(4, 9), noise(12, 9) + 1j * noise(12, 9, seed=1)])
+def test_a_block_matrix_measures_block_after_block(Phi):
+    image = noise(6, 12, seed=2)
+    A = BlockMatrix(Phi, image.shape)
+    np.testing.assert_allclose(A @ image.ravel(), (blocks_of(image, 3) @ Phi.T).ravel())
+    dense = A.to_dense()
+    y = torch.from_numpy(noise(2, len(dense))).to(dense)
+    torch.testing.assert_close(A.adjoint(y), y @ dense.conj())
+    torch.testing.assert_close(A.column_norms(), dense.norm(dim=0))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"equalize": True}, {"variances": "individual"}, {"likelihood": Outliers()}],
+    ids=str,
+)
+def test_a_block_matrix_gives_the_estimate_of_its_entries(settings, monkeypatch):
+    A = BlockMatrix(noise(5, 9) * np.arange(1, 10) / 10, (6, 12))
+    dense = A.to_dense()
+    monkeypatch.setattr(MatrixFree, "to_dense", None)
+    y = torch.from_numpy(noise(3, 72) * (noise(3, 72, seed=1) > 1)) @ dense.T
+    noise_var = torch.tensor([0.01, 0.02, 0.1])
+    net = UnfoldedVAMP(BernoulliGaussian(0.15), 3, **settings).double()
+    torch.testing.assert_close(net(net.prepare(A), y, noise_var), net(dense, y, noise_var))
+
+
+def test_a_block_matrix_has_the_evidence_of_its_entries():
+    A = BlockMatrix(noise(5, 9), (6, 6))
+    y = torch.from_numpy(noise(1, 2, 20))
+    for load in (noise(1, 2, 1) ** 2, noise(1, 2, 36) ** 2):
+        forms = (each.ready(y.dtype, y.device) for each in (A, as_operator(A.to_dense())))
+        found = [each.estimator(y, load.size == 2).log_det(torch.tensor(load)) for each in forms]
+        torch.testing.assert_close(*found)
 
 
 def test_band_variances_are_the_means_of_the_individual_ones():
@@ -150,6 +197,9 @@ def test_bands_find_what_one_prior_misses():
         (lambda: MaskedPixels([0, 5, 7]), "not indices"),
         (lambda: MaskedFourier(np.zeros((4, 4))), "False everywhere"),
         (lambda: Convolution((4, 4), np.ones(3)), "as many axes"),
+        (lambda: BlockMatrix(np.ones((9, 3)), (6, 6)), "pixel of a square block"),
+        (lambda: BlockMatrix(np.ones((3, 9)), 36), "rows, columns"),
+        (lambda: BlockMatrix(np.ones((3, 9)), (6, 7)), r"pad the image to \(6, 9\)"),
     ],
 )
 def test_mistakes_are_named(mistake, message):

@@ -20,7 +20,12 @@ if TYPE_CHECKING:
     from unfolded_vamp.operators.base import Operator
     from unfolded_vamp.operators.bases import DCT, Wavelet
     from unfolded_vamp.operators.convert import as_operator
-    from unfolded_vamp.operators.imaging import Convolution, MaskedFourier, MaskedPixels
+    from unfolded_vamp.operators.imaging import (
+        BlockMatrix,
+        Convolution,
+        MaskedFourier,
+        MaskedPixels,
+    )
     from unfolded_vamp.operators.orthonormal import OrthonormalOperator
     from unfolded_vamp.operators.transforms import SubsampledDCT, SubsampledFourier
     from unfolded_vamp.priors.base import Prior
@@ -39,6 +44,7 @@ __all__ = [
     "DCT",
     "Belief",
     "BernoulliGaussian",
+    "BlockMatrix",
     "Convolution",
     "Discrete",
     "Estimate",
@@ -82,7 +88,7 @@ _HOMES = {
     "operators.base": ("Operator",),
     "operators.bases": ("DCT", "Wavelet"),
     "operators.convert": ("as_operator",),
-    "operators.imaging": ("Convolution", "MaskedFourier", "MaskedPixels"),
+    "operators.imaging": ("BlockMatrix", "Convolution", "MaskedFourier", "MaskedPixels"),
     "operators.orthonormal": ("OrthonormalOperator",),
     "operators.transforms": ("SubsampledDCT", "SubsampledFourier"),
     "priors.base": ("Prior",),
