@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import pywt
 import torch
+from pandas import DataFrame
 from scipy import fft, ndimage
 
 from benchmarks.pictures import picture_of, problem
@@ -219,3 +220,24 @@ def test_a_picture_on_the_command_line(tmp_path, monkeypatch):
     np.testing.assert_allclose(np.load("x.npz")["x"], np.load("x.npy"))
     assert "64 pixels" in refusal("recover", "a.npz", *flags, "--shape", "8x8")
     assert "needs --shape" in refusal("recover", "a.npz", *flags)
+
+
+def test_blocks_on_the_command_line(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    image, Phi = picture_of("moon", (16, 24)), noise(32, 64)
+    y = blocks_of(image, 8) @ Phi.T
+    expected = recover(BlockMatrix(Phi, (16, 24)), y.ravel(), basis=Wavelet((16, 24), "db2")).x
+    assert decibels(expected, image.ravel()) < -25
+    np.savetxt("Phi.csv", Phi, delimiter=",")
+    flags = ["--blocks", "--basis", "db2", "-o", "x.npy", "--overwrite", "--shape"]
+    for layout in (y, y.T, y.ravel()):
+        np.savetxt("y.csv", layout, delimiter=",")
+        command("recover", "Phi.csv", "y.csv", *flags, "16x24")
+        np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-6)
+    labels = [f"row{k}" for k in range(32)]
+    DataFrame(Phi, labels, [f"pixel{k}" for k in range(64)]).to_csv("Phi.csv")
+    DataFrame(y.T, labels, list("abcdef"))[::-1].to_csv("y.csv")
+    command("recover", "Phi.csv", "y.csv", *flags, "16x24")
+    np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-6)
+    assert "pad the image" in refusal("recover", "Phi.csv", "y.csv", *flags, "16x20")
+    assert "needs the --shape" in refusal("recover", "Phi.csv", "y.csv", "--blocks")

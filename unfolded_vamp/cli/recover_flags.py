@@ -102,6 +102,7 @@ def _parser() -> _Parser:
         choices=("fourier", "fourier-centered", "pixels", "convolution"),
         help="the file A holds the mask or the kernel of this operator",
     )
+    add("--blocks", action="store_true", help="A measures each square block of the --shape")
     add = parser.add_argument_group("effort").add_argument
     add("--max-iter", type=int, metavar="N", help="the most iterations of any one method (300)")
     add("--tol", type=float, help="how nearly an iteration must come to rest (0.001)")

@@ -12,7 +12,7 @@ from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, orient
 from unfolded_vamp.files.source import settle
 from unfolded_vamp.files.table import Table
-from unfolded_vamp.operators.imaging import Convolution, MaskedFourier, MaskedPixels
+from unfolded_vamp.operators.imaging import BlockMatrix, Convolution, MaskedFourier, MaskedPixels
 
 _Y_NAMES = ("y", "b")
 _X_NAMES = ("x", "x_true", "x0")
@@ -43,23 +43,27 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
         second = ArrayFile(given.y, options)
     else:
         second = first.again(options, first.name if given.y_columns else "")
-    sources = (first.open(MATRIX_NAMES, sparse=not given.operator), second.open(_Y_NAMES))
+    sources = (first.open(MATRIX_NAMES, sparse=not _builds_operator(given)), second.open(_Y_NAMES))
     for source, name in zip(sources, "Ay", strict=True):
         source.forced = {flag for flag in ("header", "index") if getattr(given, flag) == name}
     matrix, measured = settle(sources, lambda A, y: _fit(A, y, given))
 
-    A = matrix.values if given.operator is None else _operator(given, matrix.values)
+    A = _operator(given, matrix.values) if _builds_operator(given) else matrix.values
     A = A[:, None] if len(A.shape) == 1 and isinstance(sources[0].content, Sheet) else A
     if len(A.shape) not in (2, 3):
         raise InputError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
     M = A.shape[-2]
     sources[1].explain_short_column(measured, M)
     signals_in = given.signals_in or _by_labels(matrix, measured)
-    y = orient(measured.values, M, f"y in {second.path}", signals_in, "--signals-in ")
+    place = f"y in {second.path}"
+    if given.blocks:
+        y = _block_by_block(A, measured.values, place, signals_in)
+    else:
+        y = orient(measured.values, M, place, signals_in, "--signals-in ")
     lines = [
         source.describe(table) for source, table in zip(sources, (matrix, measured), strict=True)
     ]
-    inputs = Inputs(A, y, None if given.operator else matrix.names, lines)
+    inputs = Inputs(A, y, None if _builds_operator(given) else matrix.names, lines)
     _match_rows(inputs, matrix, measured)
     _read_truth(inputs, given, second)
     return inputs
@@ -116,7 +120,8 @@ def _match_rows(inputs: Inputs, A: Table, y: Table) -> None:
     where = f"row {row + 1} is {ours[row]!r} in A and {others[row]!r} in y"
     if shared == len(ours):
         places = {label: k for k, label in enumerate(others)}
-        inputs.order = [places[label] for label in ours]
+        blocks = np.arange(inputs.A.shape[-2]).reshape(-1, len(ours))  # one, without --blocks
+        inputs.order = blocks[:, [places[label] for label in ours]].ravel()
         inputs.y = inputs.y._replace(signals=inputs.y.signals[..., inputs.order])
         inputs.warnings.append(
             f"A and y have their row labels in another order: {where}. The rows were matched by "
@@ -157,8 +162,27 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
         )
 
 
+def _builds_operator(given: argparse.Namespace) -> bool:
+    return bool(given.operator or given.blocks)
+
+
+def _block_by_block(A: BlockMatrix, y: np.ndarray, name: str, signals_in: str | None) -> Oriented:
+    """y may also have a row or a column for each block, or be a stack of such tables."""
+    m = len(A.Phi)
+    table = (A.shape[0] // m, m)
+    if y.shape in (table, table[::-1]):
+        blocks = orient(y, m, name, signals_in, "--signals-in ")
+        return blocks._replace(signals=blocks.signals.ravel())
+    y = y.reshape(len(y), -1) if y.shape[1:] == table else y
+    return orient(y, A.shape[0], name, signals_in, "--signals-in ")
+
+
 def _operator(given: argparse.Namespace, array: Any) -> Any:
-    """The operator of a mask or kernel. A mask's shape is the picture's, unless one was given."""
+    """The operator of a mask, kernel or block matrix. A mask's shape is the image's, by default."""
+    if given.blocks:
+        if given.operator or given.shape is None:
+            raise InputError("--blocks needs the --shape of the image, and takes no --operator.")
+        return BlockMatrix(array, given.shape)
     if given.operator == "convolution":
         if given.shape is None:
             raise InputError("--operator convolution needs the --shape of the picture.")
