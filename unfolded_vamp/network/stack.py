@@ -244,15 +244,20 @@ class UnfoldedVAMP(nn.Module):
         last = len(self.layers) - 1
         whole = (y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape))
         means = y.new_empty(last + 1, *shape) if all_layers else None
+        of_chunk: list[Tensor] = []
         # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
         mode = nullcontext() if torch.is_grad_enabled() else torch.inference_mode()
         with mode, full_precision(y.device.type):
             for place, k, step in self.steps(batch, noise_var, pairs, all_layers):
-                if means is not None:
-                    means[k][place] = step.posterior.mean
-                if k == last:
-                    for target, part in zip(whole, step.posterior, strict=True):
-                        target[place] = part
+                if all_layers:
+                    of_chunk.append(step.posterior.mean)
+                if k < last:
+                    continue
+                for target, part in zip(whole, step.posterior, strict=True):
+                    target[place] = part
+                if means is not None:  # at once, since backward copies `means` for each write
+                    means[:, *place] = torch.stack(of_chunk)
+                    of_chunk = []
 
         shape = (*batch.shape, batch.N)
         mean, variance, support = (part.view(shape) for part in whole)
