@@ -114,6 +114,9 @@ def _run(
     relative = len(model.weights) == 0
     noise = max(model.noise_var, noise) if model.sample_noise else model.noise_var
     energy = _misfit(columns, y, support, mean, 0)
+    support_priors = np.zeros(L + 1)
+    for size in range(L + 1):
+        support_priors[size] = _log_support_prior(model, size)
     hypothesis = 0
     k = min(len(start), L)
     for i in range(k):
@@ -158,7 +161,7 @@ def _run(
             penalty += loads[i] * _square(mean[i])
             resolved += 1 - loads[i] * C[i, i].real
         if sweep >= burn_in:
-            log_prior += _log_support_prior(model, k) + k * math.log(2) * nonnegative
+            log_prior += support_priors[k] + k * math.log(2) * nonnegative
             log_prior += model.sign_odds * (nonnegative and model.signs == 2)
             log_joint += log_prior - h * (
                 (misfit + penalty) / noise + M * math.log(noise) + log_det
@@ -201,7 +204,7 @@ def _run(
             else:
                 continue
             others = k - (freed >= 0)
-            odds = _log_support_prior(model, others + 1) - _log_support_prior(model, others)
+            odds = support_priors[others + 1] - support_priors[others]
             odds += math.log(2) * nonnegative - math.log(others + 1)
             load = per_load / model.grid[scale]
             j = _draw_column(fit, k, freed, load, units, noise, odds, nonnegative, h, order, random)
@@ -262,7 +265,7 @@ def _log_support_prior(model: Model, k: int) -> float:
     return math.lgamma(k + 1) + math.lgamma(N - k + 1) - math.lgamma(N + 1) - math.log(k + 1)
 
 
-@_compiled
+@numba.njit(**_OPTIONS | {"fastmath": {"reassoc"}})  # which lets the sum be vectorised
 def _pick(chances: Array, count: int, uniform: float) -> int:
     """An index below `count` in proportion to `chances`."""
     total = 0.0
