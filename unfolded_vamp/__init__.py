@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from unfolded_vamp.priors.denoiser import LearnedDenoiser
     from unfolded_vamp.priors.discrete import Discrete
     from unfolded_vamp.priors.layered_mixture import LayeredMixture
+    from unfolded_vamp.priors.plug_and_play import PlugAndPlay
     from unfolded_vamp.priors.scale_mixture import ScaleMixture
     from unfolded_vamp.recovery.recover import recover
     from unfolded_vamp.recovery.regressor import VAMPRegressor
@@ -57,6 +58,7 @@ __all__ = [
     "Operator",
     "OrthonormalOperator",
     "Outliers",
+    "PlugAndPlay",
     "Posterior",
     "Prior",
     "Quantized",
@@ -96,6 +98,7 @@ _HOMES = {
     "priors.denoiser": ("LearnedDenoiser",),
     "priors.discrete": ("Discrete",),
     "priors.layered_mixture": ("LayeredMixture",),
+    "priors.plug_and_play": ("PlugAndPlay",),
     "priors.scale_mixture": ("ScaleMixture",),
     "recovery.recover": ("recover",),
     "recovery.regressor": ("VAMPRegressor",),

@@ -121,3 +121,12 @@ def any_true(flags: Tensor) -> bool:
 def _short(value: Any) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= 40 else f"a {type(value).__name__}"
+
+
+def check_image_shape(shape: Any) -> tuple[int, ...]:
+    """Return `shape` as (rows, columns) or (channels, rows, columns)."""
+    if not hasattr(shape, "__len__") or len(shape) not in (2, 3):
+        raise InputError(
+            f"shape must be (rows, columns) or (channels, rows, columns), not {shape!r}."
+        )
+    return tuple(check_count("Each side of the shape", side) for side in shape)

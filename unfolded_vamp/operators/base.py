@@ -29,6 +29,9 @@ class Operator(ABC):
     A subclass passes its shape (M, N) to this constructor, and defines `forward` and `adjoint`.
     The rest is derived: exactly if A has up to 2²² entries, and beyond that by conjugate gradients
     and seeded random probes. `A @ B` composes two operators, and `A @ x` multiplies an array.
+
+    Attributes:
+        image_shape: that of x before it is flattened, if it is an image and the operator knows it.
     """
 
     __array_ufunc__ = None  # makes NumPy leave `array @ operator` to us
@@ -36,6 +39,7 @@ class Operator(ABC):
     shape: tuple[int, ...]
     dtype = torch.float64
     device = CPU
+    image_shape: tuple[int, ...] | None = None
 
     def __init__(self, shape: tuple[int, int]) -> None:
         super().__init__()
@@ -130,6 +134,7 @@ class Composed(Operator):
             )
         self.shape = (left.shape[0], right.shape[1])
         self.device = right.device
+        self.image_shape = right.image_shape
         self.left = left
         self.right = right
 

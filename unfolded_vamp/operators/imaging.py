@@ -35,6 +35,7 @@ class MaskedFourier(OrthonormalOperator):
     def __init__(self, mask: Any, centered: bool = False) -> None:
         check_choice("centered", centered, (False, True))
         self.mask = _picture_mask(mask)
+        self.image_shape = tuple(self.mask.shape)
         self.centered = centered
         self._axes = tuple(range(-self.mask.dim(), 0))
         places = torch.arange(self.mask.numel()).view(self.mask.shape)
@@ -69,6 +70,7 @@ class MaskedPixels(Operator):
 
     def __init__(self, mask: Any) -> None:
         self.mask = _picture_mask(mask)
+        self.image_shape = tuple(self.mask.shape)
         self._places = self.mask.flatten().nonzero()[:, 0]
         super().__init__((len(self._places), self.mask.numel()))
 
@@ -93,7 +95,7 @@ class Convolution(Operator):
 
     def __init__(self, shape: int | Sequence[int], kernel: Any, mode: str = "wrap") -> None:
         check_choice("mode", mode, ("wrap", "constant"))
-        self.sides = check_sides(shape)
+        self.sides = self.image_shape = check_sides(shape)
         self.kernel = as_tensor("kernel", kernel)
         check_finite("kernel", self.kernel)
         pairs = list(zip(self.kernel.shape, self.sides, strict=False))
@@ -157,7 +159,7 @@ class BlockMatrix(Operator):
     def __init__(self, Phi: Any, shape: Sequence[int]) -> None:
         self.Phi = as_tensor("Phi", Phi)
         check_finite("Phi", self.Phi)
-        self.sides = check_sides(shape)
+        self.sides = self.image_shape = check_sides(shape)
         side = math.isqrt(self.Phi.shape[1]) if self.Phi.dim() == 2 else 0
         if side < 2 or side**2 != self.Phi.shape[1] or not len(self.Phi):
             raise InputError(

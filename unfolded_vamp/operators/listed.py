@@ -25,6 +25,8 @@ class OperatorList(Operator):
                 "The operators of a list must be (M, N) each, with the same N, and these are "
                 f"{', '.join(map(str, dict.fromkeys(shapes)))}."
             )
+        images = {A.image_shape for A in operators}
+        self.image_shape = images.pop() if len(images) == 1 else None
         self.operators = list(operators)
         self.shape = (len(shapes), max(shapes)[0], shapes[0][1])
         self.device = operators[0].device

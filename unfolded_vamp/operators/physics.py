@@ -20,6 +20,8 @@ class Physics(Operator):
         image_shape: of one image, such as (channels, rows, columns).
     """
 
+    image_shape: tuple[int, ...]
+
     def __init__(self, source: Any, image_shape: Any) -> None:
         if image_shape is None:
             raise InputError(

@@ -37,6 +37,7 @@ class Prepared(Operator):
         self.source = source
         current = as_operator(source)
         self.shape = current.shape
+        self.image_shape = current.image_shape
         self.dtype = current.dtype
         self.device = current.device
         self.pinned: Matrix | None = None  # the ready form in the last traced graph

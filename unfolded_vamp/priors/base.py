@@ -100,6 +100,15 @@ class Prior(ABC):
         """The prior that a network's layer uses. With a `whitening`, it is about u."""
         return self
 
+    def for_images(self, shape: tuple[int, ...]) -> "Prior":
+        """The prior for flattened images of this shape."""
+        return self
+
+    @property
+    def is_separable(self) -> bool:
+        """False for a denoiser of whole images, which needs one noise level in all pixels."""
+        return True
+
     @property
     def whitening(self) -> Whitening | None:
         """Coordinates for the layers to work in. They tie the prior to the units of its signals."""
@@ -183,6 +192,13 @@ class Rescaled(Prior):
     def at_layer(self, index: int) -> Prior:
         inner = self.original.at_layer(index)
         return inner if self.original.whitening else Rescaled(inner, self.factor)
+
+    def for_images(self, shape: tuple[int, ...]) -> Prior:
+        return Rescaled(self.original.for_images(shape), self.factor)
+
+    @property
+    def is_separable(self) -> bool:
+        return self.original.is_separable
 
     @property
     def whitening(self) -> Whitening | None:

@@ -62,7 +62,7 @@ def _check_residual(problem: Problem, solution: Solution) -> None:
         if solution.prior is not None and model is None:
             solution.flag(_has_other_noise(problem, solution, misfit), Flag.MISMATCH)
 
-    if problem.settings.bands is None:
+    if problem.settings.bands is None and not problem.settings.has_denoiser:
         _check_whiteness(problem, solution, residual / (misfit + leeway).sqrt()[:, None])
 
     failed = solution.has(Flag.FAILED)
@@ -130,6 +130,7 @@ def _check_variance(problem: Problem, solution: Solution) -> None:
     if not knows_noise and settings.model is None:
         used_up = problem.M - p.sum(-1) < 1.5  # under two spare rows
         used_up &= problem.N <= problem.M or problem.M < _LEAST_ROWS  # or the variance tells
+        used_up &= not settings.has_denoiser  # which has no support to count
         solution.flag((noise_share > _ALL_NOISE) | used_up, Flag.UNKNOWN_NOISE)
 
     error = solution.variance.sum(-1)

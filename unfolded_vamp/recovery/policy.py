@@ -10,6 +10,7 @@ from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.bayesian_ridge import BayesianRidge
+from unfolded_vamp.recovery.solvers.denoising_vamp import DenoisingVamp
 from unfolded_vamp.recovery.solvers.em_bg_vamp import EmBgVamp
 from unfolded_vamp.recovery.solvers.em_gm_vamp import EmGmVamp
 from unfolded_vamp.recovery.solvers.error_correction import ErrorCorrection
@@ -48,6 +49,7 @@ POLICY: dict[str, list[tuple[Solver, Flag]]] = {
         (ErrorCorrection(), _UNSOUND | Flag.HIGH_VARIANCE | Flag.UNKNOWN_NOISE),
     ],
     "model": [(LearnedVamp(), Flag.UNSOLVED)],
+    "denoiser": [(DenoisingVamp(), Flag.UNSOLVED)],
 }
 
 
@@ -61,6 +63,8 @@ def kind_of(problem: Problem) -> str:
     settings = problem.settings
     if settings.model is not None:
         return "model"
+    if settings.has_denoiser:
+        return "denoiser"
     if problem.reading is not None:
         return "likelihood"
     return "grouped" if problem.is_grouped and not settings.has_open_prior else "sparse"
@@ -99,6 +103,7 @@ def _is_surely_zero(problem: Problem) -> Tensor:
     """y = 0 shows no noise and no scale, so x = 0 unless both are given."""
     prior = problem.settings.prior
     open_scale = prior is None or (problem.noise_var is None and prior.components is not None)
+    open_scale |= problem.settings.has_denoiser
     return (problem.energies == 0) & (open_scale and problem.settings.model is None)
 
 

@@ -155,7 +155,8 @@ class Scaled:
     def __init__(self, problem: Problem, prior: Prior | None) -> None:
         self.in_own_units = prior is not None
         self.A, relative, gain = problem.A.equalized
-        if problem.settings.basis is not None:  # equalising would undo one variance per subband
+        # Equalising would undo one variance per subband, or per image.
+        if problem.settings.basis is not None or problem.settings.has_denoiser:
             self.A = problem.A.divided(gain.expand(-1, 1, problem.N))
             relative = torch.ones_like(gain)
         self.relative = relative.expand(-1, 1, problem.N)

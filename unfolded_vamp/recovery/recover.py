@@ -1,6 +1,7 @@
 """`recover`: a problem passes once through preprocessing, the policy and the result."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.core.checks import all_finite, check_choice
+from unfolded_vamp.core.checks import all_finite, check_choice, check_image_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
@@ -48,6 +49,7 @@ def recover(
     joint: bool = False,
     bands: Any = None,
     basis: Basis | None = None,
+    shape: Sequence[int] | None = None,
     observed: Any = None,
     intercept: bool = False,
     likelihood: Likelihood | None = None,
@@ -72,6 +74,7 @@ def recover(
         joint: whether the signals of the batch share one support.
         bands: a label for each entry of x. Entries with one label share a prior and a variance.
         basis: a Wavelet or DCT in which x is sparse. It brings its own bands.
+        shape: of the image that x is, for a `PlugAndPlay` prior, where A does not know it.
         observed: False where y is missing, and may be NaN. It broadcasts against y.
         intercept: whether each signal's y has an unknown constant added.
         likelihood: what happens to A x + n, such as `Outliers()` or `Quantized(...)`.
@@ -88,11 +91,14 @@ def recover(
     _check_row_labels(A, y)
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
     settings = Settings(prior, model, nonnegative, joint, max_iter, tol, seed, single)
-    operator = as_operator(A)
+    operator = as_operator(A, None if shape is None else check_image_shape(shape))
+    shape = operator.image_shape if shape is None else tuple(shape)
+    if prior is not None and shape is not None:
+        settings.prior = prior.for_images(shape)
     y, measured = checked_measurements(
         operator.gathered(y), noise_var, observed, intercept, real or nonnegative, likelihood
     )
-    _check_combination(settings, measured, bands is not None)
+    _check_combination(settings, measured, bands is not None, basis is not None)
     with torch.no_grad(), settings.progress_bar(_PATIENCE if progress else None):
         batch = checked_batch(operator, y if tensor is None else y.to(tensor.device), settings)
         if basis is not None:
@@ -193,7 +199,9 @@ def _check_row_labels(A: Any, y: Any) -> None:
         )
 
 
-def _check_combination(settings: Settings, measured: MeasurementModel, has_bands: bool) -> None:
+def _check_combination(
+    settings: Settings, measured: MeasurementModel, has_bands: bool, has_basis: bool
+) -> None:
     prior = settings.prior
     model = settings.model
     grouped = has_bands or settings.joint
@@ -203,8 +211,18 @@ def _check_combination(settings: Settings, measured: MeasurementModel, has_bands
         raise InputError(
             "With bands, joint or a likelihood, a prior is used as it is: give all its parameters."
         )
+    if settings.has_denoiser and (grouped or has_basis or measured.likelihood is not None):
+        raise InputError(
+            "A denoiser acts on the pixels of one image, under Gaussian noise: leave out basis, "
+            "bands, joint and likelihood."
+        )
     if model is None:
         return
+    if not (prior or model.prior).is_separable:
+        raise InputError(
+            "recover iterates a denoiser itself: pass it as prior=, and leave out the model. To "
+            "run a network's layers, call the network."
+        )
     if grouped:
         raise InputError("A model runs as it was trained: leave out either it, or bands and joint.")
     if measured.likelihood not in (None, model.likelihood):

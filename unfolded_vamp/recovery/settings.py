@@ -58,6 +58,10 @@ class Settings:
     def has_open_prior(self) -> bool:
         return self.prior is not None and self.prior.needs_fitting
 
+    @property
+    def has_denoiser(self) -> bool:
+        return self.prior is not None and not self.prior.is_separable
+
     @contextmanager
     def progress_bar(self, delay: float | None) -> Iterator[None]:
         """Show one after so many seconds, or none."""
