@@ -13,8 +13,7 @@ from unfolded_vamp.recovery.solution import Solution
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 
-# As for subbands: imaging operators make the estimates swing, and fine detail looks like noise.
-_SCHEDULE = Schedule(d=0.5, at_rest=0.03)
+_SCHEDULE = Schedule(d=0.5)  # imaging operators are far from random, and make the estimates swing
 
 
 class DenoisingVamp(Solver):

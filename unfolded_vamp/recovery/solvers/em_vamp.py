@@ -28,6 +28,7 @@ _SHRINK = 0.85  # of d per swing: it halves in four iterations
 _GROW = 1.05  # of d otherwise: slower, so that d stays near the largest stable value
 _EM_SHARE = 2 / 3  # of the iterations. EM can creep on for ever, and signals need time to converge
 _STEADY = 0.05  # the change of the posterior variance in an undamped iteration at a fixed point
+_AT_REST = 0.03  # the same, where EM stops. The estimated noise has an error of over 10% anyway
 _PACE = 3.0  # the most that the noise changes in an iteration, so that the estimates can follow
 
 
@@ -40,7 +41,6 @@ class Schedule(NamedTuple):
     e: float = 1.0
     bands: Bands | None = None  # which each have their own average
     quorum: float = 1.0  # the share of signals that must converge
-    at_rest: float = 0.01  # like _STEADY, where EM stops. The noise's own error is over 10%
     haste: float = 1.0  # the power of the noise's EM factor
 
 
@@ -142,7 +142,7 @@ def iterate(
         change = (error / last_error).log_().abs_().div_(d)
         if learning:
             was_quiet = quiet  # one quiet step may be a turning point
-            quiet = float(change.median() if parameters.shared else change.max()) < schedule.at_rest
+            quiet = float(change.median() if parameters.shared else change.max()) < _AT_REST
             learning = not (quiet and was_quiet) and n_iter < _EM_SHARE * max_iter
         if learning:
             parameters.em_update(before.to_linear, step, estimators, d * schedule.haste)

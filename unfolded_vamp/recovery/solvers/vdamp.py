@@ -23,7 +23,7 @@ from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 
 # Imaging operators are far from random, and make the estimates swing: hence the small d. Fine
 # detail looks much like noise, so plain EM would creep on for ever, for less than 0.1 dB.
-_IN_SUBBANDS = Schedule(d=0.5, at_rest=0.03, haste=3)
+_IN_SUBBANDS = Schedule(d=0.5, haste=3)
 _UNMEASURED = 0.02  # of a typical energy. Coarse wavelets stay above it if pixels miss at random
 
 
@@ -43,9 +43,7 @@ class Vdamp(Solver):
 
     def schedule(self, problem: Problem) -> Schedule:
         bands = problem.settings.bands
-        return (
-            Schedule(d=0.7, at_rest=0.03) if bands is None else _IN_SUBBANDS._replace(bands=bands)
-        )
+        return Schedule(d=0.7) if bands is None else _IN_SUBBANDS._replace(bands=bands)
 
     def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
         yield self.iterated(problem, Scaled(problem, problem.settings.prior))
