@@ -45,6 +45,12 @@ def padded(parts: Sequence[Tensor]) -> Tensor:
     return torch.stack([pad(part, (0, longest - part.shape[-1])) for part in parts])
 
 
+def scattered(values: Tensor, places: Tensor, size: int) -> Tensor:
+    """Zeros with `values` at these places of the last axis: the adjoint of `x[..., places]`."""
+    whole = values.new_zeros(*values.shape[:-1], size)
+    return whole.index_copy_(-1, places.to(values.device), values)
+
+
 def widened(x: Tensor) -> Tensor:
     """x in double precision, if its device has that."""
     return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))

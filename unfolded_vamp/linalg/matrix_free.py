@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import cached
+from unfolded_vamp.core.tensors import cached, scattered
 from unfolded_vamp.linalg import probes
 from unfolded_vamp.linalg.iterative import IterativeEstimator
 from unfolded_vamp.linalg.lanczos import Quadrature, lanczos_quadrature
@@ -116,8 +116,7 @@ class Rows(MatrixFree):
         return self.A.forward(x)[..., self.places]
 
     def adjoint(self, y: Tensor) -> Tensor:
-        whole = y.new_zeros(*y.shape[:-1], self.A.shape[0])
-        return self.A.adjoint(whole.index_copy(-1, self.places, y))
+        return self.A.adjoint(scattered(y, self.places, self.A.shape[0]))
 
 
 class RealForm(MatrixFree):

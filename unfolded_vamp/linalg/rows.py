@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import power, scattered
 from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
 from unfolded_vamp.linalg.matrix_free import MatrixFree, Scaled
 from unfolded_vamp.linalg.probes import gaussian, signs
@@ -38,8 +38,7 @@ class RowMap(MatrixFree):
     def adjoint(self, y: Tensor) -> Tensor:
         if self.mirror is not None:
             y = _reflected(torch.nn.functional.pad(y, (1, 0)), self.mirror)
-        whole = y.new_zeros(*y.shape[:-1], self.shape[1])
-        return whole.index_copy_(-1, self.places, y * self.weights)
+        return scattered(y * self.weights, self.places, self.shape[1])
 
 
 class Centring(MatrixFree):

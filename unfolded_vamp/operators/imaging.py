@@ -14,7 +14,7 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_finite
 from unfolded_vamp.core.conversion import as_mask, as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import power, root, widened
+from unfolded_vamp.core.tensors import power, root, scattered, widened
 from unfolded_vamp.linalg.blocks import BlockDiagonal
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
@@ -213,5 +213,4 @@ def _picture_mask(values: Any) -> Tensor:
 
 
 def _scattered(y: Any, places: Tensor, N: int) -> Tensor:
-    y = operand("y", y, len(places), torch.float32)
-    return y.new_zeros(*y.shape[:-1], N).index_copy_(-1, places.to(y.device), y)
+    return scattered(operand("y", y, len(places), torch.float32), places, N)
