@@ -78,6 +78,11 @@ class Problem:
         """In the shape (K, 1, N)."""
         return power(self.A.norms).reshape(-1, 1, self.N)
 
+    @property
+    def x_power(self) -> float:
+        """The mean of |x|² that would give y its power without noise."""
+        return float(self.energies.mean() / self.column_energies.sum(-1).mean())
+
     @cached
     def greedy(self) -> SparseFit | None:
         """A fit that shares nothing with EM, for one matrix that is small enough to be dense."""

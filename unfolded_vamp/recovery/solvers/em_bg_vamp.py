@@ -87,8 +87,7 @@ def fit_shared(problem: Problem, prior: Prior | None) -> SharedFit:
     columns = order[((torch.arange(size) + 0.5) * (S / size)).long()]
     sample = problem.of(columns)
     rho = min(0.5, _FIRST_LOAD * M / problem.N)
-    x_power = float(sample.energies.mean() / sample.column_energies.sum(-1).mean()) or 1.0
-    start = prior or BernoulliGaussian(rho, x_power / rho)
+    start = prior or BernoulliGaussian(rho, (sample.x_power or 1.0) / rho)
     fits_prior = prior is None or prior.needs_fitting
     parameters = Parameters(Scaled(sample, start), start, fits_prior=fits_prior, shared=True)
     solution, point = iterate(sample, parameters, _DAMPED)

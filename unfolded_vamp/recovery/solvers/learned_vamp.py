@@ -55,15 +55,14 @@ class LearnedVamp(Solver):
         model = problem.settings.model.on(problem.y)
         own = given or model.prior
         rescales = given is None and own.whitening is None and model.likelihood is None
-        x_power = float(problem.energies.mean() / problem.column_energies.sum(-1).mean())
-        factor = factor_by_power(own, x_power) if rescales else 1.0
+        factor = factor_by_power(own, problem.x_power) if rescales else 1.0
         solution = None
         if problem.noise_var is not None and not (own.needs_fitting and model.likelihood is None):
             solution = _run(model, problem, problem.noise_var, _rescaled(own, factor))
         if solution is None or (rescales and _mostly_misfits(problem, solution)):
             # A fit that ignores the model keeps the noise right where the data is unlike its prior.
             fit = fit_shared(problem, None)
-            if rescales and x_power:
+            if rescales and problem.x_power:
                 factor = factor_by_risk(own, factor, fit.point.extrinsic, fit.prior)
             prior = _rescaled(own, factor)
             error = fit.solution.variance.sum()
