@@ -57,8 +57,8 @@ class BlockDiagonal(MatrixFree):
 
     @cached
     def equalized(self) -> Equalized:
-        _, scale, gain = self.Phi.equalized
-        matrix = BlockDiagonal(DenseMatrix(self.Phi.entries / (gain * scale)[0]), self.sides)
+        Phi, scale, gain = self.Phi.equalized
+        matrix = BlockDiagonal(DenseMatrix(Phi.to_dense()[0]), self.sides)
         return Equalized(matrix, self.image(scale.expand(1, self.count, -1))[None], gain)
 
 

@@ -265,7 +265,9 @@ class DenseMatrix(Matrix):
         # Other sizes serve individual variances, whose N x N matrices are too many to cache.
         if not self.constant or size not in (1, in_cache):
             return groups
-        return iter(self._groups.setdefault(size, list(groups)))
+        if size not in self._groups:
+            self._groups[size] = list(groups)
+        return iter(self._groups[size])
 
     def some_rows(self, x: Tensor, stride: int) -> Tensor:
         return x @ self.entries[..., ::stride, :].mT

@@ -168,13 +168,12 @@ def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solut
     if measured.likelihood is not None:
         batch.check_reading(measured.likelihood)
 
+    weights = measured.row_weights(y).flatten(0, 1)
     places = []
     parts = []
     for place, original, problem in problems(batch, measured, settings):
         parts.append(policy.solve(problem))
-        restore(
-            parts[-1], original, problem, measured.row_weights(y).flatten(0, 1)[place], measured
-        )
+        restore(parts[-1], original, problem, weights[place], measured)
         places.append(place)
     solution = Solution.joined(parts)
     if not (all_finite(solution.mean) and all_finite(solution.variance)):
