@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
     from unfolded_vamp.priors.denoiser import LearnedDenoiser
     from unfolded_vamp.priors.discrete import Discrete
+    from unfolded_vamp.priors.image_denoiser import ImageDenoiser
     from unfolded_vamp.priors.layered_mixture import LayeredMixture
     from unfolded_vamp.priors.plug_and_play import PlugAndPlay
     from unfolded_vamp.priors.scale_mixture import ScaleMixture
@@ -49,6 +50,7 @@ __all__ = [
     "Convolution",
     "Discrete",
     "Estimate",
+    "ImageDenoiser",
     "InputError",
     "LayeredMixture",
     "LearnedDenoiser",
@@ -97,6 +99,7 @@ _HOMES = {
     "priors.bernoulli_gaussian": ("BernoulliGaussian",),
     "priors.denoiser": ("LearnedDenoiser",),
     "priors.discrete": ("Discrete",),
+    "priors.image_denoiser": ("ImageDenoiser",),
     "priors.layered_mixture": ("LayeredMixture",),
     "priors.plug_and_play": ("PlugAndPlay",),
     "priors.scale_mixture": ("ScaleMixture",),

@@ -32,10 +32,17 @@ class Batch:
     """A and y, checked and brought to one dtype, with y of shape (B, S, M).
 
     Attributes:
+        image_shape: that of x before it is flattened, if it is known.
         stalled: whether a run ended on a linear estimate that its solver left unfinished.
     """
 
-    def __init__(self, A: Any, y: Tensor, is_complex: bool = False) -> None:
+    def __init__(
+        self,
+        A: Any,
+        y: Tensor,
+        is_complex: bool = False,
+        image_shape: tuple[int, ...] | None = None,
+    ) -> None:
         operator = as_operator(A)
         given = y
         y = operator.gathered(y)
@@ -49,6 +56,7 @@ class Batch:
         check_shapes(tuple(operator.shape), tuple((y[:, None] if one_each else y).shape))
         self.shape = y.shape[:-1]
         self.N = operator.shape[-1]
+        self.image_shape = image_shape or operator.image_shape
         check_entries("x", (*self.shape, self.N))
         check_finite("y", y)
         self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)

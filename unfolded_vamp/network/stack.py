@@ -2,13 +2,14 @@
 
 import copy
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
+from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
@@ -21,12 +22,14 @@ from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
+from unfolded_vamp.network.images import ImageEstimators
 from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
 from unfolded_vamp.network.traced import run_traced
 from unfolded_vamp.network.whitened import Whitened
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.image_denoiser import ImageDenoiser
 
 _PAPERS_PAIR = (0.53, 0.64)  # its best d and e for average variances and cNLE
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
@@ -239,7 +242,8 @@ class UnfoldedVAMP(nn.Module):
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Estimate:
         """`forward` without its checks of the result."""
-        y = batch.y.real if batch.A.real_domain else batch.y
+        is_real = batch.A.real_domain or self.prior.is_image_network
+        y = batch.y.real if is_real else batch.y
         shape = (*y.shape[:2], batch.N)
         last = len(self.layers) - 1
         whole = (y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape))
@@ -300,23 +304,43 @@ class UnfoldedVAMP(nn.Module):
         batch: Batch | None = None,
     ) -> Iterator[Step]:
         """The layers, one after another, on one chunk of `batch`."""
-        estimators, whitened = self.pose(A, y, noise_var, unit)
+        shape = None if batch is None else batch.image_shape
+        estimators, result = self.pose(A, y, noise_var, unit, shape)
+        for k, step in enumerate(self.iterate(estimators, d, e)):
+            if result is not None and (all_layers or k == len(self.layers) - 1):
+                step = Step(step.state, result(step.posterior), step.channel, step.to_prior)
+            yield step
+        if batch is not None:
+            batch.stalled |= estimators.linear.stalled
+
+    def iterate(
+        self, estimators: Estimators, d: Sequence[Tensor], e: Sequence[Tensor]
+    ) -> Iterator[Step]:
+        """The layers' steps, in the coordinates of `estimators`."""
         state = State.initial(estimators)
         for k, layer in enumerate(self.layers):
             estimators.prior = self.prior.at_layer(k)
             step = layer(state, estimators, d[k], e[k])
             state = step.state
-            if whitened is not None and (all_layers or k == len(self.layers) - 1):
-                step = Step(state, whitened.about_x(step.posterior), step.channel, step.to_prior)
             yield step
-        if batch is not None:
-            batch.stalled |= estimators.linear.stalled
 
     def pose(
-        self, A: Matrix, y: Tensor, noise_var: Tensor, unit: float | Tensor
-    ) -> tuple[Estimators, Whitened | None]:
-        """The estimators, in the prior's own coordinates if it has such."""
+        self,
+        A: Matrix,
+        y: Tensor,
+        noise_var: Tensor,
+        unit: float | Tensor,
+        image_shape: tuple[int, ...] | None = None,
+    ) -> tuple[Estimators, Callable[[Posterior], Posterior] | None]:
+        """The estimators, and the way from their posterior to that of x, if these differ."""
         likelihood = self.likelihood
+        if self.prior.is_image_network:
+            if likelihood is not None or self.variances != "average":
+                raise InputError("An ImageDenoiser needs average variances, and no likelihood.")
+            if y.is_complex():
+                A, y, noise_var = A.real_form(), stacked(y), noise_var / 2
+            images = ImageEstimators(A, y, noise_var, cast(ImageDenoiser, self.prior), image_shape)
+            return images, images.result
         if A.real_domain:
             if self.prior.is_complex:
                 raise InputError("The operator takes only a real x, and the prior is complex.")
@@ -343,7 +367,7 @@ class UnfoldedVAMP(nn.Module):
             unit=unit,
             likelihood=likelihood,
         )
-        return estimators, whitened
+        return estimators, None if whitened is None else whitened.about_x
 
     def unit(self) -> float:
         """The paper's clipping bounds presume entries near 1. Far from there, they move along."""

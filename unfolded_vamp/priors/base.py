@@ -110,6 +110,11 @@ class Prior(ABC):
         return True
 
     @property
+    def is_image_network(self) -> bool:
+        """Whether it is an `ImageDenoiser`, which sees more of a layer than one belief."""
+        return False
+
+    @property
     def whitening(self) -> Whitening | None:
         """Coordinates for the layers to work in. They tie the prior to the units of its signals."""
         return None

@@ -13,6 +13,7 @@ from unfolded_vamp.priors import (
     bernoulli_gaussian,
     denoiser,
     discrete,
+    image_denoiser,
     layered_mixture,
     scale_mixture,
 )
@@ -31,6 +32,7 @@ BUILT_IN = (
     bernoulli_gaussian,
     denoiser,
     discrete,
+    image_denoiser,
     layered_mixture,
     scale_mixture,
     outliers,

@@ -1,0 +1,172 @@
+"""A prior for images: one small convolutional network, which all layers share."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.checks import check_count, check_image_shape
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.priors.base import Prior
+
+_STRIDE = 4  # of the coarsest level, in pixels
+_CONDITIONS = 3  # a constant, the logarithm of the sampling ratio, and a mask's unevenness
+
+
+class Features(NamedTuple):
+    """What the denoiser hands from layer to layer, at half and at quarter resolution."""
+
+    fine: Tensor
+    coarse: Tensor
+
+
+class ImageDenoiser(Prior, nn.Module):
+    """A U-Net for real images of any size, which takes each colour channel on its own.
+
+    It works at half and quarter resolution, which makes it cheap on a CPU. It has no bias, so it
+    commutes with scaling. It is told no noise level, and measures one around each pixel. All layers
+    share its kernels, and each has its own gains.
+
+    Args:
+        width: the channels at half resolution. Quarter resolution has twice as many.
+        layers: how many layers get gains of their own. Any further ones repeat the last.
+        shape: of one image, (H, W) or (C, H, W), for operators that do not know it.
+    """
+
+    def __init__(
+        self, width: int = 32, layers: int = 10, shape: Sequence[int] | None = None
+    ) -> None:
+        super().__init__()
+        self.width = check_count("width", width, at_most=1024)
+        self.layers = check_count("layers", layers, at_most=MAX_LAYERS)
+        self.shape = None if shape is None else check_image_shape(shape)
+        self.head = GainedConv(4 * 4, width, layers)  # four images, of 2 x 2 pixels each
+        self.encoder = ResidualBlock(width, layers)
+        self.down = GainedConv(width, 2 * width, layers, side=2, stride=2)
+        self.middle = ResidualBlock(2 * width, layers)
+        self.up = GainedConv(2 * width, 4 * width, layers, side=1)
+        self.decoder = ResidualBlock(width, layers)
+        self.tail = GainedConv(width, 4, layers, scale=0.1)  # small, for a stable start
+        self.deviation = GainedConv(width, 4, 1, scale=0.1)
+        # The share of the previous layer's features. It starts well below 1, or they would grow.
+        self.memory = nn.Parameter(torch.full((layers, 3 * width, 1, 1), 0.3))
+
+    @property
+    def is_separable(self) -> bool:
+        return False
+
+    @property
+    def is_image_network(self) -> bool:
+        return True
+
+    def moments(self) -> tuple[float, float]:
+        """Of grey levels from 0 to 1. The layers start from y instead."""
+        return 1 / 2, 1 / 12
+
+    def posterior(self, belief: Belief) -> Posterior:
+        raise InputError(
+            "An ImageDenoiser works only inside the network that it was trained in: pass that "
+            "network as model=, and no prior."
+        )
+
+    def forward(
+        self,
+        estimate: Tensor,
+        step: Tensor,
+        correction: Tensor,
+        previous: Features | None,
+        layer: int,
+        conditions: Tensor,
+    ) -> tuple[Tensor, Features]:
+        """The next extrinsic mean, and the features for the next layer.
+
+        Args:
+            estimate: the last extrinsic mean (B, 1, H, W).
+            step: what the linear estimate adds to it.
+            correction: that step without its bias, so that estimate + correction is x plus noise.
+            previous: the features of the layer before.
+            layer: the index of this one.
+            conditions: 1, and the two numbers that describe the operator.
+        """
+        rows, columns = estimate.shape[-2:]
+        layer = min(layer, self.layers - 1)
+        detail = estimate - _local_mean(estimate)
+        deviation = (_local_mean(correction.square()) + 1e-12).sqrt()
+        channels = torch.cat([detail, step, correction, deviation], 1).to(self.memory.dtype)
+        channels = F.pad(channels, (0, -columns % _STRIDE, 0, -rows % _STRIDE), mode="replicate")
+        channels = F.pixel_unshuffle(channels, 2).contiguous(memory_format=torch.channels_last)
+
+        context = (layer, conditions)
+        of_fine, of_coarse = self.memory[layer].split([self.width, 2 * self.width])
+        fine = self.head(channels, *context)
+        fine = fine if previous is None else fine.addcmul(previous.fine, of_fine)
+        fine = self.encoder(fine, *context)
+        coarse = self.down(fine, *context)
+        coarse = coarse if previous is None else coarse.addcmul(previous.coarse, of_coarse)
+        coarse = self.middle(coarse, *context)
+        fine = self.decoder(fine + F.pixel_shuffle(self.up(coarse, *context), 2), *context)
+        change = F.pixel_shuffle(self.tail(fine, *context), 2)[..., :rows, :columns]
+        return estimate + change, Features(fine, coarse)
+
+    def error_variance(
+        self, features: Features, conditions: Tensor, sides: Sequence[int]
+    ) -> Tensor:
+        """The squared error of each pixel of the output. Its loss leaves the features alone."""
+        squares = self.deviation(features.fine.detach(), 0, conditions).square()
+        variance = F.interpolate(squares.sum(1, keepdim=True), scale_factor=2.0, mode="bilinear")
+        return variance[..., : sides[-2], : sides[-1]]
+
+    def working_copy(self, dtype: torch.dtype, device: torch.device) -> "ImageDenoiser":
+        """In single precision, since double would only make it slower."""
+        return super().working_copy(torch.float32, device)
+
+    def summary(self) -> str:
+        return f"an image denoiser of {sum(part.numel() for part in self.parameters()):,} weights"
+
+
+class GainedConv(nn.Module):
+    """Without a bias. Each input channel has a gain that depends on the layer and the operator."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        layers: int,
+        side: int = 3,
+        stride: int = 1,
+        scale: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.stride = stride
+        self.padding = (side - stride) // 2
+        kernel = torch.randn(outputs, inputs, side, side) * scale / (inputs * side**2) ** 0.5
+        self.kernel = nn.Parameter(kernel)
+        self.gains = nn.Parameter(torch.zeros(layers, inputs, _CONDITIONS))
+
+    def forward(self, images: Tensor, layer: int, conditions: Tensor) -> Tensor:
+        gains = 1 + self.gains[layer] @ conditions.to(self.gains)
+        kernel = self.kernel * gains[:, None, None]
+        return F.conv2d(images, kernel, stride=self.stride, padding=self.padding)
+
+
+class ResidualBlock(nn.Module):
+    def __init__(self, width: int, layers: int) -> None:
+        super().__init__()
+        self.first = GainedConv(width, width, layers, scale=2**0.5)  # He et al., 2015
+        self.second = GainedConv(width, width, layers, scale=0.3)  # near the identity at first
+
+    def forward(self, images: Tensor, layer: int, conditions: Tensor) -> Tensor:
+        hidden = self.first(images, layer, conditions).relu_()
+        return self.second(hidden, layer, conditions).add_(images)
+
+
+def _local_mean(images: Tensor) -> Tensor:
+    """Over about 12 x 12 pixels."""
+    coarse = F.avg_pool2d(images, 4, ceil_mode=True)
+    coarse = F.avg_pool2d(coarse, 3, 1, 1, count_include_pad=False)
+    whole = F.interpolate(coarse, scale_factor=4.0, mode="bilinear")
+    return whole[..., : images.shape[-2], : images.shape[-1]]
