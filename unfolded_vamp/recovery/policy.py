@@ -18,6 +18,7 @@ from unfolded_vamp.recovery.solvers.exhaustive_search import ExhaustiveSearch
 from unfolded_vamp.recovery.solvers.expectation_propagation import ExpectationPropagation
 from unfolded_vamp.recovery.solvers.gibbs import Gibbs
 from unfolded_vamp.recovery.solvers.gvamp import Gvamp
+from unfolded_vamp.recovery.solvers.image_network import ImageNetwork
 from unfolded_vamp.recovery.solvers.learned_vamp import LearnedVamp
 from unfolded_vamp.recovery.solvers.mmv_vamp import MmvVamp
 from unfolded_vamp.recovery.solvers.vdamp import Vdamp
@@ -49,6 +50,7 @@ POLICY: dict[str, list[tuple[Solver, Flag]]] = {
         (ErrorCorrection(), _UNSOUND | Flag.HIGH_VARIANCE | Flag.UNKNOWN_NOISE),
     ],
     "model": [(LearnedVamp(), Flag.UNSOLVED)],
+    "image model": [(ImageNetwork(), Flag.UNSOLVED)],
     "denoiser": [(DenoisingVamp(), Flag.UNSOLVED)],
 }
 
@@ -62,7 +64,7 @@ def kind_of(problem: Problem) -> str:
     """Its part of the table. A prior that is still open needs the solver that fits it."""
     settings = problem.settings
     if settings.model is not None:
-        return "model"
+        return "image model" if settings.has_denoiser else "model"
     if settings.has_denoiser:
         return "denoiser"
     if problem.reading is not None:

@@ -74,7 +74,7 @@ def recover(
         joint: whether the signals of the batch share one support.
         bands: a label for each entry of x. Entries with one label share a prior and a variance.
         basis: a Wavelet or DCT in which x is sparse. It brings its own bands.
-        shape: of the image that x is, for a `PlugAndPlay` prior, where A does not know it.
+        shape: of the image that x is, for a denoiser, where A does not know it.
         observed: False where y is missing, and may be NaN. It broadcasts against y.
         intercept: whether each signal's y has an unknown constant added.
         likelihood: what happens to A x + n, such as `Outliers()` or `Quantized(...)`.
@@ -92,9 +92,11 @@ def recover(
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
     settings = Settings(prior, model, nonnegative, joint, max_iter, tol, seed, single)
     operator = as_operator(A, None if shape is None else check_image_shape(shape))
-    shape = operator.image_shape if shape is None else tuple(shape)
+    settings.image_shape = shape = _image_shape(operator, shape)
     if prior is not None and shape is not None:
         settings.prior = prior.for_images(shape)
+    if model is not None and model.prior.is_image_network:
+        real = True
     y, measured = checked_measurements(
         operator.gathered(y), noise_var, observed, intercept, real or nonnegative, likelihood
     )
@@ -181,6 +183,15 @@ def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solut
     return solution if len(parts) == 1 else solution[torch.cat(places).argsort()]
 
 
+def _image_shape(A: Operator, given: Sequence[int] | None) -> tuple[int, ...] | None:
+    known = A.image_shape
+    if given is None:
+        return known
+    if known is not None and len(known) > 1 and tuple(given)[-2:] != known[-2:]:
+        raise InputError(f"shape={tuple(given)} does not fit A, which measures images of {known}.")
+    return tuple(given)
+
+
 def _check_row_labels(A: Any, y: Any) -> None:
     """Rows are matched by position, which pandas users do not expect where the labels differ."""
     if (
@@ -217,7 +228,11 @@ def _check_combination(
         )
     if model is None:
         return
-    if not (prior or model.prior).is_separable:
+    if model.prior.is_image_network:
+        if prior is not None:
+            raise InputError("This model's denoiser is its prior: leave out prior.")
+        return
+    if settings.has_denoiser:
         raise InputError(
             "recover iterates a denoiser itself: pass it as prior=, and leave out the model. To "
             "run a network's layers, call the network."

@@ -34,6 +34,7 @@ class Settings:
     single: bool = False
     bands: Bands | None = None
     basis: Basis | None = None
+    image_shape: tuple[int, ...] | None = None
     bar: "tqdm | None" = None
 
     def __post_init__(self) -> None:
@@ -60,7 +61,9 @@ class Settings:
 
     @property
     def has_denoiser(self) -> bool:
-        return self.prior is not None and not self.prior.is_separable
+        """Whether the prior acts on whole images, so that checks of a support do not apply."""
+        prior = self.prior or (None if self.model is None else self.model.prior)
+        return prior is not None and not prior.is_separable
 
     @contextmanager
     def progress_bar(self, delay: float | None) -> Iterator[None]:

@@ -38,11 +38,14 @@ class Flag(IntFlag):
     REFUTED = auto()  # by a greedy fit that leaves far less noise
     UNFAMILIAR = auto()
     OTHER_MATRIX = auto()
+    OTHER_OPERATOR = auto()
+    DIVERGED = auto()
     UNSOLVED = auto()
 
     # A posterior whose variances may be too small, and none at all.
     APPROXIMATE = COHERENT | FEW_ROWS | UNMIXED | MISMATCH
-    FAILED = NO_FIXED_POINT | MISFIT | REFUTED | UNFAMILIAR | OTHER_MATRIX | UNSOLVED
+    UNTRAINED = UNFAMILIAR | OTHER_MATRIX | OTHER_OPERATOR
+    FAILED = NO_FIXED_POINT | DIVERGED | MISFIT | REFUTED | UNTRAINED | UNSOLVED
 
 
 @dataclass

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-4  # of the power of y: a noise that no network feels
 
 
 def check_model(model: UnfoldedVAMP, shape: Sequence[int]) -> None:
-    if model.trained_shape not in (None, tuple(shape)):
+    if model.trained_shape not in (None, tuple(shape)) and model.prior.is_separable:
         raise InputError(
             f"The model was trained on a matrix of shape {model.trained_shape}, and A has the "
             f"shape {tuple(shape)}: train on this matrix, or leave the model out."

@@ -1,0 +1,117 @@
+"""A network with an `ImageDenoiser`, with an estimate of the noise and checks of its own."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.tensors import energy, inner, power
+from unfolded_vamp.linalg.circulant import Circulant, filtered
+from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.network.images import ImageEstimators
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.recovery.problem import Problem
+from unfolded_vamp.recovery.solution import Flag, Solution
+from unfolded_vamp.recovery.solvers.base import Solver
+
+_FIRST_NOISE = 1e-4  # of the power of y: 40 dB, which keeps an ill-conditioned A from blowing up
+_MISJUDGED = 0.3  # of the residual. A noise that is off by less hardly changes the layers
+_SPARE_ROWS = 100  # beyond the rank of A, which give the noise to 15%
+_WINDOW = 24  # pixels on a side, whose residual has some 30 to 300 degrees of freedom
+_FLATTEST = 0.15  # of the windows, where a photograph has so little detail that the noise shows
+_REBOUND = 2.0  # times the least residual of any layer: the last one has then run away
+_RUNAWAY = 10.0  # times the power of x that y shows
+_UNEVEN = 2.5  # the factor by which smooth and rough images may be measured better or worse
+
+
+class ImageNetwork(Solver):
+    """The layers see no noise level, so one pass mostly serves to estimate it too."""
+
+    name = "model"
+
+    def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
+        assert problem.settings.model is not None
+        model = problem.settings.model.on(problem.y)
+        noise_var = problem.noise_var
+        if noise_var is None:
+            noise_var = _FIRST_NOISE * energy(problem.y) / problem.M
+        images, posterior, residuals = _run(model, problem, noise_var)
+        if problem.noise_var is None:
+            estimated = _estimated_noise(images)
+            noise_var = estimated * images.size**2
+            if (
+                problem.M * (estimated - images.noise_var).abs() > _MISJUDGED * residuals[-1]
+            ).any():
+                images, posterior, residuals = _run(model, problem, noise_var)
+            else:
+                images.assume_noise(estimated)
+
+        solution = Solution.of(problem, images.result(posterior), noise_var, len(model.layers))
+        solution.prior = problem.settings.model.prior
+        solution.flag(
+            solution.mean.square().mean(-1) > _RUNAWAY * images.size.flatten() ** 2, Flag.DIVERGED
+        )
+        solution.flag(images.linear.stalled, Flag.NO_FIXED_POINT)
+        if model.trained_shape is None:  # or it was trained on the user's own operator
+            # The last step makes any estimate fit y, so it is the denoiser's residual that tells.
+            bound = _REBOUND * residuals.amin(0) + 1e-6 * images.gain
+            solution.flag(~(residuals[-1] <= bound).flatten(), Flag.DIVERGED)
+            solution.flag(not _is_familiar(images), Flag.OTHER_OPERATOR)
+        yield solution
+
+
+def _run(
+    model: UnfoldedVAMP, problem: Problem, noise_var: Tensor
+) -> tuple[ImageEstimators, Posterior, Tensor]:
+    """The estimators as the layers leave them, the last posterior, and each layer's residual."""
+    images, _ = model.pose(problem.A, problem.y, noise_var, 1.0, problem.settings.image_shape)
+    assert isinstance(images, ImageEstimators)
+    residuals = [energy(images.y - images.A.forward(images.initial_belief().mean))]
+    d, e = (part.to(noise_var).unbind() for part in (model.d, model.e))
+    for step in model.iterate(images, d, e):
+        posterior = step.posterior
+        residuals.append(energy(images.y - images.A.forward(images.extrinsic.mean)))
+    return images, posterior, torch.stack(residuals)
+
+
+def _estimated_noise(images: ImageEstimators) -> Tensor:
+    """From what no real image could explain, or else from the residual in flat regions."""
+    A = images.A
+    M, N = A.shape[-2:]
+    residual = images.y - A.forward(images.extrinsic.mean)
+    spare = M - (int(A.w.count_nonzero()) if isinstance(A, Circulant) else N)
+    if spare >= _SPARE_ROWS:
+        return energy(residual - A.forward(_least_squares(images, residual))) / spare
+    # Noise of unit variance goes the same way, and so calibrates the statistic.
+    noise = gaussian(1, M, residual.dtype, residual.device)
+    both = _least_squares(images, torch.cat([residual, noise], 1))
+    window = [min(_WINDOW, side) for side in images.sides]
+    local = F.avg_pool2d(power(both).view(both.shape[1], -1, *images.sides), window).flatten(1)
+    levels = local.quantile(_FLATTEST, 1).view(1, -1, 1)
+    return levels[:, :-1] / levels[:, -1:].clamp_min(torch.finfo(levels.dtype).tiny)
+
+
+def _least_squares(images: ImageEstimators, y: Tensor) -> Tensor:
+    """A⁺ y, regularised 40 dB below the mean eigenvalue of Aᵀ A."""
+    zero = Belief(y.new_zeros(*y.shape[:2], images.N), y.new_ones(*y.shape[:2], 1))
+    return images.A.estimator(y, True)(zero, _FIRST_NOISE * images.gain / images.N).mean
+
+
+def _is_familiar(images: ImageEstimators) -> bool:
+    """Whether A is a Fourier mask that favours low frequencies, or acts like a random matrix."""
+    A = images.A
+    if isinstance(A, Circulant):
+        assert images.density is not None
+        # In the real form, a frequency whose mirror image is not measured counts half.
+        is_mask = (A.w[A.w > 0] > 0.49 * A.w.max()).all()
+        return bool(is_mask and A.w[0, 0] > 0 and images.density[0, 0] >= 0.5)
+    if (power(A.norms) < 0.1 * images.gain / images.N).any():  # as with missing pixels
+        return False
+    rough = gaussian(1, images.N, images.y.dtype, images.y.device).view(-1, *images.sides)
+    u, v = torch.meshgrid([torch.fft.fftfreq(side) for side in images.sides], indexing="ij")
+    smooth = filtered(rough, (u.hypot(v) < 1 / 16).to(rough))
+    probes = torch.stack([rough, smooth]).view(1, 2, -1)
+    shares = inner(probes, _least_squares(images, A.forward(probes))) / energy(probes)
+    return bool(((shares / images.ratio).log().abs() < torch.tensor(_UNEVEN).log()).all())
