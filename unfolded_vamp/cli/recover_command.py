@@ -12,6 +12,7 @@ import numpy as np
 
 from unfolded_vamp.cli.recover_inputs import Inputs, read_beside_y, read_inputs
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files import images
 from unfolded_vamp.files.arrays import WRITABLE, ArrayFile, locate_file, write_arrays
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.likelihoods.outliers import Outliers
@@ -29,7 +30,7 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(given: argparse.Namespace) -> None:
-    output = _target(given, given.output, WRITABLE)
+    output = _target(given, given.output, (*WRITABLE, *images.WRITABLE))
     picture = _target(given, given.plot, _PICTURES)
     prior = _prior(given)
     model = load_checkpoint(locate(given.model)) if given.model else None
@@ -44,7 +45,13 @@ def run(given: argparse.Namespace) -> None:
     if output and output.suffix.lower() == ".csv" and y.signals.ndim > 2:
         raise InputError("A CSV file cannot hold a batch of matrices' signals: use .npy or .mat.")
 
+    as_image = output is not None and output.suffix.lower() in images.WRITABLE
+    if output and as_image:
+        images.check_writable_image(output, given.shape, math.prod(y.signals.shape[:-1]))
+
     options = _options(given, inputs)
+    if model is not None and not model.prior.is_separable:
+        options["shape"] = given.shape
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         result = recover(A, y.signals, prior=prior, model=model, **options)
@@ -53,7 +60,10 @@ def run(given: argparse.Namespace) -> None:
     print(_summary(A, result, truth, given))
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
-    if output:
+    if output and as_image:
+        white = images.write_image(output, result.x.reshape(-1, *given.shape))
+        print(f"wrote       {output}, with 0 as black and {white:g} as white")
+    elif output:
         write_arrays(output, _arrays(result, y.in_columns, inputs.order), y.in_columns)
         print(f"wrote       {output}")
     if picture:
@@ -155,6 +165,8 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
         f"method      {result.method}, in up to {result.n_iter} iterations",
         f"converged   {np.sum(result.converged)} of {count}",
     ]
+    if not prior.is_separable:  # an image has no support
+        del lines[2]
     if result.names is not None and count == 1:
         chosen = np.flatnonzero(result.support_probability.ravel() > 0.5)
         listed = ", ".join(result.names[k] for k in chosen[:12]) + ", …" * (len(chosen) > 12)
@@ -170,6 +182,10 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
             ratio = float(np.mean(error[energy > 0] / energy[energy > 0]))
             decibels = 10 * math.log10(ratio) if ratio else -math.inf
             lines.append(f"error       {decibels:.2f} dB against the true x (NMSE {ratio / N:.4g})")
+        if len(given.shape or ()) == 2 and error.any():
+            white = images.white_level(truth)
+            psnr = 10 * math.log10(white**2 * N / error.mean())
+            lines.append(f"PSNR        {psnr:.2f} dB, with {white:g} as white")
     return "\n".join(lines)
 
 

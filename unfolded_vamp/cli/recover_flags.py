@@ -14,6 +14,7 @@ examples:
   unfolded-vamp recover table.xlsx:Sheet2 --y-columns yield --intercept -o x.csv
   unfolded-vamp recover data.npz:Psi data.npz:samples -o x.npz --alphabet=-1,0,1
   unfolded-vamp recover A.npy y.npy --basis db2 --shape 64x64 --plot picture.png
+  unfolded-vamp recover Phi.npy y.npy --model images --shape 264 264 --blocks -o x.png
   unfolded-vamp recover A.npy y.npy -o x.npy --model outputs/my-run/checkpoints/best.ckpt
 """
 
@@ -69,7 +70,7 @@ def _parser() -> _Parser:
     add = parser.add_argument
     add("A", help="the matrix, or a file with both A and y")
     add("y", nargs="?", help="one or many signals, in rows or in columns")
-    add("-o", "--output", help=".npy or .csv for x; .npz or .mat for its uncertainty too")
+    add("-o", "--output", help=".npy, .csv or .png for x; .npz or .mat with its uncertainty")
     add("--overwrite", action="store_true", help="replace output files that exist")
     add("--truth", metavar="FILE", help="the true x, to score against")
     add("--plot", metavar="FILE", help="draw the estimate and its uncertainty: .png, .pdf or .svg")
@@ -77,7 +78,7 @@ def _parser() -> _Parser:
     add("--rho", type=float, help="the share of non-zeros, if you know it and --variance")
     add("--variance", type=float, help="the variance of the non-zeros, with --rho")
     add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
-    add("--model", metavar="CKPT", help="a trained network: a checkpoint, paper, fast or anytime")
+    add("--model", metavar="CKPT", help="a checkpoint, or paper, fast, anytime or images")
     add("--nonnegative", action="store_true", help="x is known to be real and not negative")
     add("--real", action="store_true", help="x is known to be real, although A is complex")
     add("--joint", action="store_true", help="all signals share one support")

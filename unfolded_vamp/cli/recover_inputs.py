@@ -2,11 +2,13 @@
 
 import argparse
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files import images
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, orient
@@ -139,6 +141,9 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
         return
     N = inputs.A.shape[-1]
     shape = (*inputs.y.signals.shape[:-1], N)
+    if given.truth and Path(given.truth).suffix.lower() in images.READABLE:
+        inputs.truth = _true_image(Path(given.truth).expanduser(), given.shape, inputs)
+        return
     options = _options(given, "x")
     file = ArrayFile(given.truth, options) if given.truth else second.again(options)
     source = file.open(_X_NAMES)
@@ -160,6 +165,22 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
         raise InputError(
             f"The true x in {file.path} has the shape {truth.shape}, and needs {shape}."
         )
+
+
+def _true_image(path: Path, sides: tuple[int, ...] | None, inputs: Inputs) -> np.ndarray:
+    """In whichever range, from 0 to 1, 255 or 65,535, gives y its size."""
+    y = inputs.y.signals
+    image = images.read_image(path)
+    image = images.grey_levels(image)[None] if y[..., 0].size == 1 else image
+    if image.shape != (y[..., 0].size, *(sides or ())):
+        raise InputError(
+            f"The true image {path} has the shape {image.shape} (channels, rows, columns): give "
+            "the same --shape, and a signal for each channel."
+        )
+    x = image.reshape(len(image), -1).astype(float)
+    factor = np.linalg.norm(np.nan_to_num(y)) / (np.linalg.norm(inputs.A @ x.T) or 1)
+    white = min(images.RANGES, key=lambda each: abs(np.log(each / (factor or 1))))
+    return white * x.reshape(*y.shape[:-1], -1)
 
 
 def _builds_operator(given: argparse.Namespace) -> bool:
