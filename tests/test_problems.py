@@ -3,9 +3,10 @@ import torch
 import yaml
 
 from tests.helpers import ROOT, flat
+from unfolded_vamp.problems.random import stream_generator
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.settings import DataSettings
-from unfolded_vamp.problems.source import ProblemSource, _generator
+from unfolded_vamp.problems.source import ProblemSource
 
 SMALL = DataSettings(N=20, M=10, s=2)
 
@@ -41,7 +42,9 @@ def test_a_batch_follows_from_seed_stream_index_and_rank():
 
 
 def test_generators_are_uniform_and_unrelated():
-    draws = torch.stack([torch.rand(1000, generator=_generator(0, "train", k)) for k in range(100)])
+    draws = torch.stack(
+        [torch.rand(1000, generator=stream_generator(0, "train", k)) for k in range(100)]
+    )
     assert draws.mean() == pytest.approx(0.5, abs=0.005)
     assert (torch.corrcoef(draws) - torch.eye(100)).abs().max() < 0.17
 

@@ -107,7 +107,8 @@ class Config:
                         changes[key] = value[key] | change
                 if not trusted:
                     _check_targets(kept, section)
-                base = {} if section == "study" else own  # keys that came later keep their defaults
+                # Keys that came later keep their defaults, unless they belong to another task.
+                base = {} if section == "study" or own.get("task") != value.get("task") else own
                 value = base | value | changes
             self.values[section] = value
         self._settle_noise()
@@ -135,7 +136,7 @@ class Config:
         """The two ways to give the noise exclude each other, so setting one clears the other."""
         data = self["data"]
         given = [key for key in _NOISE if f"data.{key}" in self.touched]
-        if len(given) == 1 and data[given[0]] is not None:
+        if "task" not in data and len(given) == 1 and data[given[0]] is not None:
             data.update({key: None for key in _NOISE if key not in given})
 
 

@@ -23,6 +23,7 @@ from torch import Tensor, nn
 from unfolded_vamp.cli.config import PLACE_KEYS, Config, build, function_named, instantiated
 from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config, whereabouts
 from unfolded_vamp.cli.parts import (
+    Source,
     build_source,
     new_network,
     own_arrays,
@@ -31,20 +32,23 @@ from unfolded_vamp.cli.parts import (
 )
 from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.evaluation.contenders import with_pair
+from unfolded_vamp.evaluation.contenders import Pair, with_pair
 from unfolded_vamp.evaluation.report import write_report
 from unfolded_vamp.evaluation.rows import Row
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings, Study
 from unfolded_vamp.evaluation.table import Table
+from unfolded_vamp.evaluation.tasks import TaskEvaluation, evaluation_of
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.problems.source import ProblemSource
+from unfolded_vamp.problems.task import Task
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_bytes, write_json
 from unfolded_vamp.storage.description import build_network, describe_network, trained_matrix
 from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
+from unfolded_vamp.training.data import DrawnData, TaskDataModule
 from unfolded_vamp.training.fit import build_trainer, check_trainer, fit, listed, quieten_lightning
 from unfolded_vamp.training.losses import check_loss
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
@@ -58,7 +62,7 @@ _RECIPE = ("max_steps", "val_check_interval", "gradient_clip_val")  # the keys t
 class Run:
     """A job under way. Only the first process holds the folder."""
 
-    evaluation: Evaluation
+    runner: Runner = field(default_factory=Runner)
     path: Path = field(default_factory=Path)
     folder: RunFolder | None = None
     repeats: bool = False  # whether the folder holds this very job, unfinished
@@ -81,45 +85,39 @@ def train(composed: DictConfig) -> float | None:
     check_choice("training.learn_matrix", learns := training.pop("learn_matrix"), (False, True))
     settings = build(TrainingSettings, "training", training)
     arrays = own_arrays(source)
+    A = None
     if learns:
+        if isinstance(source, Task):
+            raise InputError(f"data={source.name} draws its operators: leave out learn_matrix.")
+        A = nn.Parameter(source.fixed_matrix().clone())
         source = source.with_matrix(source.fixed_matrix())
-    batch_size, held_out = settings.sizes(source.data, network.variances)
-    data = ProblemDataModule(
-        source=source,
-        batch_size=batch_size,
-        matrices=settings.matrices,
-        steps_per_epoch=None,
-        held_out=held_out,
-    )
+    data = _data_module(source, settings, network)
+    evaluation = evaluation_of(source, network, _sizes(config))
     arguments = config["trainer"]
     if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
         arguments["val_check_interval"] = min(arguments["val_check_interval"], batches)
 
-    with _started(config, Evaluation(source, network, _sizes(config)), arrays) as run:
+    with _started(config, arrays) as run:
         last = run.path / "checkpoints" / "last.ckpt"
         if run.repeats and last.exists():
             resume = last
-        pair = run.evaluation.fixed_pair(network)
-        auto = {
-            key: value
-            for key, value in zip("de", pair, strict=True)
-            if config["model"][key] == "auto"
-        }
-        network = build_network(
-            describe_network(network) | auto, network.prior, own_layers(network)
-        )
-        A = nn.Parameter(source.fixed_matrix().clone()) if learns else None
+        baseline = None
+        if isinstance(evaluation, Evaluation):
+            pair = replace(evaluation, runner=run.runner).fixed_pair(network)
+            network = _started_from(pair, network, config)
+            baseline = with_pair(network, pair)
         module = VAMPModule(network, A, loss=loss, **asdict(settings))
-        module.add_rival("baseline", with_pair(network, pair))
+        if baseline is not None:
+            module.add_rival("baseline", baseline)
         module.record = {"command": config.command_line, "config": config.values}
         module.record["arrays"] = arrays
         best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
         prior = with_trained_state(network.prior, best["prior"])
         network = build_network(best, prior, own_layers(network))
-        if network.trained_matrix is not None:
+        if network.trained_matrix is not None and isinstance(source, ProblemSource):
             source = source.with_matrix(network.trained_matrix)
-        run.evaluation = replace(run.evaluation, source=source, network=network)
-        _conclude(Table(), run, config, {"training": facts})
+        evaluation = evaluation_of(source, network, _sizes(config))
+        _conclude(Table(), evaluation, run, config, {"training": facts})
     return facts["best_validation_nmse"]
 
 
@@ -132,7 +130,8 @@ def evaluate(composed: DictConfig) -> float | None:
         if "study" not in resumed:
             raise InputError(f"{resume} is not the folder of an evaluation: give its output_dir.")
         config.inherit(resumed, config.values.keys() - PLACE_KEYS)
-    path = checkpoint.locate(str(config["ckpt"] or "paper"))
+    name = str(config["ckpt"] or config["data"].get("task", "paper"))
+    path = checkpoint.locate(name)
     record = checkpoint.read_record(path)
     if resumed:
         config.fix_model()
@@ -141,17 +140,39 @@ def evaluate(composed: DictConfig) -> float | None:
     source = stored_source(config, record)
     network = stored_network(config, source, record, path)
     study = instantiated(config["study"])
-    evaluation = Evaluation(source, network, _sizes(config), chosen=config["ckpt"] is not None)
-    with _started(config, evaluation, own_arrays(source)) as run:
-        rows = _conclude(study, run, config, {"ckpt": config["ckpt"] or "paper"})
-    scores = [row["nmse"] for row in rows if row["name"] == "learned"]
+    evaluation = evaluation_of(source, network, _sizes(config), config["ckpt"] is not None)
+    if isinstance(source, Task) and not isinstance(study, Table):
+        raise InputError(f"data={source.name} has one evaluation: leave out experiment.")
+    with _started(config, own_arrays(source)) as run:
+        rows = _conclude(study, evaluation, run, config, {"ckpt": name})
+    scores = [row.get("nmse") for row in rows if row["name"] == "learned"]
     return scores[0] if len(scores) == 1 else None
 
 
-def _starting_point(config: Config) -> tuple[ProblemSource, UnfoldedVAMP]:
+def _data_module(source: Source, settings: TrainingSettings, network: UnfoldedVAMP) -> DrawnData:
+    if isinstance(source, Task):
+        return TaskDataModule(source, settings.signals, settings.validation_problems)
+    batch_size, held_out = settings.sizes(source.data, network.variances)
+    return ProblemDataModule(
+        source=source,
+        batch_size=batch_size,
+        matrices=settings.matrices,
+        steps_per_epoch=None,
+        held_out=held_out,
+    )
+
+
+def _started_from(pair: Pair, network: UnfoldedVAMP, config: Config) -> UnfoldedVAMP:
+    """The network with this d and e, where the config says "auto"."""
+    values = zip("de", pair, strict=True)
+    auto = {key: value for key, value in values if config["model"][key] == "auto"}
+    return build_network(describe_network(network) | auto, network.prior, own_layers(network))
+
+
+def _starting_point(config: Config) -> tuple[Source, UnfoldedVAMP]:
     """A new network, or the one that `ckpt` names, with its data and recipe as defaults."""
     if config["ckpt"] is None:
-        source = build_source(config, {})
+        source = build_source(config)
         return source, new_network(config, source)
     path = checkpoint.locate(str(config["ckpt"]))
     record = checkpoint.read_record(path)
@@ -162,7 +183,7 @@ def _starting_point(config: Config) -> tuple[ProblemSource, UnfoldedVAMP]:
     return source, stored_network(config, source, record, path)
 
 
-def _resumed(config: Config, resume: Path) -> tuple[ProblemSource, UnfoldedVAMP]:
+def _resumed(config: Config, resume: Path) -> tuple[Source, UnfoldedVAMP]:
     """The network as the resumed run built it. Lightning then loads its weights."""
     record = checkpoint.read_checkpoint(resume)[checkpoint.KEY]
     if not record["config"]:
@@ -170,7 +191,7 @@ def _resumed(config: Config, resume: Path) -> tuple[ProblemSource, UnfoldedVAMP]
             f"{resume} holds a network but no run: pass it as ckpt=, to go on from it."
         )
     config.inherit(record["config"], config.values.keys() - PLACE_KEYS)
-    source = build_source(config, record["arrays"])
+    source = build_source(config, record)
     network = new_network(config, source)
     _check_continues(config, record)
     if config["ckpt"] is not None and not config.sets("model.prior"):  # no config built that prior
@@ -179,7 +200,7 @@ def _resumed(config: Config, resume: Path) -> tuple[ProblemSource, UnfoldedVAMP]
 
 
 def _fit(
-    config: Config, run: Run, module: VAMPModule, data: ProblemDataModule, resume: Path | None
+    config: Config, run: Run, module: VAMPModule, data: DrawnData, resume: Path | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Train. Returns the description of the best network, and the facts of the run."""
     arguments = instantiated(config["trainer"])
@@ -232,7 +253,7 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
     """Only a run of the same network on the same problem has a best score worth remembering."""
     for section in ("model", "data"):
         for key, value in record["config"][section].items():
-            moved = key in ("matrix", "signals") and value is not None
+            moved = key in ("matrix", "signals", "folder") and value is not None
             if not moved and config[section].get(key) != value:
                 raise InputError(
                     f"The checkpoint has {section}.{key}={value}, not {config[section].get(key)}: "
@@ -241,7 +262,7 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _started(config: Config, evaluation: Evaluation, arrays: dict[str, Tensor]) -> Iterator[Run]:
+def _started(config: Config, arrays: dict[str, Tensor]) -> Iterator[Run]:
     """Take the folder, start the other processes if there are any, and give them their runner."""
     quieten_lightning()
     arguments = instantiated(config["trainer"])
@@ -254,7 +275,7 @@ def _started(config: Config, evaluation: Evaluation, arrays: dict[str, Tensor]) 
     if config.in_sweep and processes > 1:
         raise InputError("A sweep cannot use DDP: run one process per job, or run DDP without -m.")
     with ExitStack() as held:
-        run = Run(evaluation)
+        run = Run()
         if fabric.strategy.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0":
             run.folder, run.repeats = claim(config, partial(_has_data_of, arrays))
             run.path = held.enter_context(run.folder).path
@@ -264,10 +285,9 @@ def _started(config: Config, evaluation: Evaluation, arrays: dict[str, Tensor]) 
             torch.set_num_threads(threads)
             run.path, run.repeats = fabric.broadcast((run.path, run.repeats))
         threads = torch.get_num_threads() if fabric.device.type == "cpu" else 1
-        runner = Runner(
+        run.runner = Runner(
             run.path / "scores", fabric.device, threads, arguments["enable_progress_bar"]
         )
-        run.evaluation = replace(evaluation, runner=runner)
         yield run
 
 
@@ -278,16 +298,25 @@ def _has_data_of(ours: dict[str, Tensor], folder: Path) -> bool:
     return ours.keys() == theirs.keys() and all(ours[key].equal(theirs[key]) for key in ours)
 
 
-def _conclude(study: Study, run: Run, config: Config, facts: dict[str, Any]) -> list[Row]:
-    report = study.run(run.evaluation)
-    if run.evaluation.runner.rank == 0:
+def _conclude(
+    study: Study,
+    evaluation: Evaluation | TaskEvaluation,
+    run: Run,
+    config: Config,
+    facts: dict[str, Any],
+) -> list[Row]:
+    if isinstance(evaluation, Evaluation):
+        report = study.run(replace(evaluation, runner=run.runner))
+    else:
+        report = evaluation.report(run.runner)
+    if run.runner.rank == 0:
         facts = {
             "command": config.command_line,
             "seed": config["seed"],
             "data": config["data"],
         } | facts
         print(f"\n{report.text}\n")
-        write_report(run.path, report, facts | {"stream": run.evaluation.settings.stream})
+        write_report(run.path, report, facts | {"stream": evaluation.settings.stream})
         print(f"Results are in {run.path}")
         if report.verdict:
             print(report.verdict)

@@ -5,10 +5,12 @@ import os
 import re
 import sys
 from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import hydra
+import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig
@@ -23,7 +25,7 @@ from unfolded_vamp.evaluation.rows import Row
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-PATH_KEYS = ("output_dir", "ckpt", "resume", "data.matrix", "data.signals", REPEAT)
+PATH_KEYS = ("output_dir", "ckpt", "resume", "data.matrix", "data.signals", "data.folder", REPEAT)
 _FLAGS = ("help", "hydra-help", "multirun", "cfg", "resolve", "package", "info", "config-dir")
 
 
@@ -151,6 +153,8 @@ def _as_override(argument: str, sweep: bool) -> str:
         ("trainer.", "model.prior.", "model.own_layer.", "training.loss.", "data.likelihood.")
     ):
         return f"++{argument}"
+    if key in _task_keys():  # for a task that comes from a checkpoint, and not from data=
+        return _as_override(f"++{argument}", sweep)
     if key.lstrip("+") not in PATH_KEYS or not equals or value == "null":
         return argument
     if not value:
@@ -160,6 +164,12 @@ def _as_override(argument: str, sweep: bool) -> str:
     several = sweep and key != "output_dir" and not Path(value).expanduser().exists()
     paths = [path.replace("${", r"\${") for path in (value.split(",") if several else [value])]
     return f"{key}=" + ",".join(QuotedString(path, Quote.single).with_quotes() for path in paths)
+
+
+@cache
+def _task_keys() -> set[str]:
+    groups = [yaml.safe_load(path.read_bytes()) for path in (CONF / "data").glob("*.yaml")]
+    return {f"data.{key}" for group in groups if "task" in group for key in group}
 
 
 def _refuse_ddp(given: dict[str, str]) -> None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.cli.config import Config, build, instantiated
+from unfolded_vamp.cli.tasks import build_task
 from unfolded_vamp.core.checks import check_choice, check_count, check_keys
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
@@ -21,15 +22,20 @@ from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.problems.source import ProblemSource
+from unfolded_vamp.problems.task import Task
 from unfolded_vamp.recovery.solvers.learned_vamp import check_model
 from unfolded_vamp.storage.checkpoint import stored_prior
 from unfolded_vamp.storage.description import build_network, structure, trained_matrix
 
+Source = ProblemSource | Task
 DIGITS = "scikit-learn:digits"  # in place of a file of signals
 
 
-def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
-    """The configured problem. A checkpoint's `stored` arrays stand in for their files."""
+def build_source(config: Config, record: dict[str, Any] | None = None) -> Source:
+    """The configured problem. The arrays in a checkpoint's `record` stand in for their files."""
+    if "task" in config["data"]:
+        return build_task(config, record["config"].get("data", {}) if record else {})
+    stored = record["arrays"] if record else {}
     data = dict(config["data"])
     given = {key: data.pop(key) for key in ("matrix", "signals")}
     signals_in = data.pop("signals_in")
@@ -72,9 +78,11 @@ def build_source(config: Config, stored: dict[str, Tensor]) -> ProblemSource:
     return ProblemSource(settings, config["seed"], arrays.get("matrix"), arrays.get("signals"))
 
 
-def stored_source(config: Config, record: dict[str, Any]) -> ProblemSource:
+def stored_source(config: Config, record: dict[str, Any]) -> Source:
     """The problem for a stored network. A matrix that was learned with it is the default."""
-    source = build_source(config, record["arrays"])
+    source = build_source(config, record)
+    if isinstance(source, Task):
+        return source
     matrix = trained_matrix(record["network"])
     other = any(config.sets(f"data.{key}") for key in ("matrix", "matrix_seed", "M", "N"))
     if matrix is None or other or matrix.shape != (source.data.M, source.data.N):
@@ -82,11 +90,14 @@ def stored_source(config: Config, record: dict[str, Any]) -> ProblemSource:
     return source.with_matrix(matrix)
 
 
-def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:
+def new_network(config: Config, source: Source) -> UnfoldedVAMP:
     """The configured network. Where d or e is "auto", it is 1 for now."""
     model = _model(config, source)
     model["prior"] = copy.deepcopy(model["prior"])  # training it must not change the data
     model.update({key: 1.0 for key in "de" if model[key] == "auto"})
+    if isinstance(source, Task):
+        source.check_prior(model["prior"])
+        return UnfoldedVAMP(**model)
     network = UnfoldedVAMP(**model, likelihood=source.data.likelihood)
     if source.own_matrix is not None:
         network.trained_shape = (source.data.M, source.data.N)
@@ -94,7 +105,7 @@ def new_network(config: Config, source: ProblemSource) -> UnfoldedVAMP:
 
 
 def stored_network(
-    config: Config, source: ProblemSource, record: dict[str, Any], path: Path
+    config: Config, source: Source, record: dict[str, Any], path: Path
 ) -> UnfoldedVAMP:
     """The network in the record of a checkpoint, with the command line's model keys on top."""
     description = record["network"]
@@ -115,21 +126,26 @@ def stored_network(
             "model.d and model.e too, or train a network of that depth."
         )
     network = build_network(description | changes, prior, own)
-    network.likelihood = source.data.likelihood
     if config.command == "train":  # it is about to be trained on other data
         network.trained_shape = None
-    check_model(network, (source.data.M, source.data.N))
+    if isinstance(source, Task):
+        source.check_prior(network.prior)
+    else:
+        network.likelihood = source.data.likelihood
+        check_model(network, (source.data.M, source.data.N))
     config["model"].update(structure(network), d=network.d.tolist(), e=network.e.tolist())
     return network
 
 
-def own_arrays(source: ProblemSource) -> dict[str, Tensor]:
+def own_arrays(source: Source) -> dict[str, Tensor]:
     """What a checkpoint must hold of the user's files."""
+    if isinstance(source, Task):
+        return {}
     arrays = {"matrix": source.own_matrix, "signals": source.examples}
     return {key: array for key, array in arrays.items() if array is not None}
 
 
-def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
+def _model(config: Config, source: Source) -> dict[str, Any]:
     if "likelihood" in config["model"]:
         raise InputError("The network takes the likelihood of the data: set data.likelihood.")
     check_keys("model", config["model"], [*inspect.signature(UnfoldedVAMP).parameters, "own_layer"])
@@ -139,7 +155,8 @@ def _model(config: Config, source: ProblemSource) -> dict[str, Any]:
         prior = model["prior"] or source.prior
         check_prior(prior)
         layers = check_count("model.layers", model["layers"], at_most=MAX_LAYERS)
-        if type(prior).for_training is not Prior.for_training:  # or spare drawing the signals
+        starts_from_data = type(prior).for_training is not Prior.for_training
+        if starts_from_data and isinstance(source, ProblemSource):
             prior = prior.for_training(source.training_signals(), layers)
         if (first := model.pop("own_layer", None)) is not None:
             if not isinstance(first, VAMPLayer):

@@ -130,3 +130,12 @@ def check_image_shape(shape: Any) -> tuple[int, ...]:
             f"shape must be (rows, columns) or (channels, rows, columns), not {shape!r}."
         )
     return tuple(check_count("Each side of the shape", side) for side in shape)
+
+
+def check_range(name: str, value: Any, **bounds: float) -> tuple[float, float]:
+    """Return the lowest and the highest value, given as such a pair or as one number."""
+    pair = value if isinstance(value, list | tuple) else (value, value)
+    ends = [check_number(name, end, **bounds) for end in pair]
+    if len(ends) != 2 or ends[0] > ends[1]:
+        raise InputError(f"{name} must be one number or [lowest,highest], not {value!r}.")
+    return ends[0], ends[1]

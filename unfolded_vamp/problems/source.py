@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,18 +12,9 @@ from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.matrices import draw_matrices
+from unfolded_vamp.problems.random import STREAMS, stream_generator
 from unfolded_vamp.problems.settings import DataSettings
 
-STREAMS = (
-    "train",
-    "validation",
-    "test",
-    "matrix",
-    "sample",
-    "step",
-    "validation step",
-    "test step",
-)
 _HELD_OUT = 0.15  # of the user's example signals, for validation and again for the test
 MIN_EXAMPLES = 10
 _SAMPLE = 10_000  # synthetic signals that stand in for examples,
@@ -77,7 +67,7 @@ class ProblemSource:
         is_complex |= any(part.is_complex() for part in (matrix, examples) if part is not None)
         self.dtype = torch.complex64 if is_complex else torch.float32
         if matrix is None and data.matrix_seed is not None:
-            matrix = draw_matrices(data, 1, _generator(data.matrix_seed, "matrix"))[0]
+            matrix = draw_matrices(data, 1, stream_generator(data.matrix_seed, "matrix"))[0]
         self.matrix = None if matrix is None else matrix.to(self.dtype)
 
         self.prior: Prior = data.prior or BernoulliGaussian(data.s / data.N)
@@ -104,11 +94,11 @@ class ProblemSource:
         if self.pools:
             return self.pools["train"]
         count = max(MIN_EXAMPLES, min(_SAMPLE, _SAMPLE_ENTRIES // self.data.N))
-        return self._signals(count, _generator(self.seed, "sample"))
+        return self._signals(count, stream_generator(self.seed, "sample"))
 
     def measure(self, x: Tensor) -> Tensor:
         """Measurements (S, M) of the signals x, on one of the training's matrices."""
-        generator = _generator(self.seed, "sample", 1)
+        generator = stream_generator(self.seed, "sample", 1)
         A = draw_matrices(self.data, 1, generator)[0] if self.matrix is None else self.matrix
         noise = torch.randn(len(x), self.data.M, generator=generator, dtype=self.dtype)
         return self._read(x @ A.to(x).mT + self.noise_var**0.5 * noise, generator)
@@ -124,7 +114,7 @@ class ProblemSource:
 
     def draw(self, stream: str, index: int, matrices: int, signals: int, rank: int = 0) -> Problems:
         """Batch number `index` of a stream. A fixed matrix carries all its signals."""
-        generator = _generator(self.seed, stream, index, rank)
+        generator = stream_generator(self.seed, stream, index, rank)
         if self.matrix is None:
             A = draw_matrices(self.data, matrices, generator).to(self.dtype)
         else:
@@ -138,13 +128,13 @@ class ProblemSource:
 
     def signals(self, stream: str, index: int, count: int, rank: int = 0) -> Tensor:
         """Batch number `index` of a stream, for someone else to measure."""
-        return self._drawn(stream, index, count, _generator(self.seed, stream, index, rank))
+        return self._drawn(stream, index, count, stream_generator(self.seed, stream, index, rank))
 
     def fixed_matrix(self) -> Tensor:
         """The fixed matrix, or else one of the family."""
         if self.matrix is not None:
             return self.matrix
-        return draw_matrices(self.data, 1, _generator(self.seed, "matrix"))[0].to(self.dtype)
+        return draw_matrices(self.data, 1, stream_generator(self.seed, "matrix"))[0].to(self.dtype)
 
     def with_matrix(self, matrix: Tensor) -> "ProblemSource":
         return ProblemSource(self.data, self.seed, matrix, self.examples)
@@ -183,22 +173,6 @@ class ProblemSource:
         raise InputError(f"{self.prior} hardly ever draws a non-zero entry: make it denser.")
 
 
-def step_generator(seed: int, stream: str, step: int, rank: int = 0) -> torch.Generator:
-    """For what a step draws beside its batch: noise, dropout, or a split of the rows."""
-    return _generator(seed, "step" if stream == "train" else f"{stream} step", step, rank)
-
-
-def _generator(seed: int, stream: str, index: int = 0, rank: int = 0) -> torch.Generator:
-    """Torch's own seeding keeps 32 bits, so long runs would repeat batches across streams."""
-    sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), index, rank))
-    generator = torch.Generator().manual_seed(0)
-    state = generator.get_state()
-    # A 24-byte header, then the Mersenne Twister's 624 words, each held in 8 bytes.
-    words = state[24 : 24 + 624 * 8].view(torch.int64)
-    words.copy_(torch.from_numpy(sequence.generate_state(624).astype(np.int64)))
-    return generator.set_state(state)
-
-
 def _split(examples: Tensor) -> dict[str, Tensor]:
     examples = examples[examples.any(1)]
     if len(examples) < MIN_EXAMPLES:
@@ -207,7 +181,7 @@ def _split(examples: Tensor) -> dict[str, Tensor]:
             f"test need {MIN_EXAMPLES} in all. Give more, or leave data.signals out."
         )
     # The split ignores the run's seed, so no later evaluation tests on training signals.
-    examples = examples[torch.randperm(len(examples), generator=_generator(0, "train"))]
+    examples = examples[torch.randperm(len(examples), generator=stream_generator(0, "train"))]
     held = max(2, round(_HELD_OUT * len(examples)))
     parts = examples.split([len(examples) - 2 * held, held, held])
     return dict(zip(STREAMS, parts, strict=False))

@@ -139,7 +139,7 @@ def pose(
                 y = network.likelihood.sample(y, generator)
         elif noise_var is None:
             noise_var = _noise_in(y, matrix, x, noise.snr_db, network.likelihood is None)
-        batch = Batch(matrix, y)
+        batch = Batch(matrix, y, image_shape=operator.image_shape)
     if network.likelihood is not None:
         batch.check_reading(network.likelihood)
     return Posed(x, y, A, noise_var, batch, drawn)

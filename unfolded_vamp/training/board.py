@@ -1,5 +1,6 @@
 """What TensorBoard and the progress bar show of a run."""
 
+import math
 import sys
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from tqdm import tqdm
 
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.rows import summarise
+from unfolded_vamp.problems.images import ImageTask
 from unfolded_vamp.training.module import VAMPModule
 
 _SHOWN = 4  # validation signals
@@ -76,9 +78,7 @@ class StepBar(ProgressBar):
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
         if module.scores:
-            names = {"nmse": "learned", "baseline": "baseline"}
-            shown = {key: module.validation_nmse(name) for key, name in names.items()}
-            self.bar.set_postfix({name: f"{value:.4e}" for name, value in shown.items()}, False)
+            self.bar.set_postfix(_postfix(module), False)
         self.bar.update(trainer.global_step - self.bar.n)
 
     def on_train_end(self, *_: Any) -> None:
@@ -88,6 +88,13 @@ class StepBar(ProgressBar):
         self.bar.close()
 
 
+def _postfix(module: VAMPModule) -> dict[str, str]:
+    if module.task is not None:
+        return {module.task.metric: f"{module.task_score:.4g}"}
+    names = {"nmse": "learned", "baseline": "baseline"}
+    return {key: f"{module.validation_nmse(name):.4e}" for key, name in names.items()}
+
+
 def _writer(trainer: Trainer) -> Any:
     boards = [each for each in trainer.loggers if isinstance(each, TensorBoardLogger)]
     return boards[0].experiment if boards and trainer.is_global_zero else None
@@ -95,9 +102,8 @@ def _writer(trainer: Trainer) -> Any:
 
 def _figures(module: VAMPModule) -> dict[str, Figure]:
     source = module.source
-    assert source is not None
     rows = [
-        summarise(name, scores, source.data.N) | {"layer": k}
+        summarise(name, scores, module.signal_length) | {"layer": k}
         for name, per_layer in module.scores.items()
         for k, scores in enumerate(per_layer.numpy(), 1)
     ]
@@ -105,8 +111,16 @@ def _figures(module: VAMPModule) -> dict[str, Figure]:
         "schedule": figures.schedule(module.network.d.tolist(), module.network.e.tolist()),
         "nmse_per_layer": figures.curves(rows, "layer", "layer"),
     }
-    if source.pools and module.validated is not None:
-        shown = {"truth": module.validated.x, "network": module.validated.mean}
+    if module.validated is None:
+        return drawn
+    shown = {"truth": module.validated.x, "network": module.validated.mean}
+    if isinstance(module.task, ImageTask):
+        side = math.isqrt(module.signal_length)
+        crops = {name: part[:: module.task.batch_size][:_SHOWN] for name, part in shown.items()}
+        drawn["images"] = figures.images(
+            {k: v.view(-1, side, side).numpy() for k, v in crops.items()}
+        )
+    elif source is not None and source.pools:
         signals = {name: part[:_SHOWN].numpy() for name, part in shown.items()}
         drawn["signals"] = figures.signals(signals, source.data.shape)
     return drawn

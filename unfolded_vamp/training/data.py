@@ -1,6 +1,7 @@
 """Training batches and fixed validation and test batches, drawn on the fly."""
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import fields
 from typing import Any
@@ -16,15 +17,63 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import narrowed
 from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.problems.source import ProblemSource
+from unfolded_vamp.problems.task import Task
 from unfolded_vamp.training.batches import DEFAULT_SNR_DB, signals_in
 from unfolded_vamp.training.sensing import Sensing
 
 
-class ProblemDataModule(LightningDataModule):
+class DrawnData(LightningDataModule, ABC):
+    """Batches that follow from (seed, step, rank), so ranks differ and a resumed run repeats none.
+
+    Every rank validates on the same problems, so all of them agree on the best checkpoint.
+    """
+
+    source: ProblemSource | Task
+
+    def __init__(self, batch_size: int, steps_per_epoch: int | None, held_out: int) -> None:
+        super().__init__()
+        self.batch_size = check_count("batch_size", batch_size)
+        self.steps_per_epoch = steps_per_epoch and check_count("steps_per_epoch", steps_per_epoch)
+        self.held_out = check_count("held_out", held_out)
+
+    @abstractmethod
+    def batch(self, stream: str, index: int, count: int | None = None, rank: int = 0) -> Any:
+        """Batch number `index` of a stream, or its first `count` problems."""
+
+    def available(self, stream: str) -> int:
+        """How many problems a held-out stream has."""
+        return self.held_out
+
+    def train_dataloader(self) -> "_Endless":
+        return _Epoch(self) if self.steps_per_epoch else _Endless(self)
+
+    def val_dataloader(self) -> "_HeldOut":
+        return _HeldOut(self, "validation")
+
+    def test_dataloader(self) -> "_HeldOut":
+        return _HeldOut(self, "test")
+
+    def predict_dataloader(self) -> "_HeldOut":
+        return _HeldOut(self, "test")
+
+
+class TaskDataModule(DrawnData):
+    """The problems of a task, in one endless epoch."""
+
+    source: Task
+
+    def __init__(self, source: Task, batch_size: int | None, held_out: int | None) -> None:
+        super().__init__(batch_size or source.batch_size, None, held_out or source.held_out)
+        self.source = source
+
+    def batch(self, stream: str, index: int, count: int | None = None, rank: int = 0) -> Any:
+        return self.source.draw(stream, index, min(count or self.batch_size, self.batch_size), rank)
+
+
+class ProblemDataModule(DrawnData):
     """Problems y = A x + n. Without arguments, they are the paper's.
 
-    A batch follows from (seed, step, rank), so ranks differ and a resumed run repeats nothing.
-    Every rank validates on the same problems, so all of them agree on the best checkpoint.
+    A batch follows from (seed, step, rank), so a resumed run repeats nothing.
 
     Args:
         A: your matrix or operator (M, N), in place of random ones. The noise is then 30 dB unless
@@ -39,6 +88,8 @@ class ProblemDataModule(LightningDataModule):
         settings: any key of `data.*`, such as snr_db, noise_var or s.
     """
 
+    source: ProblemSource
+
     def __init__(
         self,
         A: Any = None,
@@ -52,7 +103,7 @@ class ProblemDataModule(LightningDataModule):
         source: ProblemSource | None = None,
         **settings: Any,
     ) -> None:
-        super().__init__()
+        super().__init__(batch_size, steps_per_epoch, held_out)
         self.sensing = None  # an A that the module applies, since it is large or changes
         sensing = None if A is None or source else Sensing(A)
         matrix = None if sensing is None else sensing.entries()
@@ -60,10 +111,7 @@ class ProblemDataModule(LightningDataModule):
             self.sensing = sensing
             matrix = _stand_in(sensing) if matrix is None else matrix
         self.source = source or source_for(matrix, signals, seed, settings)
-        self.batch_size = check_count("batch_size", batch_size)
         self.matrices = check_count("matrices", matrices)
-        self.steps_per_epoch = steps_per_epoch and check_count("steps_per_epoch", steps_per_epoch)
-        self.held_out = check_count("held_out", held_out)
 
     @property
     def examples(self) -> Tensor:
@@ -71,7 +119,6 @@ class ProblemDataModule(LightningDataModule):
         return self.source.training_signals()
 
     def batch(self, stream: str, index: int, count: int | None = None, rank: int = 0) -> Any:
-        """Batch number `index` of a stream, or its first `count` problems."""
         matrices = self.matrices if stream == "train" else 1
         if self.sensing is not None:
             x = self.source.signals(stream, index, matrices * self.batch_size, rank)
@@ -79,17 +126,8 @@ class ProblemDataModule(LightningDataModule):
         problems = self.source.draw(stream, index, matrices, self.batch_size, rank)
         return problems if count is None else problems.first(count)
 
-    def train_dataloader(self) -> "_Endless":
-        return _Epoch(self) if self.steps_per_epoch else _Endless(self)
-
-    def val_dataloader(self) -> "_HeldOut":
-        return _HeldOut(self, "validation")
-
-    def test_dataloader(self) -> "_HeldOut":
-        return _HeldOut(self, "test")
-
-    def predict_dataloader(self) -> "_HeldOut":
-        return _HeldOut(self, "test")
+    def available(self, stream: str) -> int:
+        return self.source.available(stream, self.held_out)
 
 
 def _stand_in(sensing: Sensing) -> Tensor:
@@ -129,7 +167,7 @@ def source_for(
 
 
 class _Endless:
-    def __init__(self, data: ProblemDataModule) -> None:
+    def __init__(self, data: DrawnData) -> None:
         self.data = data
 
     def __iter__(self) -> Iterator[Any]:
@@ -147,10 +185,10 @@ class _Epoch(_Endless):
 
 
 class _HeldOut:
-    def __init__(self, data: ProblemDataModule, stream: str) -> None:
+    def __init__(self, data: DrawnData, stream: str) -> None:
         self.data = data
         self.stream = stream
-        self.count = data.source.available(stream, data.held_out)
+        self.count = data.available(stream)
         self.size = data.batch_size
 
     def __len__(self) -> int:

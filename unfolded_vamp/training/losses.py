@@ -1,4 +1,4 @@
-"""What training minimises. Both losses are logarithms, so gradients have one size at any noise."""
+"""What training minimises. The losses are logarithms, so gradients have one size at any noise."""
 
 import warnings
 from collections.abc import Callable
@@ -19,6 +19,7 @@ Loss = Callable[[Estimate, dict[str, Any]], Tensor]
 SPLITTING = "splitting"
 # Of the rows. More would train the network for a harder problem, and fewer give a noisier loss.
 _HELD_OUT = 0.1
+_IMAGE_FLOOR = 2e-4  # of the power: about 43 dB of PSNR. It keeps flat crops from ruling a step
 
 
 def check_loss(loss: Any, network: UnfoldedVAMP) -> None:
@@ -48,6 +49,19 @@ def log_error(estimates: Tensor, x: Tensor, real: bool) -> Tensor:
     return (relative + (total + tiny).log()) / 2
 
 
+def image_error(estimates: Tensor, x: Tensor) -> Tensor:
+    """The logarithm of the MSE, and so the PSNR, for estimates (..., S, N) of the images (S, N)."""
+    floor = _IMAGE_FLOOR * power(x).mean()
+    return (power(estimates - x).mean((-2, -1)) + floor).log()
+
+
+def variance_error(estimate: Estimate, x: Tensor) -> Tensor:
+    """The Gaussian's negative log-likelihood, with a gradient to the variance alone."""
+    floor = _IMAGE_FLOOR / 100 * power(x).mean()
+    variance = estimate.variance + floor
+    return (variance.log() + (power(estimate.mean.detach() - x) + floor) / variance).mean()
+
+
 class Split:
     """Measurement splitting (Yaman et al., 2020): recover from some rows, and score on the others.
 
@@ -68,7 +82,8 @@ class Split:
         self.held_out = order[:count]
         rows = order[count:].sort().values
         A = batch.A.rows(rows)
-        self.given = Batch(A, batch.y[..., rows[: A.shape[-2]]].reshape(*batch.shape, -1))
+        y = batch.y[..., rows[: A.shape[-2]]].reshape(*batch.shape, -1)
+        self.given = Batch(A, y, image_shape=batch.image_shape)
 
     def log_error(self, estimates: Tensor) -> Tensor:
         """For estimates of the shape (layers, ..., N), relative to the power of the given rows."""

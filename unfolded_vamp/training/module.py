@@ -18,22 +18,26 @@ from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
+from unfolded_vamp.problems.random import step_generator
 from unfolded_vamp.problems.scores import nmse
-from unfolded_vamp.problems.source import Problems, ProblemSource, step_generator
+from unfolded_vamp.problems.source import Problems, ProblemSource
+from unfolded_vamp.problems.task import Task
 from unfolded_vamp.storage import checkpoint as stored
 from unfolded_vamp.storage.description import describe_network
 from unfolded_vamp.training.batches import Noise, Posed, pose, signals_in, warn_of_measurements
-from unfolded_vamp.training.data import ProblemDataModule
+from unfolded_vamp.training.data import ProblemDataModule, TaskDataModule
 from unfolded_vamp.training.loading import load_weights, stored_arguments
 from unfolded_vamp.training.losses import (
     SPLITTING,
     Loss,
     Split,
     check_loss,
+    image_error,
     log_error,
     nonzero,
     own_loss,
     scorable,
+    variance_error,
     warn_if_unidentifiable,
 )
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
@@ -112,6 +116,8 @@ class VAMPModule(LightningModule):
         self.validated: Validated | None = None
         self._parts: dict[str, list[Tensor]] = {}
         self._seen: list[Validated] = []
+        self.task_score = math.nan
+        self._task_scores: list[Tensor] = []
         self._fixed: DenseMatrix | None = None
         self._draws_y = False
         self._warned = False
@@ -145,6 +151,12 @@ class VAMPModule(LightningModule):
         """That of the Trainer's ProblemDataModule, if it has one."""
         data = getattr(self.trainer, "datamodule", None)
         return data.source if isinstance(data, ProblemDataModule) else None
+
+    @property
+    def task(self) -> Task | None:
+        """That of the Trainer's data module, if it has one."""
+        data = getattr(self.trainer, "datamodule", None)
+        return data.source if isinstance(data, TaskDataModule) else None
 
     def forward(self, A: Any, y: Tensor, noise_var: float | Tensor) -> Estimate:
         return self.network(A, y, noise_var)
@@ -241,6 +253,7 @@ class VAMPModule(LightningModule):
     def on_validation_epoch_start(self) -> None:
         self._parts = {name: [] for name in ("learned", *self.rivals)}
         self._seen = []
+        self._task_scores = []
 
     def validation_step(self, batch: Any, index: int) -> None:
         generator = self._generator("validation", index)
@@ -255,18 +268,27 @@ class VAMPModule(LightningModule):
             parts.append(self._nmse(estimate.layer_means, posed.x).cpu())
             room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
             # Measurements by the batches' own operators say nothing of later ones.
-            if name == "learned" and room and (self.source or self._has_one_matrix(batch)):
-                seen = (posed.y, posed.x, estimate.mean, estimate.variance)
+            if name == "learned" and self.task is not None:
+                self._task_scores.append(self.task.score(estimate.mean, posed.x).flatten().cpu())
+            if (
+                name == "learned"
+                and room
+                and (self.source or self.task or self._has_one_matrix(batch))
+            ):
+                y = posed.y[..., :0].real if self.task else posed.y  # whose length may vary
+                seen = (y, posed.x, estimate.mean, estimate.variance)
                 rows = (part.flatten(0, -2)[nonzero(posed.x)].cpu() for part in seen)
                 self._seen.append(Validated(*rows))
                 self._noise_var = float(torch.as_tensor(posed.noise_var).double().mean())
-        self._N = posed.batch.N
+        self.signal_length = posed.batch.N
 
     def on_validation_epoch_end(self) -> None:
         self.scores.pop("kept", None)
         if not self._parts["learned"]:  # there was no true x
             return
         self.scores |= {name: torch.cat(parts, 1) for name, parts in self._parts.items()}
+        if self._task_scores:
+            self.task_score = float(torch.cat(self._task_scores).mean())
         if self._seen:
             self.validated = Validated(*map(torch.cat, zip(*self._seen, strict=True)))
         if self.validates_in_part:
@@ -274,7 +296,7 @@ class VAMPModule(LightningModule):
         self.rivals = {}
         if self.trainer.state.fn == "fit":
             with full_precision("cpu"):
-                self.network.calibration = self._calibration() if self._seen else None
+                self.network.calibration = self._calibration()
             self.log("step", float(self.global_step))  # or loggers would count from the step before
         for name, value in self.validation_figures().items():
             self.log(name, value, prog_bar=name == "validation/nmse", sync_dist=not self.source)
@@ -289,7 +311,7 @@ class VAMPModule(LightningModule):
         if posed.x is not None:
             estimate = self.network.run(posed.batch, posed.noise_var)
             self._parts["learned"].append(self._nmse(estimate.mean[None], posed.x))
-            self._N = posed.batch.N
+            self.signal_length = posed.batch.N
 
     def on_test_epoch_end(self) -> None:
         if self._parts["learned"]:
@@ -313,6 +335,8 @@ class VAMPModule(LightningModule):
         """The last validation's scores, and each d and e."""
         learned = self.validation_nmse()
         figures = {"validation/nmse": learned, "validation/nmse_db": self._in_db(learned)}
+        if self.task is not None:
+            figures[f"validation/{self.task.metric}"] = self.task_score
         if "baseline" in self.scores and (baseline := self.validation_nmse("baseline")):
             figures |= {
                 "validation/baseline_nmse": baseline,
@@ -370,7 +394,7 @@ class VAMPModule(LightningModule):
         return not (isinstance(batch, Mapping) and "A" in batch)
 
     def _generator(self, stream: str, index: int, rank: int = 0) -> torch.Generator:
-        return step_generator((self.source or self).seed, stream, index, rank)
+        return step_generator((self.source or self.task or self).seed, stream, index, rank)
 
     def _posed(self, batch: Any, generator: torch.Generator) -> Posed:
         if isinstance(batch, Problems) and not self.trains_A:
@@ -418,6 +442,9 @@ class VAMPModule(LightningModule):
         if split is not None:
             with full_precision(means.device.type):
                 errors = split.log_error(means)
+        elif self.network.prior.is_image_network:
+            assert posed.x is not None
+            errors = image_error(*scorable(means, posed.x)) + variance_error(estimate, posed.x)
         else:
             assert posed.x is not None
             real = self.source is None or bool(self.source.pools)
@@ -435,10 +462,12 @@ class VAMPModule(LightningModule):
 
     def _in_db(self, score: float) -> float:
         """The mean of ‖x̂ − x‖² / ‖x‖². The paper's NMSE also divides by N."""
-        return float(10 * torch.tensor(score * self._N).log10())
+        return float(10 * torch.tensor(score * self.signal_length).log10())
 
     def _calibration(self) -> Calibration | None:
         """None for a network that learned only d and e on random problems, and so is general."""
+        if not self._seen or self.task or self.network.prior.is_image_network:
+            return None
         assert self.validated is not None
         source = self.source
         if self.sensing is not None and self._measures:

@@ -1,5 +1,6 @@
-"""The optimiser: Adam, with a full matrix of second moments where the weights are few."""
+"""The optimisers: Adam, and better steps for few weights or for convolutions."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,12 +9,15 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.image_denoiser import GainedConv
 from unfolded_vamp.training.recipe import TrainingSettings
 
 _FEW_WEIGHTS = 200  # beside d and e, up to which a full matrix of moments costs less than a step
 _MOMENTUM = 0.9
 _MEMORY = 0.99
 _RIDGE = 1e-4  # of the mean eigenvalue
+_GAIN = 0.5  # the rate of gains and d over that of kernels. At five times, d collapses early
+_NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # five steps bring singular values to between 0.7 and 1.2
 
 
 def has_many_weights(network: UnfoldedVAMP) -> bool:
@@ -26,9 +30,16 @@ def optimizer_for(
 ) -> torch.optim.Optimizer:
     """The decay acts on the network's matrices, and not on gains, biases, d, e or A."""
     weights = [weight for weight in network.parameters() if weight.requires_grad]
-    many = has_many_weights(network)
+    kind: Any = FullMatrixAdam
     groups: list[dict[str, Any]] = [{"params": weights}]
-    if many:
+    if kernels := {each.kernel for each in network.modules() if isinstance(each, GainedConv)}:
+        kind = Muon
+        groups = [
+            {"params": [weight for weight in weights if weight in kernels]},
+            {"params": [weight for weight in weights if weight not in kernels], "gain": _GAIN},
+        ]
+    elif has_many_weights(network):
+        kind = torch.optim.AdamW
         groups = [
             {"params": [weight for weight in weights if weight.dim() > 1]},
             {"params": [weight for weight in weights if weight.dim() <= 1], "weight_decay": 0.0},
@@ -36,7 +47,6 @@ def optimizer_for(
     for weight in of_A:  # these come in the user's units, so each has a rate in proportion
         size = float(power(weight.detach()).mean().sqrt()) or 1.0
         groups.append({"params": [weight], "weight_decay": 0.0, "size": size})
-    kind = torch.optim.AdamW if many else FullMatrixAdam
     return kind(groups, lr=settings.lr, weight_decay=settings.weight_decay)
 
 
@@ -45,18 +55,16 @@ def set_rates(scheduler: Any, settings: TrainingSettings) -> None:
     groups = scheduler.optimizer.param_groups
     for group in groups:
         group["initial_lr"] = settings.matrix_lr * group["size"] if "size" in group else settings.lr
+        group["initial_lr"] *= group.get("gain", 1)
         group["lr"] = group["initial_lr"] * settings.rate_at(scheduler.last_epoch)
     scheduler.base_lrs = [group["initial_lr"] for group in groups]
     groups[0]["weight_decay"] = settings.weight_decay
 
 
-class FullMatrixAdam(torch.optim.Optimizer):
-    """Step along E[g gᵀ]^(−½) E[g], where Adam takes only the diagonal of E[g gᵀ].
+class _BesideAdam(torch.optim.Optimizer, ABC):
+    """A method for the first group of parameters, while any others take Adam's steps.
 
-    Neighbouring layers can largely stand in for each other, so the loss has narrow valleys across
-    the axes, which Adam follows slowly. With two parameters per layer, the full matrix is cheap.
-    That holds for the first group of parameters; any others take Adam's steps. A step without
-    gradients changes nothing.
+    A step without gradients changes nothing.
     """
 
     def __init__(self, parameters: Iterable[Any], lr: float, weight_decay: float = 0.0) -> None:
@@ -65,7 +73,7 @@ class FullMatrixAdam(torch.optim.Optimizer):
     def step(self, closure: Any = None) -> Any:
         loss = closure() if closure else None
         first, *others = self.param_groups
-        self._full_step(first)
+        self._own_step(first)
         for group in others:
             for weight in (each for each in group["params"] if each.grad is not None):
                 self._diagonal_step(weight, group["lr"])
@@ -80,7 +88,46 @@ class FullMatrixAdam(torch.optim.Optimizer):
         square = state["square"] / (1 - _MEMORY ** state["count"])
         weight.data -= lr * state["mean"] * (square + 1e-30).rsqrt()
 
-    def _full_step(self, group: dict[str, Any]) -> None:
+    @abstractmethod
+    def _own_step(self, group: dict[str, Any]) -> None: ...
+
+
+class Muon(_BesideAdam):
+    """Momentum with its singular values set to 1 (Jordan et al., 2024).
+
+    PyTorch's own takes only matrices, and computes in bfloat16, which most CPUs emulate.
+    """
+
+    def _own_step(self, group: dict[str, Any]) -> None:
+        for weight in (each for each in group["params"] if each.grad is not None):
+            state = self.state[weight]
+            state["mean"] = state.get("mean", 0 * weight.grad).lerp(weight.grad, 1 - _MOMENTUM)
+            nesterov = weight.grad.lerp(state["mean"], _MOMENTUM).flatten(1)
+            size = 0.2 * max(nesterov.shape) ** 0.5  # gives the entries the size of Adam's steps
+            step = size * _orthogonalised(nesterov)
+            weight.data *= 1 - group["lr"] * group["weight_decay"]
+            weight.data -= group["lr"] * step.reshape(weight.shape)
+
+
+def _orthogonalised(X: Tensor) -> Tensor:
+    if len(X) > X.shape[1]:
+        return _orthogonalised(X.T).T
+    a, b, c = _NEWTON_SCHULZ
+    X = X / X.norm().clamp_min(1e-12)
+    for _ in range(5):
+        gram = X @ X.T
+        X = a * X + (b * gram + c * gram @ gram) @ X
+    return X
+
+
+class FullMatrixAdam(_BesideAdam):
+    """Step along E[g gᵀ]^(−½) E[g], where Adam takes only the diagonal of E[g gᵀ].
+
+    Neighbouring layers can largely stand in for each other, so the loss has narrow valleys across
+    the axes, which Adam follows slowly. With two parameters per layer, the full matrix is cheap.
+    """
+
+    def _own_step(self, group: dict[str, Any]) -> None:
         weights = group["params"]
         if all(weight.grad is None for weight in weights):
             return

@@ -1,0 +1,14 @@
+# A small U-Net as the prior, for data=images.
+defaults:
+  - paper
+
+layers: 10
+damping: oNLE
+d: 0.7
+e: 1.0
+clipping: matched
+frozen: e  # the denoiser's gains do its work
+prior:
+  _target_: unfolded_vamp.ImageDenoiser
+  width: 32
+  layers: ${model.layers}

@@ -1,0 +1,12 @@
+# @package _global_
+# The quick setting. For better weights, raise trainer.max_steps and lower training.lr.
+training:
+  lr: 0.006
+  weight_decay: 0.05
+  decay_steps: ${trainer.max_steps}
+  guided_steps: 0
+  layer_weight: 0.3
+trainer:
+  max_steps: 800
+  val_check_interval: 200
+  gradient_clip_val: 1.0

@@ -1,0 +1,41 @@
+"""Random streams that follow from a seed and a place, so that any batch can be drawn again."""
+
+import math
+
+import numpy as np
+import torch
+
+STREAMS = (
+    "train",
+    "validation",
+    "test",
+    "matrix",
+    "sample",
+    "step",
+    "validation step",
+    "test step",
+)
+
+
+def step_generator(seed: int, stream: str, step: int, rank: int = 0) -> torch.Generator:
+    """For what a step draws beside its batch: noise, dropout, or a split of the rows."""
+    return stream_generator(seed, "step" if stream == "train" else f"{stream} step", step, rank)
+
+
+def stream_generator(seed: int, stream: str, index: int = 0, rank: int = 0) -> torch.Generator:
+    """Torch's own seeding keeps 32 bits, so long runs would repeat batches across streams."""
+    sequence = np.random.SeedSequence(seed, spawn_key=(STREAMS.index(stream), index, rank))
+    generator = torch.Generator().manual_seed(0)
+    state = generator.get_state()
+    # A 24-byte header, then the Mersenne Twister's 624 words, each held in 8 bytes.
+    words = state[24 : 24 + 624 * 8].view(torch.int64)
+    words.copy_(torch.from_numpy(sequence.generate_state(624).astype(np.int64)))
+    return generator.set_state(state)
+
+
+def uniform(low: float, high: float, generator: torch.Generator) -> float:
+    return low + (high - low) * float(torch.rand((), generator=generator))
+
+
+def log_uniform(low: float, high: float, generator: torch.Generator) -> float:
+    return math.exp(uniform(math.log(low), math.log(high), generator))
