@@ -42,7 +42,7 @@ from unfolded_vamp.storage.own_layers import restored_layers
 
 FORMAT = 3
 KEY = "unfolded_vamp"
-PRETRAINED = ("paper", "fast", "anytime")
+PRETRAINED = ("paper", "fast", "anytime", "images")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
 
@@ -128,12 +128,13 @@ def stored_prior(description: dict[str, Any], path: Path) -> Prior:
 
 
 def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
-    """A network trained on the paper's experiment.
+    """A network that ships with the package.
 
     Args:
         name: "paper" for the paper's 20 layers with learned d and e; "fast" for the shallowest
-            equalised network within 1% of the Bayes limit; or "anytime" for 20 layers that may be
-            stopped after any of them, and that forgive a misjudged noise.
+            equalised network within 1% of the Bayes limit; "anytime" for 20 layers that may be
+            stopped after any of them, and that forgive a misjudged noise. These three are for
+            sparse signals. "images" is for photographs, under block matrices and Fourier masks.
     """
     check_choice("The name of a pretrained network", name, PRETRAINED)
     return load_checkpoint(_SHIPPED / f"{name}.json")
