@@ -148,8 +148,9 @@ def test_the_sampler_runs_where_its_cache_cannot_be_written(monkeypatch):
 
     A, y, _ = problems.blur(np.random.default_rng(0), 1)
     expected = uv.recover(A, y).x
-    monkeypatch.setattr(gibbs_chain, "_run", gibbs_chain._cached)  # which spares compiling it
-    monkeypatch.setattr(gibbs_chain, "_cached", full_disk)
+    sampler = gibbs_chain._cached
+    monkeypatch.setattr(sampler, "in_memory", sampler.function)  # which spares compiling it
+    monkeypatch.setattr(sampler, "function", full_disk)
     assert np.array_equal(uv.recover(A, y).x, expected)
 
 

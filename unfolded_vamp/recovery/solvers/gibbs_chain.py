@@ -22,6 +22,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import entr
 
+from unfolded_vamp.core.jit import Compiled
+
 _IN_SPAN = 1e-11  # a column with less left of it is lost in the rounding of the Gram matrix
 _NEGLIGIBLE = 60.0  # nats below the best column. No ratio of variances makes up for more
 _FIRST_NOISE = 0.1  # of the power of y, for an empty start: the largest entries stand out of it
@@ -79,10 +81,7 @@ def run(
     first = (start, abs(amplitudes) ** 2, float(noise if len(start) else _FIRST_NOISE * noise))
     sums = np.zeros((3, len(G)), G.dtype)
     arguments = ((columns, G, y, columns.conj() @ y, order), model, first, *rest, sums)
-    try:
-        log_joint, *means = _cached(*arguments)
-    except OSError:  # the cache cannot be written, as on a full disk
-        log_joint, *means = _run(*arguments)
+    log_joint, *means = _cached(*arguments)
     support = sums[2].real.clip(0, 1)
     return sums[0], sums[1].real, support, *means, log_joint + np.sum(entr([support, 1 - support]))
 
@@ -465,7 +464,4 @@ def _drop(fit: Regression, k: int, freed: int) -> None:
         C[i, freed] = C[i, last]
 
 
-try:
-    _cached = numba.njit(cache=True, **_OPTIONS)(_run.py_func)
-except RuntimeError:  # there is no folder to write to, so each process compiles anew
-    _cached = _run
+_cached = Compiled(_run)
