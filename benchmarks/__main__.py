@@ -1,6 +1,7 @@
 """Measure each speed ratio beside its target, the gain from two threads, and how we grow."""
 
 import argparse
+import os
 import platform
 import warnings
 from collections.abc import Callable
@@ -10,13 +11,14 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks import growth, speed
-from benchmarks.timing import race
+from benchmarks.timing import on_threads, race
 from unfolded_vamp import RecoveryWarning
+from unfolded_vamp.core.backend import VARIABLE
 from unfolded_vamp.evaluation.rows import as_text
 
 _COLUMNS = {
     "time of": ("name", ""),
-    "ms": ("ms", ",.0f"),
+    "ms": ("ms", ",.1f"),
     "over that of": ("other", ""),
     "ratio": ("ratio", ".2f"),
     "target": ("target", "g"),
@@ -26,13 +28,7 @@ _COLUMNS = {
 
 
 def gain_from_two_threads(job: Callable[[], Any], rounds: int) -> float:
-    def on(threads: int) -> None:
-        torch.set_num_threads(threads)
-        with threadpool_limits(threads):
-            job()
-        torch.set_num_threads(1)
-
-    timed = race({"one": lambda: on(1), "two": lambda: on(2)}, rounds)
+    timed = race({"one": lambda: on_threads(1, job), "two": lambda: on_threads(2, job)}, rounds)
     return timed["one"].over(timed["two"])
 
 
@@ -41,7 +37,10 @@ def main() -> None:
     parser.add_argument("words", nargs="*", help="run only the races with one of these in the name")
     parser.add_argument("--rounds", type=int, default=9, help="timed rounds, after one warm-up")
     parser.add_argument("--no-growth", action="store_true", help="measure the ratios alone")
+    parser.add_argument("--backend", choices=("numba", "torch"), default="numba")
     given = parser.parse_args()
+
+    os.environ[VARIABLE] = given.backend  # also for the processes that measure growth
 
     warnings.simplefilter("ignore", RecoveryWarning)
     torch.set_num_threads(1)
@@ -52,7 +51,7 @@ def main() -> None:
         for each in speed.races():
             if not given.words or any(word in each.name for word in given.words):
                 rows.append(each.run(given.rounds))
-                if whole and "import torch" not in each.others:
+                if whole and not each.others.keys() & {"import torch", "one thread"}:
                     rows[-1]["threads"] = gain_from_two_threads(each.ours, 3)
     print(as_text(rows, _COLUMNS), end="\n\n", flush=True)
     if whole:

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from sklearn.linear_model import ARDRegression, OrthogonalMatchingPursuitCV
+from sklearn.linear_model import ARDRegression, OrthogonalMatchingPursuitCV, orthogonal_mp_gram
 from torch import Tensor
 
 from benchmarks import pictures
 from benchmarks.field import problems as field
-from benchmarks.timing import race
+from benchmarks.timing import on_threads, race
 from tests import oracle
 from unfolded_vamp import load_pretrained, recover
 from unfolded_vamp.evaluation import peers
@@ -69,11 +69,17 @@ def _batches() -> Iterator[Race]:
     net = load_pretrained("paper")
     fast = load_pretrained("fast")
     products = {"their 40 bare products": partial(_products, A, y, x)}
-    yield Race("20 layers, 1,000 signals", partial(net, A, y, NOISE_VAR), products, 1.25)
+    yield Race("20 layers, 1,000 signals", partial(net, A, y, NOISE_VAR), products, 1.1)
     tuned = {name: partial(_tuned(name.lower()), *_arrays(batch)) for name in ("OMP", "Lasso")}
-    yield Race("fast weights, 1,000 signals", lambda: fast(A, y, NOISE_VAR).mean, tuned, 0.12, x)
+    yield Race("fast weights, 1,000 signals", lambda: fast(A, y, NOISE_VAR).mean, tuned, 0.13, x)
     arrays = _arrays(batch)
-    yield Race("recover, 1,000 signals in float64", lambda: recover(*arrays).x, tuned, 0.7, x)
+    yield Race("recover, 1,000 signals in float64", lambda: recover(*arrays).x, tuned, 0.5, x)
+
+    tenfold = partial(net, A, y.repeat(10, 1), NOISE_VAR)
+    alone = {"one thread": partial(on_threads, 1, tenfold)}
+    yield Race(
+        "20 layers, 10,000 signals, two threads", partial(on_threads, 2, tenfold), alone, 0.6
+    )
 
     many = SOURCE.draw("test", 1, 200, 1)
     floor = {"Gram matrices and eigh": partial(_decompose, many.A)}
@@ -97,7 +103,14 @@ def _single_signals() -> Iterator[Race]:
     matrix = batch.A[0]
     floor = {"Gram matrix and eigh": lambda: [_decompose(matrix) for _ in y]}
     singly = [partial(net, matrix, each, NOISE_VAR) for each in batch.y[0]]
-    yield Race("20 layers, 16 signals one by one", lambda: [job() for job in singly], floor, 3)
+    yield Race("20 layers, 16 signals one by one", lambda: [job() for job in singly], floor, 1.5)
+    prepared = net.prepare(matrix)
+    again = [partial(net, prepared, each, NOISE_VAR) for each in batch.y[0]]
+    greedy = partial(orthogonal_mp_gram, A.T @ A, n_nonzero_coefs=DATA.s)
+    told = {"OMP given the Gram matrix and s": lambda: [greedy(each @ A) for each in y]}
+    yield Race(
+        "The same with A prepared", lambda: [job().mean for job in again], told, 0.3, batch.x[0]
+    )
 
 
 def _deconvolutions() -> Iterator[Race]:

@@ -3,7 +3,11 @@
 import statistics
 import time
 from collections.abc import Callable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
+
+import torch
+from threadpoolctl import ThreadpoolController
 
 
 class Timed(NamedTuple):
@@ -30,3 +34,14 @@ def race(jobs: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timed]
             job()
             timed[name].rounds.append(time.perf_counter() - start)
     return timed
+
+
+def on_threads(count: int, job: Callable[[], Any]) -> None:
+    """For PyTorch and BLAS, in a run that is otherwise on one."""
+    torch.set_num_threads(count)
+    with _controller().limit(limits=count, user_api="blas"):
+        job()
+    torch.set_num_threads(1)
+
+
+_controller = cache(ThreadpoolController)  # its search for libraries takes milliseconds

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # for the commands that tests start
+os.environ.setdefault("UNFOLDED_VAMP_BACKEND", "torch")  # test_kernel.py holds the other equal
 torch.set_num_threads(1)
 
 from tests.helpers import TINY, command  # noqa: E402

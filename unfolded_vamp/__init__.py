@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from unfolded_vamp.core.backend import last_backend, use_backend
     from unfolded_vamp.core.belief import Belief, Posterior
     from unfolded_vamp.core.errors import InputError
     from unfolded_vamp.likelihoods.base import Likelihood
@@ -74,13 +75,16 @@ __all__ = [
     "VAMPRegressor",
     "Wavelet",
     "as_operator",
+    "last_backend",
     "load_checkpoint",
     "load_pretrained",
     "recover",
     "save_checkpoint",
     "state_evolution",
+    "use_backend",
 ]
 _HOMES = {
+    "core.backend": ("last_backend", "use_backend"),
     "core.belief": ("Belief", "Posterior"),
     "core.errors": ("InputError",),
     "likelihoods.base": ("Likelihood",),

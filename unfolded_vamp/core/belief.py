@@ -9,7 +9,7 @@ PRECISION_BOUNDS = (1e-12, 1e12)
 DENOISER_PRECISION_BOUNDS = (1e-8, 1e8)
 # Step 6 subtracts the denoiser's input from its output. So the output's bound must never fall
 # below the input, and a tenfold margin keeps the difference clear of rounding.
-_DENOISER_GAIN = 10.0
+DENOISER_GAIN = 10.0
 INPUT_PRECISION_BOUNDS = (1e-12, 1e10)  # which leaves that margin within PRECISION_BOUNDS
 _NUDGE = {dtype: torch.finfo(dtype).eps / 16 for dtype in (torch.float32, torch.float64)}
 
@@ -72,7 +72,7 @@ class Belief:
     def clipped_as_output(self, known: "Belief") -> "Belief":
         """The bounds on a denoiser's output, where its input was `known`."""
         least, most = DENOISER_PRECISION_BOUNDS
-        bound = (_DENOISER_GAIN * known.precision.detach()).clamp_min_(most)
+        bound = (DENOISER_GAIN * known.precision.detach()).clamp_min_(most)
         return Belief(self.mean, self.precision.clamp_min(least).clamp_max(bound))
 
     def sharper_than(self, other: "Belief", margin: float = 1.001) -> "Belief":

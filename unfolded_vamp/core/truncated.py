@@ -6,17 +6,17 @@ import torch
 from torch import Tensor
 from torch.special import erfcx, log_ndtr
 
-_FAR_TAIL = -30.0  # standard deviations, past which the moments cancel in single precision
+FAR_TAIL = -30.0  # standard deviations, past which the moments cancel in single precision
 _STEEP = 1e3  # deviations, beyond which it is an exponential, and its own moments would cancel
 _NARROW = 1e-3  # a bin's width times the slope of ln N there, below which the density is flat in it
 
 
 def positive_moments(z: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and variance of N(z, 1), given that it is not negative."""
-    near = z.clamp(_FAR_TAIL, 8)  # above 8, the truncation is lost in rounding
+    near = z.clamp(FAR_TAIL, 8)  # above 8, the truncation is lost in rounding
     hazard = math.sqrt(2 / math.pi) / erfcx(-near / math.sqrt(2))
-    far = -1 / z.clamp_max(_FAR_TAIL)  # there it is an exponential distribution
-    is_far = z < _FAR_TAIL
+    far = -1 / z.clamp_max(FAR_TAIL)  # there it is an exponential distribution
+    is_far = z < FAR_TAIL
     mean = torch.where(is_far, far, z + hazard)
     return mean, torch.where(is_far, far.square(), 1 - hazard * (hazard + near)).clamp_min(0)
 

@@ -16,6 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 from tqdm import tqdm
 
+from unfolded_vamp.core.backend import use_backend
 from unfolded_vamp.evaluation.ledger import Ledger, Scores
 from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.priors.stored_form import describe_prior
@@ -139,7 +140,8 @@ class Runner:
         before = torch.get_num_threads()
         pool = ThreadPoolExecutor(self.threads, initializer=torch.set_num_threads, initargs=(1,))
         try:
-            yield pool
+            with use_backend("torch"):  # a change midway would alter the scores' last digits
+                yield pool
         finally:
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(before)

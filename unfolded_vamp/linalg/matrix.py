@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -312,6 +313,11 @@ class DenseMatrix(Matrix):
     @cached
     def spectrum(self) -> Spectrum:
         return spectrum_of(self.stack.detach())
+
+    @cached
+    def spectrum_arrays(self) -> tuple[np.ndarray, ...]:
+        """The spectrum as the compiled kernel takes it."""
+        return tuple(part.contiguous().numpy() for part in self.spectrum)
 
     @cached
     def factors(self) -> Factors:

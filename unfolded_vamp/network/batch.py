@@ -16,6 +16,7 @@ from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.convert import as_operator
 
+CHECKED_ROWS = 32  # are enough to tell an estimate that has diverged
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
 _FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
 _ACCELERATOR_GAIN = 2**7  # other devices than the CPU want much larger chunks
@@ -33,6 +34,7 @@ class Batch:
 
     Attributes:
         image_shape: that of x before it is flattened, if it is known.
+        is_sound: whether the compiled kernel has found its estimates finite, and none diverged.
         stalled: whether a run ended on a linear estimate that its solver left unfinished.
     """
 
@@ -62,6 +64,7 @@ class Batch:
         self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)
         self.y = y.to(self.A.dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
         self.stalled = False
+        self.is_sound = False
         self._promoted = self.y.is_complex() and not y.is_complex()
 
     def check_reading(self, likelihood: Likelihood) -> None:
@@ -105,10 +108,10 @@ class Batch:
         return energy(self.y[..., ::stride] - fitted) / fitted.shape[-1]
 
     def contradicts(self, x: Tensor, noise_var: float | Tensor) -> Tensor:
-        """For each signal, whether x fits y clearly worse than zero does. Some 32 rows tell."""
+        """For each signal, whether x fits y clearly worse than zero does."""
         M = self.y.shape[-1]
         allowed = self.per_signal("noise_var", noise_var).add(energy(self.y), alpha=1 / M)
-        return self.misfit(x, max(1, M // 32)) > 2 * allowed
+        return self.misfit(x, max(1, M // CHECKED_ROWS)) > 2 * allowed
 
     def chunks(self, average: bool) -> Iterator[Chunk]:
         """Cover the batch. The work on a matrix is shared by all chunks that use it."""

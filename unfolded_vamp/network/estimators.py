@@ -13,7 +13,7 @@ from unfolded_vamp.network.output import Output, Reading
 from unfolded_vamp.priors.base import Prior
 
 NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
-_ROUNDING = 30  # times the machine epsilon: the relative error of y − A x, which counts as noise
+ROUNDING = 30  # times the machine epsilon: the relative error of y − A x, which counts as noise
 
 
 class Estimators:
@@ -39,7 +39,7 @@ class Estimators:
         self.y = y
         self.N = A.shape[-1]
         eps = torch.finfo(y.dtype).eps
-        rounding = (_ROUNDING * eps) ** 2 / y.shape[-1] * energy(y.detach())
+        rounding = (ROUNDING * eps) ** 2 / y.shape[-1] * energy(y.detach())
         self.noise_var = noise_var.maximum(rounding + eps**4)
         self.prior = prior
         self.average = average

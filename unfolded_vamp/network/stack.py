@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from unfolded_vamp.core import backend
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
@@ -21,8 +22,10 @@ from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
+from unfolded_vamp.network.compiled import Plan, layer_table
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
 from unfolded_vamp.network.images import ImageEstimators
+from unfolded_vamp.network.kernel_types import Array
 from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
 from unfolded_vamp.network.traced import run_traced
 from unfolded_vamp.network.whitened import Whitened
@@ -32,6 +35,7 @@ from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.image_denoiser import ImageDenoiser
 
 _PAPERS_PAIR = (0.53, 0.64)  # its best d and e for average variances and cNLE
+_KERNEL = "unfolded_vamp.network.kernel:layers"
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 
 
@@ -200,7 +204,11 @@ class UnfoldedVAMP(nn.Module):
         Raises:
             FloatingPointError: if the estimate is not finite. A finite one that diverged warns.
         """
-        if not is_traced() and any_transformed([A, y, noise_var, *self.parameters()]):
+        table = self._layer_table()
+        is_known = table is not None and not isinstance(self.prior, nn.Module)  # to be plain
+        if not is_traced() and any_transformed(
+            [A, y, noise_var, *(() if is_known else self.parameters())]
+        ):
             with traced(True):
                 return self.forward(A, y, noise_var, all_layers)
         if is_traced() and getattr(A, "pinnable", False):
@@ -211,7 +219,10 @@ class UnfoldedVAMP(nn.Module):
             batch = Batch(A, y, self.prior.is_complex)
             if self.likelihood is not None:
                 batch.check_reading(self.likelihood)
-            estimate = self.run(batch, noise_var, all_layers)
+            backend.note_backend("torch")
+            estimate = self._run_by(table, batch, noise_var, all_layers)
+            if batch.is_sound:
+                return estimate
             diverged = self._diverged(batch, estimate.mean, noise_var)
         if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
             raise FloatingPointError(
@@ -233,6 +244,23 @@ class UnfoldedVAMP(nn.Module):
                 stacklevel=4,
             )
         return estimate
+
+    def run_fastest(self, batch: Batch, noise_var: float | Tensor, all_layers: bool) -> Estimate:
+        """`run`, or the compiled kernel in its place."""
+        return self._run_by(self._layer_table(), batch, noise_var, all_layers)
+
+    def _layer_table(self) -> Array | None:
+        return layer_table(self.layers) if type(self) is UnfoldedVAMP else None
+
+    def _run_by(
+        self, table: Array | None, batch: Batch, noise_var: float | Tensor, all_layers: bool
+    ) -> Estimate:
+        if table is None or (plan := Plan.of(self, table, batch, noise_var)) is None:
+            return self.run(batch, noise_var, all_layers)
+        if kernel := backend.compiled(_KERNEL, batch.y.dtype, plan.seconds(batch)):
+            return Estimate(*plan.run(kernel, batch, noise_var, all_layers))
+        with backend.counted(_KERNEL, batch.y.dtype):
+            return self.run(batch, noise_var, all_layers)
 
     def run(
         self,

@@ -5,6 +5,7 @@ from itertools import count
 from typing import Any
 from weakref import WeakValueDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -73,6 +74,9 @@ class Prepared(Operator):
         return as_operator(self.source).checked(dtype, device)
 
     def ready(self, dtype: torch.dtype, device: torch.device) -> Matrix:
+        held = self._held.get((dtype, device))
+        if held is not None and _is_copy(held[0], self.source):  # which spares all checks of it
+            return held[1]
         with outlasting():
             source = as_operator(self.source)
             current = source.checked(dtype, device)
@@ -84,6 +88,14 @@ class Prepared(Operator):
                 snapshot = current.snapshot()
                 self._held[key] = (snapshot.fingerprint(), source._for_solvers(snapshot))
             return self._held[key][1]
+
+
+def _is_copy(entries: Tensor, source: Any) -> bool:
+    """Whether `source` is a constant tensor with these entries. NumPy compares far faster."""
+    if type(source) is not Tensor or source.requires_grad or source.layout != torch.strided:
+        return False
+    alike = source.is_cpu and entries.is_cpu and source.dtype == entries.dtype
+    return alike and np.array_equal(source.numpy(force=True), entries.numpy(force=True))
 
 
 torch.export.register_dataclass(Prepared, serialized_type_name="unfolded_vamp.Prepared")

@@ -51,7 +51,7 @@ class PooledMixture(GridMixture):
         super().__init__(mean_square, N, nonnegative, noise_var)
         # At first each of the larger components holds a fifth of the energy, in few entries.
         slabs = (mean_square / 5 / self.grid).clamp_max(1 / 20).view(-1, 1, 1, 1)
-        self._assume(slabs, noise_var)
+        self.assume(slabs, noise_var)
 
     def posterior(self, belief: Belief) -> Posterior:
         self.mixed = self._mix(belief)
@@ -78,13 +78,15 @@ class PooledMixture(GridMixture):
                 strength = max(strength, S / 4, 8)
                 weights = (others + strength * weights) / (S - 1 + strength)
         missing = weights.new_zeros(1 + SCALES - len(weights), *weights.shape[1:])
-        self._assume(torch.cat([weights[1:], missing]) + SEED / N, noise_var)
+        self.assume(torch.cat([weights[1:], missing]) + SEED / N, noise_var)
 
     def parameter_count(self) -> Tensor:
         """For each signal, how many numbers EM has fitted: a weight per component in use."""
         return self.mixed.responsibilities[1:].sum(-1).clamp_max(1).sum(0).flatten()
 
-    def _assume(self, slabs: Tensor, noise_var: Tensor) -> None:
+    def assume(self, slabs: Tensor, noise_var: Tensor) -> None:
+        """Go on with these weights of the grid's components, as far as they are above the noise."""
+        self.slabs = slabs
         self.variances, factors = self.above(noise_var)
         slabs = slabs[: len(factors)] * factors
         spike = 1 - slabs.sum(0, keepdim=True)

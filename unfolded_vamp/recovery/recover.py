@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.backend import note_backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import all_finite, check_choice, check_image_shape
 from unfolded_vamp.core.errors import InputError
@@ -87,6 +88,7 @@ def recover(
         RecoveryWarning: if a signal did not converge, or if y leaves much of x undetermined.
     """
     check_choice("progress", progress, (False, True))
+    note_backend("torch")
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
     _check_row_labels(A, y)
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))

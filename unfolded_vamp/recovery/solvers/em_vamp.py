@@ -10,18 +10,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core import backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.likelihoods.gaussian import partially_pooled_noise, pooled_noise
+from unfolded_vamp.likelihoods.gaussian import ASTRAY, partially_pooled_noise, pooled_noise
 from unfolded_vamp.network.estimators import Estimators
+from unfolded_vamp.network.kernel_types import Rules
 from unfolded_vamp.network.layer import State, Step, VAMPLayer
 from unfolded_vamp.network.output import Output
-from unfolded_vamp.priors.adaptive import LEAST_POOLED, GridMixture
+from unfolded_vamp.priors.adaptive import LEAST_POOLED, SEED, GridMixture
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.problem import Problem, Scaled
 from unfolded_vamp.recovery.solution import NEAR, Flag, Solution
+from unfolded_vamp.recovery.solvers.em_compiled import Ending, covered_prior, iterate_compiled
 
+_KERNEL = "unfolded_vamp.recovery.solvers.em_kernel:em_vamp"
 _LAYER = VAMPLayer(damping="none", clipping="matched")
 _LEAST_D = 0.1  # below this, a signal would seem converged only because it hardly moves
 _SHRINK = 0.85  # of d per swing: it halves in four iterations
@@ -121,11 +125,51 @@ def iterate(
         scaled.A, scaled.y, parameters.noise_var, parameters.prior,
         schedule.average, scale, schedule.bands, output,
     )  # fmt: skip
+    step, to_linear, n_iter, converged, distance = _fastest(
+        problem, parameters, schedule, estimators
+    )
+    mean, variance, support = step.posterior
+    if not scaled.in_own_units:
+        mean, variance = mean * to_problem, variance * to_problem**2
+    noise_var = parameters.noise_var * scaled.size**2
+    solution = Solution.of(problem, Posterior(mean, variance, support), noise_var, n_iter)
+    near = converged | (distance < NEAR)
+    solution.flag((near & ~converged).flatten(), Flag.UNFINISHED)
+    solution.flag(~near.flatten() | estimators.linear.stalled, Flag.NO_FIXED_POINT)
+    solution.by_column += by_column
+    return solution, FixedPoint(step, to_linear, estimators)
+
+
+def _fastest(
+    problem: Problem, parameters: Parameters, schedule: Schedule, estimators: Estimators
+) -> Ending:
+    """The loop below, or the compiled kernel in its place."""
+    prior = None if backend.chosen() == "torch" else covered_prior(estimators, parameters)
+    if prior is None:
+        return _loop(problem, parameters, schedule, estimators)
+    # The chunks of a large batch come one by one, so they add up to the work that was asked for.
+    if kernel := backend.compiled(_KERNEL, estimators.y.dtype, 0.0):
+        rules = Rules(
+            float(schedule.d), float(schedule.e), float(schedule.haste), float(schedule.quorum),
+            _max_iter(problem, schedule), problem.settings.tol,
+            _LEAST_D, _SHRINK, _GROW, _EM_SHARE, _STEADY, _AT_REST, _PACE, ASTRAY, SEED,
+        )  # fmt: skip
+        problem.settings.advance()
+        return iterate_compiled(kernel, estimators, parameters, prior, rules)
+    with backend.counted(_KERNEL, estimators.y.dtype):
+        return _loop(problem, parameters, schedule, estimators)
+
+
+def _loop(
+    problem: Problem, parameters: Parameters, schedule: Schedule, estimators: Estimators
+) -> Ending:
     state = State.initial(estimators)
     d = torch.full_like(parameters.noise_var, schedule.d)
     gap = torch.full_like(d, torch.inf)
-    e = scaled.y.real.new_tensor(schedule.e)
-    max_iter = int(min(schedule.max_iter, problem.settings.max_iter))
+    e = estimators.y.real.new_tensor(schedule.e)
+    max_iter = _max_iter(problem, schedule)
+    output, scale = estimators.output, estimators.scale
+    assert scale is not None
     learning = parameters.are_open or output is not None
     error = torch.zeros_like(parameters.noise_var)
     quiet = False
@@ -160,16 +204,11 @@ def iterate(
         d = (d * factor).clamp_(_LEAST_D, schedule.d)
         d = d if learning else d * ~converged
 
-    mean, variance, support = step.posterior
-    if not scaled.in_own_units:
-        mean, variance = mean * to_problem, variance * to_problem**2
-    noise_var = parameters.noise_var * scaled.size**2
-    solution = Solution.of(problem, Posterior(mean, variance, support), noise_var, n_iter)
-    near = converged | (distance < NEAR)
-    solution.flag((near & ~converged).flatten(), Flag.UNFINISHED)
-    solution.flag(~near.flatten() | estimators.linear.stalled, Flag.NO_FIXED_POINT)
-    solution.by_column += by_column
-    return solution, FixedPoint(step, before.to_linear, estimators)
+    return Ending(step, before.to_linear, n_iter, converged, distance)
+
+
+def _max_iter(problem: Problem, schedule: Schedule) -> int:
+    return int(min(schedule.max_iter, problem.settings.max_iter))
 
 
 def log_evidence(point: FixedPoint) -> Tensor | None:

@@ -86,7 +86,9 @@ def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior)
     y = problem.y if problem.reading is None else problem.reading.y
     batch = Batch(problem.A, y if len(problem.A.shape) == 3 else y[0])
     levels = noise_var.reshape(batch.shape)
-    *posterior, means = model.with_prior(prior).run(batch, levels, problem.reading is not None)
+    *posterior, means = model.with_prior(prior).run_fastest(
+        batch, levels, problem.reading is not None
+    )
     solution = Solution.of(problem, Posterior(*posterior), noise_var, len(model.layers))
     solution.flag(batch.stalled, Flag.NO_FIXED_POINT)
     if means is not None:  # a likelihood has no misfit, so the last layers must agree

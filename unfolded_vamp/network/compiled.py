@@ -1,0 +1,242 @@
+"""Which calls of a network the compiled kernel covers, and the way there and back."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from importlib import import_module
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.autograd.forward_ad import unpack_dual
+from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
+from torch.overrides import has_torch_function
+
+from unfolded_vamp.core import backend
+from unfolded_vamp.core.checks import check_number
+from unfolded_vamp.core.tracing import any_transformed, is_traced
+from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.network.batch import CHECKED_ROWS, Batch
+from unfolded_vamp.network.kernel_types import BLAS_FROM, Array, Mixture, Spectral
+from unfolded_vamp.network.layer import DAMPINGS, VAMPLayer, schedule
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.scale_mixture import ScaleMixture
+
+_CHUNK = 256  # signals. BLAS copies A for each product, which then costs under a tenth
+_SECONDS = (1.5e-4, 1e-8)  # that PyTorch takes for a layer, and for an entry in it beyond products
+_THREAD_WORK = 10**7  # multiplications, which outweigh the start of a thread
+_LEAST_ENTRIES = 2000  # of a matrix in all layers. Smaller ones PyTorch takes faster, all at once
+_MOST_TABLES = 64
+_ONE = np.ones(1)
+_tables: dict[tuple[Any, ...], Array] = {}  # since `schedule` takes as long as a signal's layers
+
+
+def _hook_tables() -> tuple[Any, list[Any]]:
+    """PyTorch cannot be asked for hooks, so register some, and see where they go."""
+    module = nn.Module()
+    registrations = (module.register_forward_hook, module.register_forward_pre_hook)
+    registrations += (register_module_forward_hook, register_module_forward_pre_hook)  # type: ignore
+    tables = []
+    for register in registrations:
+        with register(lambda *_: None) as handle:
+            tables.append(handle.hooks_dict_ref())
+    names = [name for name, value in vars(module).items() if any(value is each for each in tables)]
+    return itemgetter(*names), tables[2:]
+
+
+_OWN_HOOKS, _GLOBAL_HOOKS = _hook_tables()
+
+
+def is_plain(*values: Any) -> bool:
+    """Whether these are ordinary tensors or numbers, which no tool of PyTorch's is watching."""
+    tensors = [each for each in values if isinstance(each, Tensor)]
+    if is_traced() or torch.jit.is_tracing() or has_torch_function(tensors):
+        return False
+    if torch.is_grad_enabled() and any(each.requires_grad for each in tensors):
+        return False
+    return not any_transformed(tensors) and all(
+        type(each) in (Tensor, nn.Parameter) and each.is_cpu and unpack_dual(each).tangent is None
+        for each in tensors
+    )
+
+
+def mixture_of(prior: Prior, N: int) -> Mixture | None:
+    """For the two classes whose posterior the kernel repeats. A subclass may have another."""
+    if type(prior) is BernoulliGaussian:
+        weights = np.array([[[1 - prior.rho], [prior.rho]]])
+        return Mixture(weights, np.array([[0, prior.variance]]), np.ones((1, 1)), False)
+    if type(prior) is not ScaleMixture or not is_plain(prior.logits, prior.log_variances):
+        return None
+    weights = np.atleast_2d(prior.logits.double().softmax(-1).numpy(force=True)).T
+    variances = np.append(0, prior.variances.numpy(force=True))
+    scale = np.ones(1) if prior.scale is None else prior.scale.double().numpy(force=True)
+    if (prior.logits.dim() > 1 and weights.shape[1] != N) or (
+        prior.scale is not None and len(scale) != N
+    ):
+        return None  # so that PyTorch names the mismatch
+    return Mixture(weights[None].copy(), variances[None], scale[None] ** 2, prior.nonnegative)
+
+
+def spectral_of(A: DenseMatrix, index: int = 0) -> Spectral:
+    U, w, B = A.spectrum_arrays
+    return Spectral(U[index], w[index, 0], B[index])
+
+
+def scaled(prior: Mixture, scale: Array, dtype: Any) -> Mixture:
+    """The prior of scale ⊙ x. Its size goes into the variances, which are in double precision."""
+    squares = prior.squares * np.square(scale, dtype=float)
+    size = squares.max()
+    return Mixture(
+        prior.weights, prior.variances * size, (squares / size).astype(dtype), prior.nonnegative
+    )
+
+
+class Plan(NamedTuple):
+    """A call of a network that the kernel covers."""
+
+    layers: Array
+    prior: Mixture
+    basis: Tensor | None
+    unit: float
+    equalize: bool
+
+    @classmethod
+    def of(cls, network: Any, layers: Array, batch: Batch, noise_var: Any) -> "Plan | None":
+        """None if the call needs PyTorch. `layers` is from `layer_table`."""
+        A, prior = batch.A, network.prior
+        if network.variances != "average" or network.likelihood is not None:
+            return None
+        if type(A) is not DenseMatrix or A.dtype.is_complex or A.trainable:
+            return None
+        K, S, _ = batch.y.shape
+        if K > 1 and S * batch.N * len(layers) < _LEAST_ENTRIES:
+            return None
+        basis, mean = prior.whitening or (None, None)
+        if mean is not None or (basis is not None and basis.shape != (batch.N,)):
+            return None
+        if not is_plain(A.entries, batch.y, noise_var, basis):
+            return None
+        is_layered = type(prior).at_layer is not Prior.at_layer
+        priors = [prior.at_layer(k) for k in range(len(layers))] if is_layered else [prior]
+        mixture = _joined([mixture_of(each, batch.N) for each in priors])
+        return mixture and cls(layers, mixture, basis, network.unit(), network.equalize)
+
+    def seconds(self, batch: Batch) -> float:
+        """What PyTorch would take beside the matrix products."""
+        entries = math.prod(batch.shape) * batch.N * (self.prior.variances.shape[1] - 1)
+        return len(self.layers) * (_SECONDS[0] + _SECONDS[1] * entries)
+
+    def run(
+        self, kernel: Callable[..., bool], batch: Batch, noise_var: float | Tensor, all_layers: bool
+    ) -> list[Any]:
+        """The parts of an `Estimate`."""
+        y = batch.y.numpy(force=True)
+        K, S, M = y.shape
+        noise = np.empty((K, S))
+        if isinstance(noise_var, float):
+            noise[:] = check_number("noise_var", noise_var, at_least=0)
+        else:
+            noise[:] = batch.per_signal("noise_var", noise_var).numpy(force=True)[..., 0]
+        posterior = np.empty((3, K * S, batch.N), y.dtype)
+        means = np.empty((len(self.layers) if all_layers else 0, K * S, batch.N), y.dtype)
+        batch.is_sound = True
+        index = 0
+        for group in batch.A.parts():
+            jobs: list[Callable[[], bool]] = []
+            for A, *posed in self._posed(group, y.dtype):
+                for start in range(0, S, _CHUNK):
+                    place = (index, slice(start, start + _CHUNK))
+                    data = (np.ascontiguousarray(y[place]), noise[place], self.layers)
+                    results = (posterior, means, index * S + start)
+                    jobs.append(partial(kernel, A, *data, *posed, *results))
+                index += 1
+            batch.is_sound &= all(_run_all(jobs, min(S, _CHUNK), M * batch.N, len(self.layers)))
+        shape = (*batch.shape, batch.N)
+        layer_means = torch.from_numpy(means.reshape(-1, *shape)) if all_layers else None
+        return [*map(torch.from_numpy, posterior.reshape(3, *shape)), layer_means]
+
+    def _posed(self, group: Any, dtype: Any) -> Iterator[tuple[Any, ...]]:
+        """As `Estimators.posed`: for each matrix, the kernel's arguments that depend on it."""
+        M, N = group.shape[-2:]
+        checked = group.entries.numpy(force=True).reshape(-1, M, N)[:, :: max(1, M // CHECKED_ROWS)]
+        basis = _ONE
+        if self.basis is not None:
+            group = group.times(self.basis.to(group.dtype))
+            basis = self.basis.numpy(force=True)
+        scales = gains = None
+        if self.equalize:
+            group, *factors = group.equalized
+            scales, gains = (each.numpy().astype(float) for each in factors)
+        for k, rows in enumerate(checked):
+            scale = (_ONE if scales is None else scales[k, 0]) / self.unit
+            size = (1.0 if gains is None else float(gains[k, 0, 0])) * self.unit
+            to_x = np.empty(N, dtype)
+            to_x[:] = basis / scale
+            yield spectral_of(group, k), scaled(self.prior, scale, dtype), size, to_x, rows.copy()
+
+
+def layer_table(layers: Any) -> Array | None:
+    """The kernel's table of the layers, unless one has a hook, a gradient or code of its own."""
+    if is_traced() or backend.chosen() == "torch" or any(_GLOBAL_HOOKS):
+        return None
+    wants_gradient = torch.is_grad_enabled()
+    settings = []
+    for layer in layers:
+        own = vars(layer)
+        if type(layer) is not VAMPLayer or any(_OWN_HOOKS(own)):
+            return None
+        if "forward" in own or "estimate" in own or "denoise" in own:
+            return None
+        shift = layer.shift
+        if type(shift) is not nn.Parameter or (wants_gradient and shift.requires_grad):
+            return None
+        settings.append((*shift.tolist(), own["start"], own["damping"], own["clipping"]))
+    key = (shift.dtype, *settings)
+    if (table := _tables.get(key)) is None:
+        d, e = (part.tolist() for part in schedule(list(layers)))
+        kinds = [(DAMPINGS.index(each.damping), each.clipping == "matched") for each in layers]
+        if len(_tables) > _MOST_TABLES:
+            _tables.clear()
+        table = _tables[key] = np.column_stack([d, e, kinds])
+    return table
+
+
+def _joined(parts: list[Any]) -> Mixture | None:
+    """The layers' priors, if they differ only in their weights and variances."""
+    first = parts[0]
+    if len(parts) == 1 or any(part is None for part in parts):
+        return first if len(parts) == 1 else None
+    for part in parts:
+        alike = part.weights.shape == first.weights.shape and part.nonnegative == first.nonnegative
+        if not (alike and np.array_equal(part.squares, first.squares)):
+            return None
+    weights = np.concatenate([part.weights for part in parts])
+    variances = np.concatenate([part.variances for part in parts])
+    return first._replace(weights=weights, variances=variances)
+
+
+def _run_all(jobs: list[Callable[[], bool]], signals: int, entries: int, layers: int) -> list[bool]:
+    """On PyTorch's number of threads, which BLAS gets if there are too few jobs for them."""
+    threads = torch.get_num_threads()
+    work = len(jobs) * signals * entries * layers
+    workers = min(threads, len(jobs)) if work > _THREAD_WORK else 1
+    with blas_threads(threads // workers, signals, entries):
+        if workers == 1:
+            return [job() for job in jobs]
+        pool = ThreadPoolExecutor(workers)  # for this call alone, since none survives a fork
+        try:
+            return list(pool.map(lambda job: job(), jobs))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def blas_threads(threads: int, signals: int, entries: int) -> AbstractContextManager[None]:
+    """For products of so many signals with a matrix of so many entries, if they go to BLAS."""
+    if signals < BLAS_FROM[0] and entries < BLAS_FROM[1]:
+        return nullcontext()
+    return import_module("unfolded_vamp.core.jit").blas_limit(threads)

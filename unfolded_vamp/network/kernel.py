@@ -1,0 +1,268 @@
+"""`VAMPLayer` with average variances and real signals, and a stack of them, compiled by Numba.
+
+layer.py is the definition, and tests/test_kernel.py holds this file equal to it. Means are in the
+dtype of the signals, and precisions always in double. Constant arguments are cast, as by `np.intp`,
+since Numba would compile a function anew for each literal.
+"""
+
+import math
+
+import numpy as np
+
+from unfolded_vamp.core.belief import (
+    DENOISER_GAIN,
+    DENOISER_PRECISION_BOUNDS,
+    INPUT_PRECISION_BOUNDS,
+    PRECISION_BOUNDS,
+)
+from unfolded_vamp.core.jit import Compiled, jit
+from unfolded_vamp.linalg.lmmse import LinearEstimator
+from unfolded_vamp.network.batch import CHECKED_ROWS
+from unfolded_vamp.network.estimators import ROUNDING
+from unfolded_vamp.network.kernel_priors import bernoulli_gaussian, scale_mixture
+from unfolded_vamp.network.kernel_types import (
+    BLAS_FROM,
+    CHANNEL,
+    CNLE,
+    MEAN,
+    OLE,
+    ONLE,
+    SIGNAL,
+    SUPPORT,
+    TO_LINEAR,
+    TO_PRIOR,
+    VARIANCE,
+    Array,
+    Mixture,
+    Spectral,
+)
+
+SOURCES = (
+    "core/belief.py",
+    "network/kernel.py",
+    "network/kernel_priors.py",
+    "network/kernel_types.py",
+)
+_MARGIN = LinearEstimator.margin
+
+
+@jit
+def clipped(value: float, bounds: tuple[float, float]) -> float:
+    """Unlike min and max, it keeps a NaN."""
+    return bounds[0] if value < bounds[0] else bounds[1] if value > bounds[1] else value
+
+
+@jit
+def _product(rows: Array, matrix: Array, out: Array, transposed: bool) -> None:
+    """rows @ matrix, or @ matrix.T. For a few rows, plain loops beat BLAS, which copies first."""
+    if len(rows) >= BLAS_FROM[0] or matrix.size >= BLAS_FROM[1]:
+        if transposed:
+            np.dot(rows, matrix.T, out)
+        else:
+            np.dot(rows, matrix, out)
+        return
+    last, zero = len(matrix) - 1, out.dtype.type(0)
+    for s in range(len(rows)):
+        for j in range(out.shape[1]):
+            out[s, j] = 0
+        for i in range(0, len(matrix), 3):  # three rows at once. Past the end, the last repeats
+            k, n = min(i + 1, last), min(i + 2, last)
+            if transposed:
+                a = b = c = zero
+                for j in range(matrix.shape[1]):
+                    a += rows[s, j] * matrix[i, j]
+                    b += rows[s, j] * matrix[k, j]
+                    c += rows[s, j] * matrix[n, j]
+                out[s, i], out[s, k], out[s, n] = a, b, c
+            else:
+                a, b, c = rows[s, i], rows[s, k] if k > i else zero, rows[s, n] if n > k else zero
+                for j in range(matrix.shape[1]):
+                    out[s, j] += a * matrix[i, j] + b * matrix[k, j] + c * matrix[n, j]
+
+
+@jit
+def linear_steps(
+    A: Spectral, z: Array, loads: Array, means: Array, residual: Array, alike: bool
+) -> Array:
+    """CHANNEL gets what the LMMSE estimate adds to TO_LINEAR. Returns the variance's share left.
+
+    Args:
+        z: Uᵀ y.
+        alike: whether all signals have the same TO_LINEAR, as at the start.
+    """
+    real = means.dtype.type
+    rank, N = A.B.shape
+    left = np.empty(len(z))
+    count = 1 if alike else len(z)
+    _product(means[TO_LINEAR, :count], A.B, residual[:count], True)
+    for s in range(count, len(z)):
+        for m in range(rank):
+            residual[s, m] = residual[0, m]
+    for s in range(len(z)):
+        load, total = real(loads[s]), real(0)
+        for m in range(rank):
+            gain = real(1) / (A.w[m] + load)
+            residual[s, m] = gain * (z[s, m] - residual[s, m])
+            total += gain
+        left[s] = 1 - rank / N + loads[s] * total / N
+    _product(residual, A.B, means[CHANNEL], False)
+    return left
+
+
+@jit
+def rest_of_layer(
+    means: Array, precisions: Array, s: int, left: float, d: float, e: float, damping: int,
+    matched: bool, prior: Mixture, which: int, parts: Array, row: int, target: int,
+) -> None:  # fmt: skip
+    """For the signal s, after `linear_steps`. The next belief for that step goes to `target`.
+
+    What no later layer needs goes to `row`, so that all signals can share one that is in cache.
+    """
+    real, N = means.dtype.type, means.shape[2]
+    nudge = np.finfo(means.dtype).eps / 16  # as in `Belief.__sub__`
+    of_before, of_signal = precisions[TO_LINEAR, s], precisions[SIGNAL, s]
+
+    of_channel = clipped(of_before / left, PRECISION_BOUNDS)
+    old = (1 - d) * of_signal if damping == OLE else 0.0
+    of_channel = d * of_channel + old if damping == OLE else of_channel
+    difference = of_channel - of_before if of_channel != of_before else nudge * of_before
+    fresh, stale, reach = (
+        real(1 - old / of_channel),
+        real(old / of_channel),
+        real(of_channel / difference),
+    )
+    for j in range(N):
+        before = means[TO_LINEAR, s, j]
+        step = fresh * means[CHANNEL, s, j] + stale * (means[SIGNAL, s, j] - before)
+        means[CHANNEL, s, j] = before + step
+        means[TO_PRIOR, row, j] = before + reach * step
+    of_input = clipped(difference * e, INPUT_PRECISION_BOUNDS)
+    known = of_input / e
+
+    r, squares = means[TO_PRIOR, row], prior.squares[min(s, len(prior.squares) - 1)]
+    out = (means[MEAN, row], means[VARIANCE, row], means[SUPPORT, row])
+    if prior.weights.shape[1:] == (2, 1) and not prior.nonnegative:
+        odds = prior.weights[which, 0, 0] / prior.weights[which, 1, 0]
+        bernoulli_gaussian(r, of_input, odds, prior.variances[which, 1], squares, out)
+    else:
+        weights, variances = prior.weights[which], prior.variances[which]
+        scale_mixture(r, of_input, weights, variances, prior.nonnegative, squares, out, parts)
+    total = real(0)
+    for j in range(N):
+        total += means[VARIANCE, row, j]
+    least, most = DENOISER_PRECISION_BOUNDS
+    of_mean = clipped(N / total, (least, max(most, DENOISER_GAIN * known)))
+
+    new = d * of_mean if damping in (ONLE, CNLE) else of_mean
+    linear = (1 - d) * of_channel if damping == ONLE else 0.0
+    old = (1 - d) * of_signal if damping == CNLE else 0.0
+    of_signal = new + linear + old
+    sharp = _MARGIN * known if matched and of_signal < _MARGIN * known else of_signal
+    difference = sharp - known if sharp != known else nudge * known
+    shares = (real(new / of_signal), real(linear / of_signal), real(old / of_signal))
+    onsager = real(known / difference)
+    for j in range(N):
+        signal = shares[0] * means[MEAN, row, j] + shares[1] * means[CHANNEL, s, j]
+        signal += shares[2] * means[SIGNAL, s, j]
+        means[SIGNAL, s, j] = signal
+        means[target, s, j] = signal + onsager * (signal - means[TO_PRIOR, row, j])
+    precisions[target, s] = clipped(difference, PRECISION_BOUNDS)
+    precisions[SIGNAL, s] = of_signal
+    precisions[CHANNEL, s] = of_channel
+    precisions[TO_PRIOR, s] = of_input
+
+
+@jit
+def _initial_belief(prior: Mixture, N: int) -> tuple[Array, float]:
+    """The Gaussian with the mean and the average variance of the first layer's prior."""
+    mean, variance = np.zeros(N), 0.0
+    for j in range(N):
+        for k in range(prior.variances.shape[1]):
+            weight = prior.weights[0, k, min(j, prior.weights.shape[2] - 1)]
+            square = prior.variances[0, k] * prior.squares[0, min(j, prior.squares.shape[1] - 1)]
+            mean[j] += weight * math.sqrt(2 / math.pi * square) if prior.nonnegative else 0.0
+            variance += weight * square
+        variance -= mean[j] ** 2
+    return mean, clipped(N / variance, PRECISION_BOUNDS)
+
+
+@jit
+def _layers(
+    A: Spectral, y: Array, noise_var: Array, layers: Array, prior: Mixture, size: float,
+    to_x: Array, checked: Array, posterior: Array, layer_means: Array, first: int,
+) -> bool:  # fmt: skip
+    """The network on the signals y, which begin at the row `first` of the results.
+
+    Args:
+        layers: a row for each, of d, e, the damping, and whether the clipping is matched.
+        size: the unit of y. `to_x` holds those of x.
+        layer_means: it has no layers if they are not wanted.
+
+    Returns:
+        Whether the results need no further check.
+    """
+    S, N = len(y), len(to_x)
+    start, start_precision = _initial_belief(prior, N)
+    means = np.empty((8, S, N), y.dtype)
+    precisions = np.empty((8, S))
+    parts = np.empty((3, prior.variances.shape[1], N), y.dtype)
+    z, residual = np.empty((S, len(A.w)), y.dtype), np.empty((S, len(A.w)), y.dtype)
+    loads, noise, energies = np.empty(S), np.empty(S), np.empty(S)
+    _product(y, A.U, z, False)
+    eps = float(np.finfo(y.dtype).eps)
+    for s in range(S):
+        total = 0.0
+        for m in range(y.shape[1]):
+            total += float(y[s, m]) ** 2
+        energies[s] = total / size / size
+        rounding = (ROUNDING * eps) ** 2 * energies[s] / y.shape[1]
+        noise[s] = max(noise_var[s] / size / size, rounding + eps**4)
+        for m in range(len(A.w)):
+            z[s, m] *= 1 / size
+        for j in range(N):
+            means[TO_LINEAR, s, j] = means[SIGNAL, s, j] = start[j]
+        precisions[TO_LINEAR, s] = precisions[SIGNAL, s] = start_precision
+
+    for k in range(len(layers)):
+        d, e, damping, matched = layers[k, 0], layers[k, 1], int(layers[k, 2]), layers[k, 3] > 0
+        which = min(k, len(prior.weights) - 1)
+        for s in range(S):
+            loads[s] = noise[s] * e * precisions[TO_LINEAR, s]
+        left = linear_steps(A, z, loads, means, residual, k == 0)
+        for s in range(S):
+            rest_of_layer(
+                means, precisions, s, left[s], d, e, damping, matched, prior, which, parts,
+                np.intp(0), np.intp(TO_LINEAR),
+            )  # fmt: skip
+            for j in range(N if len(layer_means) else 0):
+                layer_means[k, first + s, j] = means[MEAN, 0, j] * to_x[j]
+            for j in range(N if k == len(layers) - 1 else 0):
+                posterior[0, first + s, j] = means[MEAN, 0, j] * to_x[j]
+                posterior[1, first + s, j] = means[VARIANCE, 0, j] * to_x[j] * to_x[j]
+                posterior[2, first + s, j] = means[SUPPORT, 0, j]
+    return _is_sound(
+        checked, y, noise_var, posterior[0, first : first + S], posterior[1, first : first + S]
+    )
+
+
+@jit
+def _is_sound(checked: Array, y: Array, noise_var: Array, mean: Array, variance: Array) -> bool:
+    """Whether all is finite and passes `Batch.contradicts`, which looks at the rows `checked`."""
+    fitted = np.empty((len(y), len(checked)), y.dtype)
+    _product(mean, checked, fitted, True)
+    M = y.shape[1]
+    stride = max(1, M // CHECKED_ROWS)
+    for s in range(len(y)):
+        misfit = power = total = y.dtype.type(0)
+        for m in range(len(checked)):
+            misfit += (y[s, m * stride] - fitted[s, m]) ** 2
+        for m in range(M):
+            power += y[s, m] * y[s, m]
+        for j in range(mean.shape[1]):
+            total += mean[s, j] + variance[s, j]
+        if not (misfit / len(checked) <= 2 * (noise_var[s] + power / M) and math.isfinite(total)):
+            return False
+    return True
+
+
+layers = Compiled(_layers, *SOURCES)

@@ -1,0 +1,59 @@
+"""The arguments of the compiled kernel, which can be built without importing Numba."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+Array = np.ndarray
+NONE, ONLE, OLE, CNLE = range(4)  # as in layer.DAMPINGS
+# The rows of the kernel's state: five beliefs, and the posterior.
+TO_LINEAR, SIGNAL, CHANNEL, TO_PRIOR, FRESH, MEAN, VARIANCE, SUPPORT = range(8)
+BLAS_FROM = (4, 2**20)  # signals or entries of A. Below both, plain loops are faster
+
+
+class Spectral(NamedTuple):
+    """A Aᵀ = U diag(w) Uᵀ and B = Uᵀ A."""
+
+    U: Array
+    w: Array
+    B: Array
+
+
+class Mixture(NamedTuple):
+    """A spike, which comes first, and Gaussians: for all, for each layer, or for each signal."""
+
+    weights: Array  # (priors, components, 1 or N)
+    variances: Array  # (priors, components)
+    squares: Array  # (1 or S, 1 or N), which multiply the variances
+    nonnegative: bool
+
+
+class Learning(NamedTuple):
+    """What EM estimates. An empty array leaves its part as it is."""
+
+    least_noise: Array
+    sizes: Array  # of each signal's unit of y, squared
+    shared: bool
+    fits_slab: bool
+    grid: Array
+    slabs: Array  # (S, len(grid))
+
+
+class Rules(NamedTuple):
+    """The schedule, and the constants that em_vamp.py explains."""
+
+    d: float
+    e: float
+    haste: float
+    quorum: float
+    max_iter: int
+    tol: float
+    least_d: float
+    shrink: float
+    grow: float
+    em_share: float
+    steady: float
+    at_rest: float
+    pace: float
+    astray: float
+    seed: float
