@@ -76,20 +76,18 @@ def _bordered(G: Tensor, load: Tensor) -> tuple[list[Tensor], Tensor]:
     """
     K, S, N = load.shape
     size = max(_BLOCK, N // 10)
+    if size >= N:
+        inverse, failed = _inverse_cholesky(G[:, None].expand(K, S, N, N).clone(), load)
+        return [inverse], failed
     upper = G.new_empty(K, S, N, N)  # Lᴴ, above its diagonal blocks
-    identity = torch.eye(size, dtype=G.dtype, device=G.device)
     failed = torch.zeros(K, S, dtype=torch.bool, device=G.device)
     blocks: list[Tensor] = []
     for start in range(0, N, size):
         end = min(N, start + size)
         left = upper[..., :start, start:end].mH
         corner = G[:, None, start:end, start:end] - left @ left.mH
-        corner.diagonal(dim1=2, dim2=3).add_(load[..., start:end])
-        factor, info = torch.linalg.cholesky_ex(corner)
-        failed |= info > 0
-        inverse = torch.linalg.solve_triangular(
-            factor, identity[: end - start, : end - start], upper=False
-        )
+        inverse, fails = _inverse_cholesky(corner, load[..., start:end])
+        failed |= fails
 
         rows = G.new_zeros(K * S, end - start, end)
         weights = (inverse @ left).flatten(0, 1)
@@ -102,3 +100,11 @@ def _bordered(G: Tensor, load: Tensor) -> tuple[list[Tensor], Tensor]:
             K, S, end - start, N - end
         )
     return [rows.unflatten(0, (K, S)) for rows in blocks], failed
+
+
+def _inverse_cholesky(G: Tensor, load: Tensor) -> tuple[Tensor, Tensor]:
+    """L⁻¹, where L Lᴴ = G + diag(load), and where that failed. G is overwritten."""
+    G.diagonal(dim1=2, dim2=3).add_(load)
+    factor, info = torch.linalg.cholesky_ex(G)
+    identity = torch.eye(G.shape[-1], dtype=G.dtype, device=G.device)
+    return torch.linalg.solve_triangular(factor, identity, upper=False), info > 0

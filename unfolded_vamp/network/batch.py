@@ -19,6 +19,7 @@ from unfolded_vamp.operators.convert import as_operator
 CHECKED_ROWS = 32  # are enough to tell an estimate that has diverged
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
 _FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
+_MOST_FACTORS = 256  # however small they are: more save no further overhead, and leave the cache
 _ACCELERATOR_GAIN = 2**7  # other devices than the CPU want much larger chunks
 
 
@@ -118,7 +119,8 @@ class Batch:
         footprint = self.A.footprint(average)
         factorises = footprint > self.N
         entries = _FACTOR_ENTRIES if factorises else _SIGNAL_ENTRIES
-        signals = max(1, entries // footprint * (1 if self.y.is_cpu else _ACCELERATOR_GAIN))
+        signals = min(entries // footprint, _MOST_FACTORS if factorises else entries)
+        signals = max(1, signals * (1 if self.y.is_cpu else _ACCELERATOR_GAIN))
         S = self.y.shape[1]
         first = 0
         for part in self.A.parts(max(1, signals // S) if factorises else None):
