@@ -83,3 +83,15 @@ def _from_pandas(name: str, table: Any, gaps: bool) -> np.ndarray:
     dtypes = [getattr(dtype, "numpy_dtype", dtype) for dtype in frame.dtypes]
     dtypes = [getattr(dtype, "subtype", dtype) for dtype in dtypes]  # of sparse columns
     return table.to_numpy(dtype=np.result_type(np.float32, *dtypes), na_value=np.nan)
+
+
+def single_precision(array: np.ndarray, name: str) -> Tensor:
+    """For training data."""
+    largest = float(np.abs(array.astype(complex)).max())
+    if not 1e-9 <= largest <= 1e9:
+        raise InputError(
+            f"The largest entry of {name} is {largest:g}, and training is in single precision: "
+            "rescale it to between 1e-9 and 1e9."
+        )
+    dtype = np.complex64 if np.iscomplexobj(array) else np.float32
+    return torch.from_numpy(np.ascontiguousarray(array, dtype))

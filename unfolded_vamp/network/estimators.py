@@ -1,5 +1,7 @@
 """The two estimators that the layers alternate between, for one chunk of signals."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -62,7 +64,7 @@ class Estimators:
         equalize: bool,
         unit: float | Tensor = 1.0,
         likelihood: Likelihood | None = None,
-    ) -> "Estimators":
+    ) -> Self:
         """For y = A x + n, with beliefs about x / unit, on columns of equal norm if `equalize`.
 
         The clipping bounds are absolute, so `unit` decides where they bite.

@@ -11,6 +11,7 @@ from unfolded_vamp.core.tensors import energy, inner, power
 from unfolded_vamp.linalg.circulant import Circulant, filtered
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.estimators import Estimators
+from unfolded_vamp.network.layer import Step
 from unfolded_vamp.priors.image_denoiser import Features, ImageDenoiser
 
 _TYPICAL_RATIO = 0.16  # the geometric mean of 5% and 50%, which centres that condition
@@ -93,12 +94,12 @@ class ImageEstimators(Estimators):
         variance = precision.reciprocal().expand(mean.shape)
         return Posterior(mean, variance, torch.ones_like(precision).expand(mean.shape))
 
-    def result(self, posterior: Posterior) -> Posterior:
+    def result(self, step: Step) -> Posterior:
         """In the units of x, after one more linear estimate, which makes it fit y."""
         fitted = self.linear(self.extrinsic, self.noise_var)
         left = (self.extrinsic.precision / fitted.precision).detach()
         variance = self._pixel_variance() * left * self.size**2
-        return Posterior(fitted.mean * self.size, variance, posterior.support_probability)
+        return Posterior(fitted.mean * self.size, variance, step.posterior.support_probability)
 
     def _pixel_variance(self) -> Tensor:
         """What the denoiser expects of the squared error of its last output."""

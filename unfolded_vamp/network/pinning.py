@@ -9,7 +9,7 @@ from unfolded_vamp.core.tracing import run_untraced
 
 def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:
     """Posing one ordinary problem leaves all that the graph needs in `A.pinned`."""
-    dtype = dtype.to_complex() if network.prior.is_complex else dtype
+    dtype = dtype.to_complex() if network.prior.needs_complex else dtype
     hidden_basis = torch.compiler.is_exporting() and network.prior.whitening is not None
 
     @torch.no_grad()

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple, cast
 
@@ -10,31 +10,30 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_vamp.core import backend
-from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.tensors import full_precision, power
 from unfolded_vamp.core.tracing import any_transformed, is_traced, traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
-from unfolded_vamp.likelihoods.stacked import Stacked, stacked
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.compiled import Plan, layer_table
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
-from unfolded_vamp.network.images import ImageEstimators
 from unfolded_vamp.network.kernel_types import Array
 from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
+from unfolded_vamp.network.posing import Posed, posed
 from unfolded_vamp.network.traced import run_traced
-from unfolded_vamp.network.whitened import Whitened
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
-from unfolded_vamp.priors.image_denoiser import ImageDenoiser
 
 _PAPERS_PAIR = (0.53, 0.64)  # its best d and e for average variances and cNLE
+# An alphabet's denoiser adds little precision at first. With e < 1, or damped towards the layer
+# before as by cNLE, it ends below its own input, and the extrinsic precision turns negative.
+_FOR_QAM = (0.1, 1.0, "oNLE", "matched")
 _KERNEL = "unfolded_vamp.network.kernel:layers"
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 
@@ -54,6 +53,21 @@ class Estimate(NamedTuple):
     support_probability: Tensor
     layer_means: Tensor | None = None
 
+    @property
+    def llr(self) -> Tensor | None:
+        """With `Discrete.qam`, ln P(1) / P(0) for each bit of each entry, along a new last axis."""
+        return getattr(self, "_llr", None)
+
+
+class SymbolEstimate(Estimate):
+    """It holds its `llr` beside the tuple, which programs unpack into four names."""
+
+    @classmethod
+    def of(cls, parts: tuple[Any, ...], llr: Tensor) -> "SymbolEstimate":
+        estimate = cls(*parts)
+        vars(estimate)["_llr"] = llr
+        return estimate
+
 
 class UnfoldedVAMP(nn.Module):
     """VAMP as a stack of layers, each with a learnable damping d and fraction e.
@@ -62,7 +76,8 @@ class UnfoldedVAMP(nn.Module):
         prior: the distribution of one entry of x.
         layers: the number of iterations, or a list of your own `VAMPLayer`s. These keep their d, e,
             damping and clipping, unless you give them here.
-        variances: "average" (two matrix products per layer) or "individual" (a factorisation).
+        variances: "average", the default, takes two matrix products per layer, and "individual"
+            a factorisation.
         damping: "cNLE" (the default), "oNLE", "oLE", or "none", which ignores d.
         d: in (0, 1], where 1 is no damping. One number, or one per layer; by default 0.53.
         e: above 0, where 1 is standard VAMP. One number, or one per layer; by default 0.64.
@@ -71,6 +86,8 @@ class UnfoldedVAMP(nn.Module):
             clips it; "matched" avoids it while keeping the denoiser's mean, which has no jumps.
         frozen: "d" or "e" keeps its values while the other one is trained.
         likelihood: what the instrument does to A x + n, if anything.
+
+    With `Discrete.qam`, the defaults are "individual", "oNLE", d = 0.1, e = 1 and "matched".
 
     Each argument but `layers`, `d` and `e` is also an attribute that may be assigned.
 
@@ -88,7 +105,7 @@ class UnfoldedVAMP(nn.Module):
         self,
         prior: Prior,
         layers: int | Sequence[VAMPLayer] = 20,
-        variances: str = "average",
+        variances: str | None = None,
         damping: str | Sequence[str] | None = None,
         d: float | Sequence[float] | Tensor | None = None,
         e: float | Sequence[float] | Tensor | None = None,
@@ -98,9 +115,10 @@ class UnfoldedVAMP(nn.Module):
         likelihood: Likelihood | None = None,
     ) -> None:
         super().__init__()
+        check_prior(prior)
         if not isinstance(layers, list | tuple | nn.ModuleList):
             count = check_count("layers", layers, at_most=MAX_LAYERS)
-            layers = [VAMPLayer(*_PAPERS_PAIR) for _ in range(count)]
+            layers = [VAMPLayer(*(_FOR_QAM if prior.bits else _PAPERS_PAIR)) for _ in range(count)]
         self.layers = nn.ModuleList(check_layers(layers))
         if d is not None or e is not None:
             starts = [_per_layer(name, given, len(layers)) for name, given in (("d", d), ("e", e))]
@@ -110,7 +128,9 @@ class UnfoldedVAMP(nn.Module):
                     _value(layer, "e") if e is None else own_e,
                 )
         self.prior = prior
-        self.variances = variances
+        self.variances = (
+            ("individual" if prior.bits else "average") if variances is None else variances
+        )
         self.equalize = equalize
         for name, value in (("damping", damping), ("clipping", clipping), ("frozen", frozen)):
             if value is not None:
@@ -216,7 +236,7 @@ class UnfoldedVAMP(nn.Module):
                 posterior, layer_means = run_traced(self, A, y, noise_var, all_layers)
             return Estimate(*posterior, layer_means)
         with full_precision(y.device.type if isinstance(y, Tensor) else "cpu"):
-            batch = Batch(A, y, self.prior.is_complex)
+            batch = Batch(A, y, self.prior.needs_complex)
             if self.likelihood is not None:
                 batch.check_reading(self.likelihood)
             backend.note_backend("torch")
@@ -270,11 +290,15 @@ class UnfoldedVAMP(nn.Module):
         pairs: tuple[Tensor, Tensor] | None = None,
     ) -> Estimate:
         """`forward` without its checks of the result."""
-        is_real = batch.A.real_domain or self.prior.is_image_network
+        prior = self.prior
+        is_real = batch.A.real_domain or prior.is_image_network
+        is_real |= bool(prior.bits) and not prior.is_complex
         y = batch.y.real if is_real else batch.y
         shape = (*y.shape[:2], batch.N)
         last = len(self.layers) - 1
-        whole = (y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape))
+        whole = [y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape)]
+        if bits := prior.bits if y.is_complex() else prior.at_layer(0).bits:
+            whole.append(y.real.new_empty(*shape, bits))
         means = y.new_empty(last + 1, *shape) if all_layers else None
         of_chunk: list[Tensor] = []
         # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
@@ -292,8 +316,9 @@ class UnfoldedVAMP(nn.Module):
                     of_chunk = []
 
         shape = (*batch.shape, batch.N)
-        mean, variance, support = (part.view(shape) for part in whole)
-        return Estimate(mean, variance, support, None if means is None else means.view(-1, *shape))
+        mean, variance, support = (part.view(shape) for part in whole[:3])
+        parts = (mean, variance, support, None if means is None else means.view(-1, *shape))
+        return SymbolEstimate.of(parts, whole[3].view(*shape, bits)) if bits else Estimate(*parts)
 
     def steps(
         self,
@@ -336,7 +361,7 @@ class UnfoldedVAMP(nn.Module):
         estimators, result = self.pose(A, y, noise_var, unit, shape)
         for k, step in enumerate(self.iterate(estimators, d, e)):
             if result is not None and (all_layers or k == len(self.layers) - 1):
-                step = Step(step.state, result(step.posterior), step.channel, step.to_prior)
+                step = Step(step.state, result(step), step.channel, step.to_prior)
             yield step
         if batch is not None:
             batch.stalled |= estimators.linear.stalled
@@ -359,43 +384,9 @@ class UnfoldedVAMP(nn.Module):
         noise_var: Tensor,
         unit: float | Tensor,
         image_shape: tuple[int, ...] | None = None,
-    ) -> tuple[Estimators, Callable[[Posterior], Posterior] | None]:
-        """The estimators, and the way from their posterior to that of x, if these differ."""
-        likelihood = self.likelihood
-        if self.prior.is_image_network:
-            if likelihood is not None or self.variances != "average":
-                raise InputError("An ImageDenoiser needs average variances, and no likelihood.")
-            if y.is_complex():
-                A, y, noise_var = A.real_form(), stacked(y), noise_var / 2
-            images = ImageEstimators(A, y, noise_var, cast(ImageDenoiser, self.prior), image_shape)
-            return images, images.result
-        if A.real_domain:
-            if self.prior.is_complex:
-                raise InputError("The operator takes only a real x, and the prior is complex.")
-            A = A.on_real_signals
-            y = stacked(y)
-            noise_var = noise_var / 2
-            likelihood = likelihood and Stacked(likelihood)
-        whitened = None
-        if (whitening := self.prior.whitening) is not None:
-            if self.likelihood is not None and whitening.mean is not None:
-                raise InputError("A LearnedDenoiser takes no likelihood: use a LayeredMixture.")
-            whitened = Whitened(whitening, A, y, noise_var)
-            A = whitened.A
-            y = whitened.y
-        prior = self.prior.at_layer(0)
-        average = self.variances == "average"
-        estimators = Estimators.posed(
-            A,
-            y,
-            noise_var,
-            prior,
-            average=average,
-            equalize=self.equalize,
-            unit=unit,
-            likelihood=likelihood,
-        )
-        return estimators, None if whitened is None else whitened.about_x
+    ) -> Posed:
+        """The estimators, in the prior's own coordinates if it has such."""
+        return posed(self, A, y, noise_var, unit, image_shape)
 
     def unit(self) -> float:
         """The paper's clipping bounds presume entries near 1. Far from there, they move along."""

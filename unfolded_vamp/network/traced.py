@@ -39,7 +39,7 @@ def run_traced(
     d, e = (part.to(noise.dtype).unbind() for part in (network.d, network.e))
     unit = _unit(network.prior, noise)
     steps = list(network.unfold(ready, y, noise, d, e, unit, all_layers))
-    mean, variance, support = (part.expand(*y.shape[:2], -1) for part in steps[-1].posterior)
+    mean, variance, support = (part.expand(*y.shape[:2], -1) for part in steps[-1].posterior[:3])
     posterior = Posterior(mean.reshape(shape), variance.reshape(shape), support.reshape(shape))
     if not all_layers:
         return posterior, None

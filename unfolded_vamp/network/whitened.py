@@ -10,6 +10,7 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.network.layer import Step
 from unfolded_vamp.priors.base import Whitening
 
 
@@ -32,8 +33,8 @@ class Whitened:
         self.y = y if whitening.mean is None else y - A.forward(self.mean)
         self.noise_var = noise_var.maximum(1e-10 * power(self.y.detach()).mean(-1, keepdim=True))
 
-    def about_x(self, posterior: Posterior) -> Posterior:
-        mean, variance, support_probability = posterior
+    def about_x(self, step: Step) -> Posterior:
+        mean, variance, support_probability = step.posterior
         if self.basis.dim() == 1:
             return Posterior(mean * self.basis, variance * self.basis**2, support_probability)
 

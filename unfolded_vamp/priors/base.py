@@ -97,7 +97,10 @@ class Prior(ABC):
         return self
 
     def at_layer(self, index: int) -> "Prior":
-        """The prior that a network's layer uses. With a `whitening`, it is about u."""
+        """The prior that a network's layer uses. With a `whitening`, it is about u.
+
+        With `bits`, it is about the real and the imaginary parts.
+        """
         return self
 
     def for_images(self, shape: tuple[int, ...]) -> "Prior":
@@ -115,6 +118,11 @@ class Prior(ABC):
         return False
 
     @property
+    def bits(self) -> int:
+        """How many an entry carries, if it is a symbol of `Discrete.qam`; or else 0."""
+        return 0
+
+    @property
     def whitening(self) -> Whitening | None:
         """Coordinates for the layers to work in. They tie the prior to the units of its signals."""
         return None
@@ -128,6 +136,11 @@ class Prior(ABC):
     def is_complex(self) -> bool:
         """Whether the signal is complex even when A and y are real."""
         return False
+
+    @property
+    def needs_complex(self) -> bool:
+        """The same in a network, where QAM takes a real A and y as the real form."""
+        return self.is_complex and not self.bits
 
     @property
     def energy(self) -> float:

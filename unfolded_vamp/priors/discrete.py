@@ -3,15 +3,18 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.checks import check_number
+from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors.base import Prior, changed
+from unfolded_vamp.priors.llr_calibration import LlrCalibration
+from unfolded_vamp.priors.stored_form import encode_all, state_of
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,24 @@ class Discrete(Prior):
             if len(given) != len(numbers) or abs(sum(given) - 1) > 1e-6:
                 raise InputError(f"Give one probability per value, with a sum of 1, not {given}.")
             object.__setattr__(self, "probabilities", given)
+
+    @staticmethod
+    def qam(order: int) -> "Discrete":
+        """Square QAM of unit power, with 4, 16, 64 or 256 equally likely symbols.
+
+        It is Gray-coded: `values[k]` carries the bits of k, the most significant first. The first
+        half of them choose the real part, from the lowest level up, and the others the imaginary.
+
+        A network with this prior works on the real form, and its estimate has an `llr`. Given a
+        real A and a real y, it takes them as that form: x holds real parts, then imaginary ones.
+        The prior is a module, whose few weights learn to calibrate that `llr`.
+        """
+        check_choice("The order of a QAM", order, (4, 16, 64, 256))
+        side = math.isqrt(order)
+        spacing = math.sqrt(3 / (2 * (order - 1)))
+        by_label = sorted(range(side), key=lambda rank: rank ^ (rank >> 1))
+        levels = [(2 * rank - side + 1) * spacing for rank in by_label]
+        return GrayCoded([complex(a, b) for a in levels for b in levels])
 
     @property
     def is_complex(self) -> bool:
@@ -103,3 +124,55 @@ class Discrete(Prior):
 
     def _probabilities(self) -> Sequence[float]:
         return self.probabilities or [1 / len(self.values)] * len(self.values)
+
+
+class GrayCoded(Discrete, nn.Module):
+    """The symbols of `Discrete.qam`, or the levels of their real part, in the order of labels."""
+
+    def __init__(self, values: Sequence[complex]) -> None:
+        nn.Module.__init__(self)
+        Discrete.__init__(self, values, [1 / len(values)] * len(values))
+        self.calibration = LlrCalibration()
+
+    @property
+    def bits(self) -> int:
+        return len(self.values).bit_length() - 1
+
+    def at_layer(self, index: int) -> "GrayCoded":
+        if not self.is_complex:
+            return self
+        side = math.isqrt(len(self.values))
+        levels = tuple(value.imag for value in self.values[:side])
+        return changed(self, values=levels, probabilities=(1 / side,) * side)
+
+    def weights(self, belief: Belief) -> Tensor:
+        return self._logits(belief).softmax(0)
+
+    def llr(self, belief: Belief) -> Tensor:
+        """ln P(1) / P(0) for each bit, along a new last axis."""
+        logits = self._logits(belief)
+        bits = logits.unflatten(0, (2,) * self.bits)  # an axis for each bit of the label
+        halves = [bits.movedim(k, 0).reshape(2, -1, *logits.shape[1:]) for k in range(self.bits)]
+        zero, one = torch.stack(halves, 1).logsumexp(2)
+        return (one - zero).movedim(0, -1)
+
+    def labels(self, x: Tensor) -> Tensor:
+        """The bits of the value that is nearest to each entry, along a new last axis."""
+        index = power(x[..., None] - x.new_tensor(self.values)).argmin(-1, keepdim=True)
+        return (index >> torch.arange(self.bits - 1, -1, -1, device=x.device)) % 2 == 1
+
+    @property
+    def alphabet(self) -> dict[complex, float]:
+        return dict(zip(self.values, self._probabilities(), strict=True))
+
+    def summary(self) -> str:
+        return f"{len(self.values)}-{'QAM' if self.is_complex else 'PAM'}"
+
+    def stored(self) -> dict[str, Any]:
+        return {"fields": encode_all({"values": self.values}), "state": state_of(self)}
+
+    def _logits(self, belief: Belief) -> Tensor:
+        """All values are equally likely."""
+        values = belief.mean.new_tensor(self.values).view(-1, *[1] * belief.mean.dim())
+        h = 1.0 if belief.mean.is_complex() else 0.5
+        return power(belief.mean - values) * (-h * belief.precision)

@@ -259,7 +259,10 @@ def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
     if settings.model is not None:
         check_model(settings.model, A.shape[-2:])
         prior = prior or settings.model.prior
-    batch = Batch(A, y, prior is not None and prior.is_complex)
+    batch = Batch(A, y, prior is not None and prior.needs_complex)
+    if prior is not None and prior.bits and not batch.y.is_complex():  # the real form of QAM
+        settings.prior = settings.prior and prior.at_layer(0)
+        settings.model = settings.model and settings.model.with_prior(prior.at_layer(0))
     if settings.joint and len(batch.y) > 1:
         raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
 

@@ -128,7 +128,7 @@ def pose(
     dtype = first.dtype if x is None else torch.promote_types(first.dtype, x.dtype)
     with full_precision(first.device.type):
         matrix = operator.ready(
-            dtype.to_complex() if network.prior.is_complex else dtype, first.device
+            dtype.to_complex() if network.prior.needs_complex else dtype, first.device
         )
         noise_var = _per_signal(given.get("noise_var"), first)
         noise_var = noise.noise_var if noise_var is None else noise_var

@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.errors import InputError, InputTypeError
@@ -19,6 +20,7 @@ Loss = Callable[[Estimate, dict[str, Any]], Tensor]
 SPLITTING = "splitting"
 # Of the rows. More would train the network for a harder problem, and fewer give a noisier loss.
 _HELD_OUT = 0.1
+_SYMBOL_FLOOR = 0.03  # or batches that happen to have no error would teach overconfidence
 _IMAGE_FLOOR = 2e-4  # of the power: about 43 dB of PSNR. It keeps flat crops from ruling a step
 
 
@@ -60,6 +62,15 @@ def variance_error(estimate: Estimate, x: Tensor) -> Tensor:
     floor = _IMAGE_FLOOR / 100 * power(x).mean()
     variance = estimate.variance + floor
     return (variance.log() + (power(estimate.mean.detach() - x) + floor) / variance).mean()
+
+
+def symbol_error(means: Tensor, estimate: Estimate, x: Tensor, prior: Any) -> Tensor:
+    """For each layer's means, ln(their MSE + the cross-entropy of the last layer's bits)."""
+    assert estimate.llr is not None
+    symbols = prior if estimate.mean.is_complex() else prior.at_layer(0)
+    bits = symbols.labels(x.to(estimate.mean.dtype)).to(estimate.llr)
+    entropy = F.binary_cross_entropy_with_logits(estimate.llr, bits)
+    return (power(means - x).flatten(1).mean(1) + entropy + _SYMBOL_FLOOR).log()
 
 
 class Split:

@@ -37,6 +37,7 @@ from unfolded_vamp.training.losses import (
     nonzero,
     own_loss,
     scorable,
+    symbol_error,
     variance_error,
     warn_if_unidentifiable,
 )
@@ -415,7 +416,7 @@ class VAMPModule(LightningModule):
         if self._has_one_matrix(problems):
             with torch.inference_mode(False):  # it outlives the validation that first needs it
                 A = self._fixed = self._fixed or A.snapshot()
-        return Batch(A, problems.y, self.network.prior.is_complex)
+        return Batch(A, problems.y, self.network.prior.needs_complex)
 
     def _told_noise(self, posed: Posed) -> float | Tensor:
         """The signals are told in turn the true noise, too large a one, and too small a one."""
@@ -442,6 +443,9 @@ class VAMPModule(LightningModule):
         if split is not None:
             with full_precision(means.device.type):
                 errors = split.log_error(means)
+        elif self.network.prior.bits:
+            assert posed.x is not None
+            errors = symbol_error(means, estimate, posed.x, self.network.prior)
         elif self.network.prior.is_image_network:
             assert posed.x is not None
             errors = image_error(*scorable(means, posed.x)) + variance_error(estimate, posed.x)

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, inner, power
 from unfolded_vamp.linalg.circulant import Circulant, filtered
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.images import ImageEstimators
+from unfolded_vamp.network.layer import Step
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
@@ -37,18 +38,18 @@ class ImageNetwork(Solver):
         noise_var = problem.noise_var
         if noise_var is None:
             noise_var = _FIRST_NOISE * energy(problem.y) / problem.M
-        images, posterior, residuals = _run(model, problem, noise_var)
+        images, last, residuals = _run(model, problem, noise_var)
         if problem.noise_var is None:
             estimated = _estimated_noise(images)
             noise_var = estimated * images.size**2
             if (
                 problem.M * (estimated - images.noise_var).abs() > _MISJUDGED * residuals[-1]
             ).any():
-                images, posterior, residuals = _run(model, problem, noise_var)
+                images, last, residuals = _run(model, problem, noise_var)
             else:
                 images.assume_noise(estimated)
 
-        solution = Solution.of(problem, images.result(posterior), noise_var, len(model.layers))
+        solution = Solution.of(problem, images.result(last), noise_var, len(model.layers))
         solution.prior = problem.settings.model.prior
         solution.flag(
             solution.mean.square().mean(-1) > _RUNAWAY * images.size.flatten() ** 2, Flag.DIVERGED
@@ -64,16 +65,16 @@ class ImageNetwork(Solver):
 
 def _run(
     model: UnfoldedVAMP, problem: Problem, noise_var: Tensor
-) -> tuple[ImageEstimators, Posterior, Tensor]:
-    """The estimators as the layers leave them, the last posterior, and each layer's residual."""
+) -> tuple[ImageEstimators, Step, Tensor]:
+    """The estimators as the layers leave them, the last step, and each layer's residual."""
     images, _ = model.pose(problem.A, problem.y, noise_var, 1.0, problem.settings.image_shape)
     assert isinstance(images, ImageEstimators)
     residuals = [energy(images.y - images.A.forward(images.initial_belief().mean))]
     d, e = (part.to(noise_var).unbind() for part in (model.d, model.e))
     for step in model.iterate(images, d, e):
-        posterior = step.posterior
+        last = step
         residuals.append(energy(images.y - images.A.forward(images.extrinsic.mean)))
-    return images, posterior, torch.stack(residuals)
+    return images, last, torch.stack(residuals)
 
 
 def _estimated_noise(images: ImageEstimators) -> Tensor:

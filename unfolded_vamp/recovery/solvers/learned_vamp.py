@@ -55,6 +55,7 @@ class LearnedVamp(Solver):
         model = problem.settings.model.on(problem.y)
         own = given or model.prior
         rescales = given is None and own.whitening is None and model.likelihood is None
+        rescales &= not own.bits  # symbols have their own unit
         factor = factor_by_power(own, problem.x_power) if rescales else 1.0
         solution = None
         if problem.noise_var is not None and not (own.needs_fitting and model.likelihood is None):
