@@ -253,7 +253,7 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
     """Only a run of the same network on the same problem has a best score worth remembering."""
     for section in ("model", "data"):
         for key, value in record["config"][section].items():
-            moved = key in ("matrix", "signals", "folder") and value is not None
+            moved = key in ("matrix", "signals", "folder", "channels") and value is not None
             if not moved and config[section].get(key) != value:
                 raise InputError(
                     f"The checkpoint has {section}.{key}={value}, not {config[section].get(key)}: "

@@ -25,7 +25,16 @@ from unfolded_vamp.evaluation.rows import Row
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-PATH_KEYS = ("output_dir", "ckpt", "resume", "data.matrix", "data.signals", "data.folder", REPEAT)
+PATH_KEYS = (
+    "output_dir",
+    "ckpt",
+    "resume",
+    "data.matrix",
+    "data.signals",
+    "data.folder",
+    "data.channels",
+    REPEAT,
+)
 _FLAGS = ("help", "hydra-help", "multirun", "cfg", "resolve", "package", "info", "config-dir")
 
 

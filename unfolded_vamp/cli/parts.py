@@ -5,13 +5,13 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_vamp.cli.config import Config, build, instantiated
 from unfolded_vamp.cli.tasks import build_task
 from unfolded_vamp.core.checks import check_choice, check_count, check_keys
+from unfolded_vamp.core.conversion import single_precision
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
@@ -48,7 +48,7 @@ def build_source(config: Config, record: dict[str, Any] | None = None) -> Source
     if given["signals"] == DIGITS and "signals" not in arrays:
         arrays["signals"] = _digits()
     if given["matrix"] and "matrix" not in arrays:
-        arrays["matrix"] = _single(
+        arrays["matrix"] = single_precision(
             ArrayFile(str(given["matrix"])).read(MATRIX_NAMES), "data.matrix"
         )
     if "matrix" in arrays:
@@ -67,7 +67,7 @@ def build_source(config: Config, record: dict[str, Any] | None = None) -> Source
         examples = orient(
             examples, data["N"], "data.signals", signals_in, "data.signals_in="
         ).signals
-        arrays["signals"] = _single(examples.reshape(-1, data["N"]), "data.signals")
+        arrays["signals"] = single_precision(examples.reshape(-1, data["N"]), "data.signals")
     if "signals" in arrays and arrays["signals"].shape[1] != data["N"]:
         raise InputError(
             "The stored example signals do not fit this matrix: give data.signals too."
@@ -171,14 +171,3 @@ def _digits() -> Tensor:
     from sklearn.datasets import load_digits
 
     return torch.from_numpy(load_digits().data).float()
-
-
-def _single(array: np.ndarray, name: str) -> Tensor:
-    largest = float(np.abs(array.astype(complex)).max())
-    if not 1e-9 <= largest <= 1e9:
-        raise InputError(
-            f"The largest entry of {name} is {largest:g}, and training is in single precision: "
-            "rescale it to between 1e-9 and 1e9."
-        )
-    dtype = np.complex64 if np.iscomplexobj(array) else np.float32
-    return torch.from_numpy(np.ascontiguousarray(array, dtype))

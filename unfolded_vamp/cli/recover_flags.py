@@ -78,7 +78,7 @@ def _parser() -> _Parser:
     add("--rho", type=float, help="the share of non-zeros, if you know it and --variance")
     add("--variance", type=float, help="the variance of the non-zeros, with --rho")
     add("--alphabet", metavar="VALUES", help="the values that x can take, as --alphabet=-1,0,1")
-    add("--model", metavar="CKPT", help="a checkpoint, or paper, fast, anytime or images")
+    add("--model", metavar="CKPT", help="a checkpoint, or paper, fast, anytime, images or mimo")
     add("--nonnegative", action="store_true", help="x is known to be real and not negative")
     add("--real", action="store_true", help="x is known to be real, although A is complex")
     add("--joint", action="store_true", help="all signals share one support")

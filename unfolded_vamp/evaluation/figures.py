@@ -29,8 +29,12 @@ def curves(
         N: turns NMSE into the relative error in dB.
     """
     panels = list(dict.fromkeys(row.get("panel") for row in rows if x in row)) or [None]
-    figure = Figure(figsize=(max(6.4, 4.8 * len(panels)), 4.2), layout="constrained")
-    for panel, axes in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
+    lines = 2 if len(panels) == 4 else 1
+    columns = len(panels) // lines
+    figure = Figure(figsize=(max(6.4, 4.8 * columns), 4.2 * lines), layout="constrained")
+    for panel, axes in zip(
+        panels, figure.subplots(lines, columns, squeeze=False).flat, strict=True
+    ):
         shown = [row for row in rows if row.get("panel", panel) == panel]
         for index, name in enumerate(dict.fromkeys(row["name"] for row in shown)):
             _line(axes, [row for row in shown if row["name"] == name], x, y[0], N, f"C{index}")
@@ -142,6 +146,29 @@ def images(
             grid[row, column].imshow(image, cmap="gray", vmin=0, vmax=1)
             grid[row, column].set_title(titles[row][column] if titles else name, size="small")
             grid[row, column].set_axis_off()
+    return figure
+
+
+def error_rates(rows: Sequence[Row]) -> Figure:
+    """Each detector over the SNR. Points with too few errors are triangles at their upper bound."""
+    figure = Figure(figsize=(9.6, 4.2), layout="constrained")
+    for key, label, axes in zip(
+        ("ser", "ber"), ("symbol", "bit"), figure.subplots(1, 2), strict=True
+    ):
+        for index, name in enumerate(dict.fromkeys(row["name"] for row in rows)):
+            own = [row for row in rows if row["name"] == name]
+            snr, rate, low, high, bound = (
+                _column(own, each) for each in ("snr_db", key, f"{key}_low", f"{key}_high", "bound")
+            )
+            rate[bound > 0] = np.nan
+            bars = np.maximum([rate - low, high - rate], 0)
+            axes.errorbar(snr, rate, bars, fmt=".-", color=f"C{index}", capsize=2, label=name)
+            axes.plot(snr[bound > 0], high[bound > 0], "v", color=f"C{index}", fillstyle="none")
+        axes.set(xlabel="SNR in dB", ylabel=f"{label} error rate", yscale="log")
+        axes.grid(alpha=0.3, which="both")
+        axes.legend(
+            fontsize="small", title="95% intervals; ▽ upper bounds", title_fontsize="x-small"
+        )
     return figure
 
 

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 from unfolded_vamp.evaluation.images import image_report
+from unfolded_vamp.evaluation.mimo import mimo_report
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings, Report
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems.images import ImageTask
+from unfolded_vamp.problems.mimo import MimoTask
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.problems.task import Task
 
@@ -22,6 +24,8 @@ class TaskEvaluation:
     def report(self, runner: Runner) -> Report:
         if runner.rank > 0:
             return Report([], "", {})
+        if isinstance(self.task, MimoTask):
+            return mimo_report(self.task, self.network, self.settings, runner)
         assert isinstance(self.task, ImageTask)
         return image_report(self.task, self.network, self.settings, runner)
 

@@ -21,7 +21,7 @@ def draw_matrices(data: DataSettings, count: int, generator: torch.Generator) ->
     else:
         A = torch.randn(shape, generator=generator, dtype=dtype)
     if data.correlation:
-        _correlate_columns(A, data.correlation)
+        correlate_columns(A, data.correlation)
     if data.mean:
         A += data.mean
     if data.condition_number is not None:
@@ -34,7 +34,7 @@ def draw_matrices(data: DataSettings, count: int, generator: torch.Generator) ->
     return A.mul_(math.sqrt(data.N) / torch.where(norms > 0, norms, 1))
 
 
-def _correlate_columns(A: Tensor, r: float) -> None:
+def correlate_columns(A: Tensor, r: float) -> None:
     """Give columns i and j the correlation r^|i − j|."""
     columns = A.unbind(-1)
     for previous, column in zip(columns, columns[1:], strict=False):  # noqa: RUF007

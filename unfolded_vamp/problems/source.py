@@ -73,7 +73,7 @@ class ProblemSource:
         self.prior: Prior = data.prior or BernoulliGaussian(data.s / data.N)
         self.pools: dict[str, Tensor] = {}
         if examples is not None:
-            self.pools = _split(examples.to(self.dtype))
+            self.pools = split_examples(examples.to(self.dtype), "example signals", "data.signals")
             self.prior = data.prior or _fitted_prior(self.pools["train"])
         self.noise_var = data.noise_var or 0.0
         if data.snr_db is not None:
@@ -173,12 +173,13 @@ class ProblemSource:
         raise InputError(f"{self.prior} hardly ever draws a non-zero entry: make it denser.")
 
 
-def _split(examples: Tensor) -> dict[str, Tensor]:
+def split_examples(examples: Tensor, name: str, key: str) -> dict[str, Tensor]:
+    """The rows that each stream gets. `name` says what they are, and `key` their setting."""
     examples = examples[examples.any(1)]
     if len(examples) < MIN_EXAMPLES:
         raise InputError(
-            f"There are {len(examples)} non-zero example signals, and training, validation and "
-            f"test need {MIN_EXAMPLES} in all. Give more, or leave data.signals out."
+            f"There are {len(examples)} non-zero {name}, and training, validation and "
+            f"test need {MIN_EXAMPLES} in all. Give more, or leave {key} out."
         )
     # The split ignores the run's seed, so no later evaluation tests on training signals.
     examples = examples[torch.randperm(len(examples), generator=stream_generator(0, "train"))]

@@ -42,7 +42,7 @@ from unfolded_vamp.storage.own_layers import restored_layers
 
 FORMAT = 3
 KEY = "unfolded_vamp"
-PRETRAINED = ("paper", "fast", "anytime", "images")
+PRETRAINED = ("paper", "fast", "anytime", "images", "mimo")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
 
@@ -135,6 +135,7 @@ def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
             equalised network within 1% of the Bayes limit; "anytime" for 20 layers that may be
             stopped after any of them, and that forgive a misjudged noise. These three are for
             sparse signals. "images" is for photographs, under block matrices and Fourier masks.
+            "mimo" detects 16-QAM symbols of unit power.
     """
     check_choice("The name of a pretrained network", name, PRETRAINED)
     return load_checkpoint(_SHIPPED / f"{name}.json")

@@ -1,0 +1,9 @@
+# @package _global_
+training:
+  lr: 0.07
+  decay_steps: ${trainer.max_steps}
+  guided_steps: 0
+trainer:
+  max_steps: 800
+  val_check_interval: 200
+  gradient_clip_val: 0.3

@@ -1,0 +1,176 @@
+"""Symbol and bit error rates over the SNR: the network beside LMMSE, EP and K-best search."""
+
+import math
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import beta
+from torch import Tensor
+from tqdm import tqdm
+
+from unfolded_vamp.core.tensors import widened
+from unfolded_vamp.evaluation import figures
+from unfolded_vamp.evaluation.detectors import RealForm, expectation_propagation, k_best, lmmse
+from unfolded_vamp.evaluation.rows import Row, as_text, paired, percent
+from unfolded_vamp.evaluation.runner import Runner
+from unfolded_vamp.evaluation.study import EvaluationSettings, Report
+from unfolded_vamp.likelihoods.stacked import stacked
+from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.symbols import real_channel
+from unfolded_vamp.problems.mimo import MimoTask
+from unfolded_vamp.problems.random import stream_generator
+
+DAMPINGS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # EP's best is low if square, and high if tall
+_BLOCK = 250  # vectors
+_K_BEST_SHARE = 0.25  # of `problems`, since it takes several times as long
+_COLUMNS = {
+    "SNR": ("snr_db", "g"),
+    "detector": lambda row: (
+        row["name"] + (f", damping {row['damping']:g}" if "damping" in row else "")
+    ),
+    "symbol error rate": lambda row: _with_interval(row, "ser"),
+    "bit error rate": lambda row: _with_interval(row, "ber"),
+    "symbol errors": ("errors", ","),
+    "vectors": ("problems", ","),
+    "against EP": lambda row: "" if row["name"] == "EP" or row["bound"] else percent(row),
+    "ms/vector": lambda row: f"{1e3 * row['seconds_per_signal']:.2f}",
+}
+
+Detector = Callable[[dict[str, Any]], Tensor]  # from a batch to an estimate of its symbols
+
+
+class Tally:
+    """A detector's errors in each vector so far."""
+
+    def __init__(self, task: MimoTask, detect: Detector) -> None:
+        self.task = task
+        self.detect = detect
+        self.symbols: list[int] = []
+        self.bits: list[int] = []
+        self.seconds = 0.0
+
+    def add(self, batch: dict[str, Any]) -> None:
+        start = time.perf_counter()
+        estimate = self.detect(batch)
+        self.seconds += time.perf_counter() - start
+        wrong = self.task.symbols.labels(estimate) != self.task.symbols.labels(batch["x"])
+        self.symbols += wrong.any(-1).sum((1, 2)).tolist()
+        self.bits += wrong.sum((1, 2, 3)).tolist()
+
+    def row(self) -> Row:
+        N = self.task.data.transmitters
+        row: Row = {"problems": len(self.symbols), "errors": sum(self.symbols)}
+        row["bound"] = row["errors"] < self.task.data.test_errors
+        for key, errors, size in (
+            ("ser", self.symbols, N),
+            ("ber", self.bits, N * self.task.symbols.bits),
+        ):
+            row[key], row[f"{key}_low"], row[f"{key}_high"] = rate_with_interval(
+                np.array(errors), size
+            )
+        return row | {"seconds_per_signal": self.seconds / len(self.symbols)}
+
+
+def mimo_report(
+    task: MimoTask, network: UnfoldedVAMP, settings: EvaluationSettings, runner: Runner
+) -> Report:
+    """All detectors get the same vectors, as far as each goes."""
+    rows: list[Row] = []
+    iterations = len(network.layers)
+    for snr_db in tqdm(task.data.test_snr_db, "SNRs", disable=not runner.progress):
+        count = partial(count_errors, task, snr_db, runner.device)
+        eps = {
+            d: baseline(task, partial(expectation_propagation, damping=d, iterations=iterations))
+            for d in DAMPINGS
+        }
+        tuning = count("validation", eps, 2, settings.tuning_problems * 4)
+        damping = min(DAMPINGS, key=lambda d: sum(tuning[d].symbols))
+        detectors = {
+            "LMMSE": baseline(task, lmmse),
+            "EP": eps[damping],
+            "learned": learned(network),
+        }
+        least = min(settings.problems, settings.tuning_problems)
+        tallies = count(settings.stream, detectors, least, settings.problems)
+        most = math.ceil(_K_BEST_SHARE * settings.problems)
+        tallies |= count(settings.stream, {"K-best": baseline(task, k_best)}, 2, most)
+        for name, tally in tallies.items():
+            row = {"name": name, "snr_db": snr_db} | ({"damping": damping} if name == "EP" else {})
+            rows.append(
+                row | tally.row() | paired(np.array(tally.symbols), np.array(tallies["EP"].symbols))
+            )
+    data = task.data
+    text = (
+        f"{as_text(rows, _COLUMNS)}\n\n{data.transmitters} transmitters, {data.receivers} "
+        f"receivers, {task.symbols.summary()}. In brackets, 95% intervals. A point with under "
+        f"{data.test_errors} errors has only its upper bound: raise problems to count more."
+    )
+    return Report(rows, text, {"error_rates": figures.error_rates(rows)})
+
+
+@torch.inference_mode()
+def count_errors(
+    task: MimoTask,
+    snr_db: float,
+    device: torch.device,
+    stream: str,
+    detectors: dict[Any, Detector],
+    least: int,
+    most: int,
+) -> dict[Any, Tally]:
+    """On at least `least` vectors, until each detector has enough errors or `most` have passed."""
+    tallies = {name: Tally(task, detect) for name, detect in detectors.items()}
+    for index, done in enumerate(range(0, most, _BLOCK)):
+        errors = min(sum(each.symbols) for each in tallies.values())
+        if done >= least and errors >= task.data.test_errors:
+            break
+        batch = task.at_snr(stream, _BLOCK, snr_db, stream_generator(task.seed, stream, index))
+        batch |= {key: batch[key][: most - done].to(device) for key in ("x", "y", "A")}
+        for tally in tallies.values():
+            tally.add(batch)
+    return tallies
+
+
+def learned(network: UnfoldedVAMP) -> Detector:
+    def detect(batch: dict[str, Any]) -> Tensor:
+        return network.on(batch["y"]).run(Batch(batch["A"], batch["y"]), batch["noise_var"]).mean
+
+    return detect
+
+
+def baseline(task: MimoTask, method: Callable[[RealForm], Tensor]) -> Detector:
+    """In double precision, like the network's own factorisation."""
+
+    def detect(batch: dict[str, Any]) -> Tensor:
+        H = widened(real_channel(DenseMatrix(batch["A"])).entries)
+        levels = H.new_tensor(task.symbols.at_layer(0).values)
+        problem = RealForm(H, stacked(batch["y"])[:, 0].to(H), batch["noise_var"] / 2, levels)
+        return torch.complex(*levels[method(problem)].chunk(2, -1))[:, None]
+
+    return detect
+
+
+def rate_with_interval(errors: np.ndarray, size: int) -> tuple[float, float, float]:
+    """From the errors among the `size` symbols or bits of each vector.
+
+    Errors come in bursts, so Clopper and Pearson's interval is taken at the effective sample size
+    (Korn and Graubard, 1998). Without any error, a whole vector counts as one trial.
+    """
+    rate = float(errors.mean() / size)
+    spread = float((errors / size).var())
+    trials = len(errors) * (min(size, rate * (1 - rate) / spread) if spread else 1)
+    wrong, right = rate * trials, (1 - rate) * trials
+    low = beta.ppf(0.025, wrong, right + 1) if wrong else 0.0
+    high = beta.ppf(0.975, wrong + 1, right) if right else 1.0
+    return rate, float(low), float(high)
+
+
+def _with_interval(row: Row, key: str) -> str:
+    low, high = row[f"{key}_low"], row[f"{key}_high"]
+    return f"below {high:.1e}" if row["bound"] else f"{row[key]:.2e} ({low:.1e} to {high:.1e})"
