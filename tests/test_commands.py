@@ -139,6 +139,8 @@ def test_lightnings_own_arguments_pass_through(tmp_path):
 def test_each_experiment_writes_csv_png_and_pdf(tmp_path, experiment):
     sizes = [*SMALL, *QUICK, "problems=6", "evaluation.yardsticks=[told_support]"]
     sizes += ["study.sampling=[0.5]", "study.layers=3"] * (experiment == "phase_transition")
+    if experiment == "learned_ista":
+        sizes += ["study.layers=2", "study.steps=1", "study.lista_steps=1"]
     command("evaluate", "ckpt=fast", f"experiment={experiment}", *sizes, "output_dir=out")
     with (tmp_path / "out/results.csv").open() as file:
         table = list(csv.DictReader(file))
