@@ -11,8 +11,8 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import images
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.sheet import Sheet, TextOptions
-from unfolded_vamp.files.signals import Oriented, orient
-from unfolded_vamp.files.source import settle
+from unfolded_vamp.files.signals import Oriented, is_counter, orient
+from unfolded_vamp.files.source import Source, pick, settle
 from unfolded_vamp.files.table import Table
 from unfolded_vamp.operators.imaging import BlockMatrix, Convolution, MaskedFourier, MaskedPixels
 
@@ -45,7 +45,8 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
         second = ArrayFile(given.y, options)
     else:
         second = first.again(options, first.name if given.y_columns else "")
-    sources = (first.open(MATRIX_NAMES, sparse=not _builds_operator(given)), second.open(_Y_NAMES))
+    matrices = first.candidates(MATRIX_NAMES, sparse=not _builds_operator(given))
+    sources = _picked(matrices, second.candidates(_Y_NAMES), given)
     for source, name in zip(sources, "Ay", strict=True):
         source.forced = {flag for flag in ("header", "index") if getattr(given, flag) == name}
     matrix, measured = settle(sources, lambda A, y: _fit(A, y, given))
@@ -62,6 +63,7 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
         y = _block_by_block(A, measured.values, place, signals_in)
     else:
         y = orient(measured.values, M, place, signals_in, "--signals-in ")
+    y = _without_counters(y, measured, place, given)
     lines = [
         source.describe(table) for source, table in zip(sources, (matrix, measured), strict=True)
     ]
@@ -93,6 +95,38 @@ def _fit(A: Table, y: Table, given: argparse.Namespace) -> bool:
     return bool(given.operator) or (A.values.shape[-2:] or (0,))[0] in (
         shape if 1 in shape else sides
     )
+
+
+def _picked(
+    matrices: list[Source], signals: list[Source], given: argparse.Namespace
+) -> tuple[Source, Source]:
+    """Where a file has several variables that could be A, or y, the shapes decide."""
+
+    def go_together(A: Source, y: Source) -> bool:
+        tables = [each for each in A.readings() if sum(side > 1 for side in each.values.shape) > 1]
+        return any(_fit(table, other, given) for table in tables for other in y.readings())
+
+    A = pick(matrices, lambda A: any(go_together(A, y) for y in signals))
+    return A, pick(signals, lambda y: go_together(A, y) and y.has_side(None))
+
+
+def _without_counters(y: Oriented, table: Table, place: str, given: argparse.Namespace) -> Oriented:
+    """A signal that rises in even steps counts time or samples, whatever its name and its place."""
+    signals = np.atleast_2d(y.signals)
+    if given.y_columns or given.index == "no" or signals.ndim > 2:
+        return y
+    counters = np.array([is_counter(signal) for signal in signals])
+    if counters.all() and table.labels:
+        raise InputError(
+            f"All that is left of {place} counts in even steps, like a time. Name the columns of y "
+            "with --y-columns, or pass --index no."
+        )
+    if counters.all() or not counters.any():
+        return y
+    kind = ("column" if y.in_columns else "row") + "s" * int(counters.sum() > 1)
+    table.notes.append(f"set aside {counters.sum()} {kind} of even steps; --index no keeps all")
+    kept = signals[~counters]
+    return Oriented(kept[0], False) if len(kept) == 1 else Oriented(kept, y.in_columns)
 
 
 def _by_labels(A: Table, y: Table) -> str | None:
@@ -137,21 +171,27 @@ def _match_rows(inputs: Inputs, A: Table, y: Table) -> None:
 
 
 def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) -> None:
-    if not given.truth and (given.y or second.find(_X_NAMES) is None):
+    if not given.truth and (given.y or not second.find(_X_NAMES)):
         return
     N = inputs.A.shape[-1]
     shape = (*inputs.y.signals.shape[:-1], N)
     if given.truth and Path(given.truth).suffix.lower() in images.READABLE:
         inputs.truth = _true_image(Path(given.truth).expanduser(), given.shape, inputs)
         return
+
+    def fits(x: Table) -> bool:
+        return bool(x.values.size == np.prod(shape))
+
     options = _options(given, "x")
     file = ArrayFile(given.truth, options) if given.truth else second.again(options)
-    source = file.open(_X_NAMES)
     try:
-        (table,) = settle([source], lambda x: x.values.size == np.prod(shape), insist=False)
-    except InputError:
+        source = pick(file.candidates(_X_NAMES), lambda x: any(map(fits, x.readings())))
+        (table,) = settle([source], fits, insist=False)
+    except InputError as error:
         if given.truth:
             raise
+        if "pick one" in str(error):
+            inputs.warnings.append(f"The estimate is not scored, since {error} Pass it as --truth.")
         return
     truth = table.values
     if truth.shape[-2:] == given.shape:

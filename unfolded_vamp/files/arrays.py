@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import re
 import shutil
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -17,12 +18,13 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.files.formats import variables_of
 from unfolded_vamp.files.sheet import Sheet, TextOptions
-from unfolded_vamp.files.source import Source, settle
+from unfolded_vamp.files.source import Source, pick, settle
 from unfolded_vamp.files.text import read_text, write_text
-from unfolded_vamp.files.variables import levels
+from unfolded_vamp.files.variables import Noted, Variables, levels
 from unfolded_vamp.storage.atomic import replacing
 
 MATRIX_NAMES = ("A", "Phi", "H")
+_NO_ARRAY = "holds no numbers|is not an array of numbers"
 WRITABLE = (".npy", ".npz", ".mat", ".csv")
 
 
@@ -61,55 +63,68 @@ class ArrayFile:
     def holds_several(self) -> bool:
         return len(self.variables) > 1 or sum(map(len, levels(self.variables))) > 1
 
-    def find(self, names: Sequence[str]) -> tuple[str, Callable[[], Any]] | None:
-        """The shallowest variable with the first of `names` that exists, in either case."""
+    def find(self, names: Sequence[str]) -> Variables:
+        """The variables of these names, in either case, at the shallowest level that has any."""
+        wanted = tuple("." + name.replace("/", ".").strip(".").lower() for name in names)
         for variables in levels(self.variables):
-            for wanted in (name.replace("/", ".").strip(".").lower() for name in names):
-                found = [name for name in variables if f".{name.lower()}".endswith(f".{wanted}")]
-                found = [self.name] if self.name in found else found
-                if len(found) > 1:
-                    raise InputError(
-                        f"{self.path} has both {' and '.join(found)}: "
-                        f"pick one, as {self.path}:{found[0]}."
-                    )
-                if found:
-                    return found[0], variables[found[0]]
-        return None
+            found = {k: read for k, read in variables.items() if f".{k.lower()}".endswith(wanted)}
+            if found:
+                return {self.name: found[self.name]} if self.name in found else found
+        return {}
 
-    def open(self, names: Sequence[str], sparse: bool = False) -> Source:
-        """The picked variable, the one of `names`, or the only one.
+    def candidates(self, names: Sequence[str], sparse: bool = False) -> list[Source]:
+        """The picked variable, those of `names` that hold numbers, or the only one.
 
-        A sparse matrix is written out, unless `sparse` is set.
+        A sparse matrix is made dense, unless `sparse` is set.
         """
         options = self.options
         found = self.find([self.name] if self.name else names)
-        if found is None:
-            known = {name: read for level in levels(self.variables) for name, read in level.items()}
-            if len(known) != 1 or (self.name and "" not in known):
+        if not found:
+            found = {name: read for level in levels(self.variables) for name, read in level.items()}
+            if len(found) != 1 or (self.name and "" not in found):
                 raise InputError(
                     f"{self.path} has no variable {self.name or names[0]}, but "
-                    f"{', '.join(known) or 'none'}: pick one, as {self.path}:NAME."
+                    f"{', '.join(found) or 'none'}: pick one, as {self.path}:NAME."
                 )
-            (found,) = known.items()
             options = replace(options, columns=[self.name]) if self.name else options
-        name, read = found
-        place = f"{self.path}:{name}" if name else str(self.path)
-        is_ours = getattr(read, "func", None) is read_text
-        with _explained(place, (InputError, OSError, csv.Error) if is_ours else (Exception,)):
-            content = read()
-            if not isinstance(content, Sheet):
-                if options.columns:
-                    raise InputError(f"it has no variable {options.columns[0]}, and no columns.")
-                content = _checked(content, sparse, options.gaps)
-        return Source(place, content, options, is_matrix=names is MATRIX_NAMES)
+        sources, faults = [], []
+        for name, read in found.items():
+            try:
+                sources.append(self._source(name, read, options, names is MATRIX_NAMES, sparse))
+            except InputError as fault:
+                faults.append(fault)
+        # Text or an empty array is no rival. One with a NaN may well be the one that was meant.
+        serious = [fault for fault in faults if not re.search(_NO_ARRAY, str(fault))]
+        if serious or not sources:
+            raise (serious or faults)[0]
+        return sources
 
     def read(self, names: Sequence[str], side: int | None = None, sparse: bool = False) -> Any:
-        """One finite array. A doubtful table is read so that one of its sides is `side`."""
-        source = self.open(names, sparse)
+        """One finite array. An ambiguous table is read so that one of its sides is `side`."""
+        source = pick(self.candidates(names, sparse), lambda each: each.has_side(side))
         (table,) = settle([source], lambda table: side is None or side in table.values.shape)
         if side is not None:
             source.explain_short_column(table, side)
         return table.values
+
+    def _source(
+        self,
+        name: str,
+        read: Callable[[], Any],
+        options: TextOptions,
+        is_matrix: bool,
+        sparse: bool,
+    ) -> Source:
+        place = f"{self.path}:{name}" if name else str(self.path)
+        is_ours = getattr(read, "func", None) is read_text
+        with _explained(place, (InputError, OSError, csv.Error) if is_ours else (Exception,)):
+            content = read()
+            content, notes = content if isinstance(content, Noted) else (content, [])
+            if not isinstance(content, Sheet):
+                if options.columns:
+                    raise InputError(f"it has no variable {options.columns[0]}, and no columns.")
+                content = _checked(content, sparse, options.gaps)
+        return Source(place, content, options, is_matrix, notes=notes)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], in_columns: bool = False) -> None:

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,6 +15,11 @@ _MISSING = re.compile(r"(?!Na$)(?i:[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*[
 _TRUTHS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
 _DATE_OR_TIME = re.compile(r"\b\d{1,4}([./-])\d{1,2}\1\d{2,4}\b|\d{1,2}:\d\d(:\d\d)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
+COMMENT = re.compile(r"^\s*(#+(?![#,;\t]|N/A|[A-Z/0]+[!?])|%+|//)\s*")
+MERGED = "#MERGED!"  # stands in a cell that a merged number covers
+_DIRECTIVE = re.compile(r"\s*```|sep=.$")
+_OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
+_MOST_BREAKS = 8  # in one cell. A quote that stays open for longer is just a character
 _QUOTED = re.compile(r'"[^"]*"')
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "i": "j"} | dict.fromkeys(" *\xa0\u202f"))
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -45,14 +51,72 @@ def decode(data: bytes) -> str:
     return text
 
 
-def split(text: str, decimal: str | None) -> tuple[list[Line], str | None]:
-    """The rows that are not empty or comments, and the delimiter (None for white space)."""
-    lines = [
-        (number, line)
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
-        if line.strip() and not re.match(r"\s*(#(?![,;\t]|N/A|[A-Z/0]+[!?])|%|//|```)|sep=.$", line)
+def split(text: str, decimal: str | None) -> tuple[list[Line], str | None, list[str]]:
+    """The rows that are not empty or comments, the delimiter (None for white space), and notes."""
+    lines = [line for line in _records(text) if line[1].strip() and not _DIRECTIVE.match(line[1])]
+    plain = [line for line in lines if not COMMENT.match(line[1])]
+    marked = [line for line in lines if COMMENT.match(line[1])]
+    delimiter = _delimiter([line for _, line in (plain if len(plain) > 1 else lines)], decimal)
+    rows = _cells(plain, delimiter)
+    wanted, notes = _not_comments(rows, _cells(marked, delimiter), delimiter, decimal or ".")
+    return sorted(rows + wanted), delimiter, notes
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The lines with their numbers. A line break inside a quoted cell becomes a space."""
+    lines = re.split(r"\r\n|\r|\n", text)
+    k = 0
+    while k < len(lines):
+        count = 1
+        if lines[k].count('"') % 2 and _OPEN_QUOTE.search(lines[k]):
+            longer = range(2, _MOST_BREAKS + 2)
+            count = next((n for n in longer if "".join(lines[k : k + n]).count('"') % 2 == 0), 1)
+        yield k + 1, " ".join(lines[k : k + count])
+        k += count
+
+
+def _not_comments(
+    rows: list[Line], marked: list[Line], delimiter: str | None, decimal: str
+) -> tuple[list[Line], list[str]]:
+    """The lines with a comment sign that are a header or labelled rows, and what to say of it."""
+
+    def has_numbers(cells: list[str]) -> bool:
+        return any(parse(cell, mark) is not None for cell in cells for mark in {decimal, ","})
+
+    data = [row for row in rows if has_numbers(row.cells)]
+    model = (data or [row for row in marked if has_numbers(row.cells[1:])])[-1:]
+    if not model:
+        return [], []
+    width = len(model[0].cells)
+    bare = {row.number: [COMMENT.sub("", row.cells[0]), *row.cells[1:]] for row in marked}
+    if delimiter is None:  # where the sign may be a cell of its own
+        bare = {number: cells[not cells[0] :] for number, cells in bare.items()}
+    fitting = [row for row in marked if len(bare[row.number]) == width]
+    numeric = [row for row in fitting if has_numbers(bare[row.number][-1:])]
+    has_labels = is_word(model[0].cells[0], decimal)
+    labelled = [
+        row for row in numeric if has_labels and not re.match(r"[#%/]+(\s|$)", row.cells[0])
     ]
-    delimiter = _delimiter([line for _, line in lines], decimal)
+    notes = [f"read {_listed(labelled)} as data, with a comment sign as label"] if labelled else []
+    if comments := [row for row in numeric if row not in labelled]:
+        notes.append(f"set aside {_listed(comments)} of numbers behind a comment sign")
+
+    # np.savetxt writes its header behind the sign.
+    first = min(rows[:1] + labelled[:1], default=model[0])
+    above = [row for row in marked if row.number < first.number and row not in numeric][-1:]
+    if above and above[0] in fitting and has_numbers(first.cells) and width > 1:
+        names = bare[above[0].number]
+        if not has_numbers(names) and not any(name.endswith((":", "=")) for name in names):
+            labelled.append(Line(above[0].number, names))
+    return labelled, notes
+
+
+def _listed(rows: list[Line]) -> str:
+    numbers = ", ".join(str(row.number) for row in rows[:3]) + ", …" * (len(rows) > 3)
+    return f"line {numbers}" if len(rows) == 1 else f"{len(rows)} lines ({numbers})"
+
+
+def _cells(lines: list[tuple[int, str]], delimiter: str | None) -> list[Line]:
     rows = []
     for number, line in lines:
         if delimiter is None:
@@ -65,7 +129,7 @@ def split(text: str, decimal: str | None) -> tuple[list[Line], str | None]:
         cells = [cell.strip().strip("\"'").strip() for cell in cells]
         if any(cells):
             rows.append(Line(number, cells))
-    return rows, delimiter
+    return rows
 
 
 def parse(cell: str, decimal: str) -> complex | None:

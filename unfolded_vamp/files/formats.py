@@ -23,13 +23,15 @@ from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Variables
 _MAX_BYTES = 16 * MAX_ENTRIES + 2**20  # one complex array at the limit, with its header
 _PACKED: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
+    **{b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _DEEPEST = 2  # archives within archives
 _TORCH_MARK = bytes.fromhex("6cfc9c46f9206aa85019")  # in its format before version 1.6
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "it is an old or a locked Excel file. Save it as .xlsx, with no password.",
+    **dict.fromkeys((b"CDF\1", b"CDF\2", b"CDF\5"), "it is classic NetCDF. Save it as NetCDF-4."),
+    b"\x28\xb5\x2f\xfd": "it is packed with Zstandard. Unpack it.",
     b"PAR1": "Parquet is not read. Save it as .csv or .npy.",
     b"\x80": "it is a pickle, and pickles are never loaded. Use np.save.",
 }

@@ -1,5 +1,6 @@
 """HDF5 files: plain ones, and those of MATLAB 7.3 and Octave, whose axes are reversed."""
 
+import re
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,64 +10,119 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Variables
+from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Noted, Variables
+
+_ELSEWHERE = "its data lies in another file, which is never followed. Name that file itself."
+_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
+_MOST_LINKS = 16  # in a row, as in HDF5 itself
+_UNWRITTEN = 9.9e36  # NetCDF's default for a float that was never written is just above this
 
 
 def hdf5_variables(path: Path, folder: str = "/") -> Variables:
     variables: Variables = {}
-    with h5py.File(path) as file:
+    with _opened(path) as file:
         group = file[folder]
-        for name in group:
-            # A link to another file would let a stranger's file read the user's.
-            if name[0] == "#" or isinstance(group.get(name, getlink=True), h5py.ExternalLink):
-                continue
-            item = group.get(name)
+        for name in (name for name in group if name[0] != "#"):
             place = f"{folder}{name}"
+            item = None if _leaves_file(file, place) else group.get(name)
             if isinstance(item, h5py.Group) and not _is_array(item):
                 variables[name] = Group(partial(hdf5_variables, path, f"{place}/"))
-            elif item is not None:
+            else:
                 variables[name] = partial(_read, path, place)
     return variables
 
 
+def _opened(path: Path) -> h5py.File:
+    try:
+        return h5py.File(path)
+    except OSError as error:
+        if isinstance(error, BlockingIOError) or re.search("lock|already open", str(error)):
+            raise InputError("another program has it open for writing. Close it there.") from None
+        raise
+
+
+def _leaves_file(file: h5py.File, place: str) -> bool:
+    """Whether its links lead to another file, by which a stranger's could read the user's."""
+    group, steps, followed = file["/"], place.split("/"), 0
+    while steps and isinstance(group, h5py.Group) and followed <= _MOST_LINKS:
+        if (name := steps.pop(0)) in ("", "."):
+            continue
+        link = group.get(name, getlink=True)
+        if isinstance(link, h5py.SoftLink):
+            group = file["/"] if link.path.startswith("/") else group
+            steps[:0] = link.path.split("/")
+            followed += 1
+        elif isinstance(link, h5py.HardLink):
+            group = group[name]
+        else:
+            return link is not None
+    return followed > _MOST_LINKS
+
+
+def _member(group: h5py.Group, name: str) -> Any:
+    if _leaves_file(group.file, f"{group.name}/{name}"):
+        raise InputError(_ELSEWHERE)
+    return group[name]
+
+
 def _is_array(group: h5py.Group) -> bool:
-    by_octave = "OCTAVE_NEW_FORMAT" in group.attrs and isinstance(group.get("value"), h5py.Dataset)
-    return by_octave or "MATLAB_sparse" in group.attrs
+    if "OCTAVE_NEW_FORMAT" not in group.attrs:
+        return "MATLAB_sparse" in group.attrs
+    leaves = _leaves_file(group.file, f"{group.name}/value")
+    return leaves or isinstance(group.get("value"), h5py.Dataset)
 
 
 def _read(path: Path, place: str) -> Any:
     with path.open("rb") as raw:
         by_matlab = raw.read(6) == b"MATLAB"
-    with h5py.File(path) as file:
-        item = file[place]
+    with _opened(path) as file:
+        item = _member(file, place)
         if "MATLAB_sparse" in item.attrs:
             return _sparse(item)
         if "OCTAVE_NEW_FORMAT" in item.attrs:
-            return _values(item["value"]).T
+            return _values(_member(item, "value")).T
         kind = item.attrs.get("MATLAB_class")
         is_text = kind in (b"char", b"string", "char", "string")
         if not isinstance(item, h5py.Dataset) or is_text or item.attrs.get("MATLAB_empty"):
             raise InputError(f"it {NOT_NUMBERS}.")
-        return _values(item).T if by_matlab or kind is not None else _values(item)
+        return _values(item).T if by_matlab or kind is not None else _unpacked(item)
+
+
+def _unpacked(dataset: h5py.Dataset) -> Noted:
+    """By the CF conventions of NetCDF: markers become gaps, and then come the scale and offset."""
+    values = _values(dataset)
+    found = {key: np.ravel(dataset.attrs[key]) for key in _PACKING if key in dataset.attrs}
+    markers = [value for key in ("_FillValue", "missing_value") for value in found.get(key, ())]
+    gaps = np.isin(values, markers) | ((values == dataset.fillvalue) & (values.real > _UNWRITTEN))
+    if "true" in str(found.get("_Unsigned")).lower() and values.dtype.kind == "i":
+        values = values.view(values.dtype.str.replace("i", "u"))
+    applied = [key for key in ("scale_factor", "add_offset") if key in found]
+    if applied:
+        values = values * float(found.get("scale_factor", [1])[0])
+        values += float(found.get("add_offset", [0])[0])
+    notes = [f"applied its {' and '.join(applied)}"] * bool(applied)
+    return Noted(np.where(gaps, np.nan, values) if gaps.any() else values, notes)
 
 
 def _sparse(item: h5py.Group) -> Any:
     from scipy.sparse import csc_array
 
-    shape = (int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1)
+    shape = (int(item.attrs["MATLAB_sparse"]), len(_values(_member(item, "jc"))) - 1)
     check_entries("a side of the array", [max(shape)])
-    if "data" not in item:
+    if "data" not in list(item):
         return csc_array(shape)
-    return csc_array(tuple(_values(item[part]) for part in ("data", "ir", "jc")), shape=shape)
+    parts = [_values(_member(item, part)) for part in ("data", "ir", "jc")]
+    return csc_array(tuple(parts), shape=shape)
 
 
 def _values(dataset: h5py.Dataset) -> np.ndarray:
+    if dataset.external or dataset.is_virtual:  # before its shape, which may be asked of the others
+        raise InputError(_ELSEWHERE)
     paired = dataset.dtype.names == ("real", "imag")
     if dataset.dtype.kind not in "biufc" and not paired:
         raise InputError(f"it {NOT_NUMBERS}.")
     check_entries("the array", dataset.shape)
-    hollow = dataset.size and not dataset.id.get_storage_size()
-    if dataset.external or dataset.is_virtual or hollow:
+    if dataset.size and not dataset.id.get_storage_size():
         raise InputError(f"its header claims the shape {dataset.shape}, but no data follows.")
     array = np.asarray(dataset[()])
     return array["real"] + 1j * array["imag"] if paired else array

@@ -44,6 +44,7 @@ class Sheet:
         text: the cells of the first column, and of any other that is not all numbers.
         total: whether a last row of totals was left out.
         skipped: for a single column, the other lines of the file by their number.
+        notes: what the user should know of how its file was read.
     """
 
     headers: list[list[str]]
@@ -53,6 +54,7 @@ class Sheet:
     text: dict[int, list[str]]
     total: bool = False
     skipped: dict[int, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 def sheet_of(lines: list[Line], decimal: str) -> Sheet:

@@ -6,6 +6,9 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 
+_LEAST_COUNTED = 5  # fewer measurements may rise evenly by chance
+_UNEVEN = 1.05  # the longest step over the shortest, as in 0.033, 0.067, 0.100
+
 
 class Oriented(NamedTuple):
     """Signals along the last axis, and whether the file had them in columns."""
@@ -39,3 +42,11 @@ def orient(
             f"pass {flag}rows or {flag}columns."
         )
     return Oriented(array.T, True) if ways[0] == "columns" else Oriented(array, False)
+
+
+def is_counter(values: np.ndarray) -> bool:
+    """Whether they rise in even steps, up to the rounding of printed times."""
+    if len(values) < _LEAST_COUNTED or np.iscomplex(values).any():
+        return False
+    steps = np.diff(1.0 * values.real)
+    return bool(steps.min() > 0 and steps.max() <= _UNEVEN * steps.min())

@@ -23,11 +23,19 @@ class Source:
     options: TextOptions
     is_matrix: bool
     forced: set[str] = field(default_factory=set)
+    notes: Sequence[str] = ()
 
     def readings(self) -> list[Table]:
         if not isinstance(self.content, Sheet):
-            return [Table(self.content)]
+            return [Table(self.content, notes=list(self.notes))]
         return readings(self.content, self.options, self.is_matrix, self.forced)
+
+    def sides(self) -> set[int]:
+        """The lengths above 1 that its axes have, in any reading."""
+        return {side for table in self.readings() for side in table.values.shape if side > 1}
+
+    def has_side(self, side: int | None) -> bool:
+        return bool(self.sides()) if side is None else side in self.sides()
 
     def describe(self, table: Table) -> str:
         """One line on what was read, and what was not."""
@@ -50,6 +58,16 @@ class Source:
                 f"line {number} {found}. Put the missing number there, pass --missing if it is a "
                 "gap in y, or check the size of A."
             )
+
+
+def pick(sources: list[Source], fits: Callable[[Source], bool]) -> Source:
+    """The only candidate for a role, or the only one whose shape fits."""
+    fitting = sources if len(sources) == 1 else [source for source in sources if fits(source)]
+    if len(fitting) == 1:
+        return fitting[0]
+    places = [source.place for source in fitting or sources]
+    names = " and ".join(place.rpartition(":")[2] for place in places)
+    raise InputError(f"{places[0].rpartition(':')[0]} has both {names}: pick one, as {places[0]}.")
 
 
 def settle(

@@ -9,10 +9,11 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import names as naming
-from unfolded_vamp.files.cells import is_missing, is_word
+from unfolded_vamp.files.cells import MERGED, is_missing, is_word
 from unfolded_vamp.files.sheet import Sheet, TextOptions, counts
 
 _LEAST_RISING = 7  # random numbers are in order by chance once in 2,500 times
+_MOST_LEVELS = 4  # of an index
 _WITH_UNIT = re.compile(r"[$€£]? ?[-+]?\d*[.,]\d+ ?[^\d\s.:/-]{0,4}|[-+]?\d+ ?%|[$€£] ?\d+")
 
 
@@ -68,10 +69,12 @@ def readings(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: set[st
         variants = [body, *(_with_empty_rows(body) if options.gaps else ())]
         indices = _indices(body, names, options, is_matrix, "index" in forced)
         for rows, index in product(variants, indices):
+            depth = index.taken * _index_levels(body, names)
             try:
-                table = _table(rows, names, options, index.taken)
+                table = _table(rows, names, options, depth)
             except InputError as fault:
-                table = Table(rows.values[:, index.taken :], fault=fault)
+                table = Table(rows.values[:, depth:], fault=fault)
+            table.notes += sheet.notes
             table.notes[:0] = ["set aside the header"] * header.taken
             table.notes += ["set aside the row of totals"] * sheet.total
             table.choices = [header, index, Choice("missing", rows is not body, False)]
@@ -135,7 +138,9 @@ def _names_above(sheet: Sheet) -> list[str] | None:
     for cells in reversed(sheet.headers):
         cells = cells if any(cells[width:]) else cells[:width]
         filled = sum(map(bool, cells))
-        fits = width - nameless <= len(cells) <= width and filled >= width - max(2, labels)
+        corner = next((k for k, cell in enumerate(cells) if cell), 0)  # above an index's levels
+        blanks = max(2, labels, corner if corner <= min(_MOST_LEVELS, filled) else 0)
+        fits = width - nameless <= len(cells) <= width and filled >= width - blanks
         if (
             fits
             and (filled > 1 or width < 3)
@@ -176,6 +181,11 @@ def _indices(
     cells = sheet.text[0]
     if sheet.values.shape[1] == 1 or options.columns:
         return [Choice("index", False, False)]
+    if (levels := _index_levels(sheet, names)) > 1 and not forced:
+        if names is not None and not any(names[:levels]):
+            return _either("index", options.index, True, "")
+        doubt = f"the first {levels} columns count through groups, so they may be labels or data"
+        return _either("index", options.index, None, doubt)
     name = None if names is None else names[0]
     named = name is not None and (not name or _labels_rows(name, column))
     if (
@@ -207,10 +217,31 @@ def _indices(
     return [Choice("index", False, False)]
 
 
-def _table(sheet: Sheet, names: list[str] | None, options: TextOptions, index: bool) -> Table:
+def _index_levels(sheet: Sheet, names: list[str] | None) -> int:
+    """How many columns an index takes: those without a name, or groups with a count in each."""
+    count, width = sheet.values.shape
+    unnamed = next((k for k, name in enumerate(names or ()) if name), 0)
+    if unnamed > 1:
+        return unnamed
+    for levels in range(2, min(_MOST_LEVELS + 1, width)):
+        outer = [
+            sheet.text[k] if _is_text(sheet, k) else sheet.values[:, k] for k in range(levels - 1)
+        ]
+        keys = list(zip(*outer, strict=True))
+        # In a spreadsheet, a group's name often stands only in its first row.
+        starts = np.array([k == 0 or keys[k] not in (keys[k - 1], ("",)) for k in range(count)])
+        inner = sheet.values[:, levels - 1].real
+        counting = (np.diff(inner)[~starts[1:]] == 1).all() and np.isin(inner[starts], (0, 1)).all()
+        if counting and 1 < starts.sum() <= count / 2 and not _whole(sheet.values[:, levels:]):
+            return levels
+    return 1
+
+
+def _table(sheet: Sheet, names: list[str] | None, options: TextOptions, index: int) -> Table:
+    """`index` is the number of columns on the left that label the rows."""
     width = sheet.values.shape[1]
     shown = names or [""] * width
-    aside = [k for k in range(width) if (index and k == 0) or _is_text(sheet, k)]
+    aside = [k for k in range(width) if k < index or _is_text(sheet, k)]
     if names is not None and options.index is not False and width > 1:
         aside += [
             k for k in range(1, width) if names[k] and _labels_rows(names[k], sheet.values[:, k])
@@ -271,6 +302,13 @@ def _places(wanted: Any, names: list[str] | None) -> list[int]:
 
 
 def _check_cells(sheet: Sheet, kept: list[int], gaps: bool) -> None:
+    for k in sorted(sheet.text.keys() & set(kept)):
+        if MERGED in sheet.text[k]:
+            raise InputError(
+                f"column {k + 1} has merged cells, as in line "
+                f"{sheet.numbers[sheet.text[k].index(MERGED)]}. Unmerge them and fill each in, or "
+                "choose the columns of data by name."
+            )
     faults = [
         (row, k)
         for k in sheet.text.keys() & set(kept)

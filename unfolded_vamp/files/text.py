@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from unfolded_vamp.files.cells import decimal_mark, decode, split
+from unfolded_vamp.files.cells import COMMENT, decimal_mark, decode, split
 from unfolded_vamp.files.sheet import Sheet, as_numbers, is_total, sheet_of
 
 _SAMPLE_BYTES = 2**14  # from the start of a large file, which show its layout
@@ -21,8 +21,9 @@ def read_text(path: Path, decimal: str | None) -> Sheet:
     if (sheet := _read_clean(path, decimal)) is not None:
         return sheet
     text = decode(path.read_bytes())
-    lines, delimiter = split(text, decimal)
+    lines, delimiter, notes = split(text, decimal)
     sheet = sheet_of(lines, decimal or decimal_mark(lines, delimiter))
+    sheet.notes = notes
     if sheet.values.shape[1] == 1:
         rows = re.split(r"\r\n|\r|\n", re.sub(r"(\r\n|\r|\n)\Z", "", text))
         read = set(sheet.numbers)
@@ -38,8 +39,8 @@ def _read_clean(path: Path, decimal: str | None) -> Sheet | None:
         if not file.read(1) or b"\0" in start[0]:
             return None
     try:
-        lines, delimiter = split(decode(b"".join(start)), decimal)
-        if (decimal or decimal_mark(lines, delimiter)) != ".":
+        lines, delimiter, notes = split(decode(b"".join(start)), decimal)
+        if notes or (decimal or decimal_mark(lines, delimiter)) != ".":
             return None
         sample = sheet_of(lines, ".")
         text: dict[int, list[str]] = {column: [] for column in sample.text}
@@ -63,7 +64,7 @@ def _read_clean(path: Path, decimal: str | None) -> Sheet | None:
         if len(cells) != len(values) or not np.can_cast(numbers.dtype, values.dtype):
             return None
         values[:, column] = numbers
-    if is_total(text[0][-1]):
+    if is_total(text[0][-1]) or any(map(COMMENT.match, text[0])):
         return None
     numbers = sample.numbers[0] + np.arange(len(values))
     return Sheet(sample.headers, sample.first, numbers.tolist(), values, text)

@@ -3,11 +3,18 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 Variables = dict[str, Callable[[], Any]]
 NOT_NUMBERS = "is not an array of numbers. Save it as a plain numeric array"
 _DEEPEST = 4  # of groups within groups, which in HDF5 may form a loop
+
+
+class Noted(NamedTuple):
+    """An array, and what the user should know of how it was read."""
+
+    values: Any
+    notes: list[str]
 
 
 class Group:
