@@ -45,8 +45,8 @@ def as_tensor(name: str, values: Any, gaps: bool = False) -> Tensor:
 
 
 def as_mask(name: str, values: Any) -> Tensor:
-    """Booleans, from Booleans or from zeros and ones."""
-    numbers = as_tensor(name, values)
+    """Booleans, from Booleans or zeros and ones. On the CPU, their indices serve every device."""
+    numbers = as_tensor(name, values.cpu() if isinstance(values, Tensor) else values)
     if not ((numbers == 0) | (numbers == 1)).all():
         raise InputError(f"{name} must hold only True and False, or 1 and 0, not indices.")
     return numbers != 0

@@ -56,6 +56,18 @@ def widened(x: Tensor) -> Tensor:
     return x if x.device.type == "mps" else x.to(torch.promote_types(x.dtype, torch.float64))
 
 
+def hosted(x: Tensor) -> Tensor:
+    """x on the CPU if its device is Apple's, which has neither double precision nor `eigh`."""
+    return x.cpu() if x.device.type == "mps" else x
+
+
+@contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Our constants start on the CPU, whatever PyTorch's default device is."""
+    with nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"):
+        yield
+
+
 def narrowed(x: Tensor) -> Tensor:
     """x in single precision."""
     return x.to(torch.complex64 if x.is_complex() else torch.float32)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
-from unfolded_vamp.core.tensors import constant, power, widened
+from unfolded_vamp.core.tensors import constant, hosted, power, widened
 from unfolded_vamp.linalg.cholesky import solve_loaded
 from unfolded_vamp.linalg.products import Products
 from unfolded_vamp.linalg.spectrum import Spectrum
@@ -97,12 +97,12 @@ class Factors(NamedTuple):
     def of(cls, A: Tensor) -> "Factors":
         wide = A.shape[1] <= A.shape[2]
         short = A if wide else A.mH
-        constant = widened(short.detach())
+        constant = widened(hosted(short.detach()))
         w, U = torch.linalg.eigh(constant @ constant.mH)
-        U = U.to(A.dtype)
+        U = U.to(A)
         B = U.mH @ short
         gram = B @ B.mH
-        w = w.clamp_min(0).to(A.real.dtype)[:, None]
+        w = w.clamp_min(0).to(A.real)[:, None]
         E = gram - gram.detach()
         return cls(U, w, E, B) if wide else cls(B.mH, w, E, U.mH)
 
@@ -140,21 +140,22 @@ class CholeskyEstimator(LinearEstimator):
 
     def __init__(self, A: Tensor, gram: Tensor, y: Tensor) -> None:
         self.gram = gram
-        self.A = A
+        self.A = hosted(A)
         self.measure(y)
 
     def measure(self, y: Tensor) -> None:
+        y = hosted(y)
         self.matched = widened(y) @ widened(self.A).conj()
         # Past 90 dB the load would vanish in the rounding of Aᴴ A, and leave K singular.
         self.least_noise = 1e-9 * power(widened(y.detach())).mean(-1, keepdim=True)
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
-        precision = widened(belief.precision)
-        noise_var = widened(noise_var).maximum(self.least_noise)
+        precision = widened(hosted(belief.precision))
+        noise_var = widened(hosted(noise_var)).maximum(self.least_noise)
         load = (noise_var * precision).expand(self.matched.shape)
-        mean, diagonal = solve_loaded(self.gram, load, self.matched + load * belief.mean)
+        mean, diagonal = solve_loaded(self.gram, load, self.matched + load * hosted(belief.mean))
         precision = (noise_var * diagonal).reciprocal()
-        return Belief(mean.to(belief.mean.dtype), precision.to(belief.precision.dtype))
+        return Belief(mean.to(belief.mean), precision.to(belief.precision))
 
     def log_det(self, load: Tensor) -> Tensor:
         root = widened(load).expand(self.matched.shape).rsqrt()

@@ -10,7 +10,16 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.limits import check_individual
-from unfolded_vamp.core.tensors import cached, energy, narrowed, outlasting, power, root, widened
+from unfolded_vamp.core.tensors import (
+    cached,
+    energy,
+    hosted,
+    narrowed,
+    outlasting,
+    power,
+    root,
+    widened,
+)
 from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.linalg.lmmse import (
     CholeskyEstimator,
@@ -326,7 +335,7 @@ class DenseMatrix(Matrix):
     @cached
     def gram(self) -> Tensor:
         """Aᴴ A, in double precision."""
-        A = widened(self.stack)
+        A = widened(hosted(self.stack))
         return A.mH @ A
 
     @cached

@@ -12,7 +12,8 @@ _NORM_PROBES = 64  # gives each norm to 9%. Equalising is exact with any norms, 
 
 def signs(count: int, size: int, dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:
     """Random ±1 of the shape (1, count, size), without touching the global random state."""
-    bits = torch.randint(2, (1, count, size), generator=torch.Generator().manual_seed(seed))
+    generator = torch.Generator().manual_seed(seed)
+    bits = torch.randint(2, (1, count, size), generator=generator, device="cpu")
     return (2 * bits - 1).to(device, dtype)
 
 
@@ -21,7 +22,7 @@ def gaussian(
 ) -> Tensor:
     """Like `signs`, where two entries must not cancel by chance."""
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(1, count, size, generator=generator, dtype=dtype).to(device)
+    return torch.randn(1, count, size, generator=generator, dtype=dtype, device="cpu").to(device)
 
 
 def materialised(A: Products) -> Tensor:

@@ -22,6 +22,8 @@ class Spectrum(NamedTuple):
 
 def spectrum_of(A: Tensor) -> Spectrum:
     """From the Gram matrix, or by an SVD in double precision where that would lose digits."""
+    if A.device.type == "mps":
+        return Spectrum(*(part.to(A.device) for part in spectrum_of(A.cpu())))
     if is_traced():
         return _by_svd(A)
     if A.shape[1] <= A.shape[2]:

@@ -1,6 +1,8 @@
 """Checks of operators that users wrote: the dot test, and the dtype that their products need."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -16,6 +18,17 @@ from unfolded_vamp.linalg.products import Product
 
 TOLERANCE = 1e-3  # far above the rounding of single precision, and far below any slip in a formula
 _PAIRS = 3  # of probes, since one pair can agree by chance
+_HOME: ContextVar[torch.device | None] = ContextVar("home", default=None)
+
+
+@contextmanager
+def products_on(device: torch.device | None) -> Iterator[None]:
+    """Operators that are checked within it multiply on this device, wherever the solver runs."""
+    token = _HOME.set(device)
+    try:
+        yield
+    finally:
+        _HOME.reset(token)
 
 
 class Checked(MatrixFree):
@@ -23,6 +36,7 @@ class Checked(MatrixFree):
 
     Args:
         norms: gives the column norms, if the source knows them.
+        is_portable: whether the products run on any device, and so ignore `products_on`.
     """
 
     def __init__(
@@ -31,12 +45,15 @@ class Checked(MatrixFree):
         dtype: torch.dtype,
         device: torch.device,
         norms: Callable[[], Tensor] | None = None,
+        is_portable: bool = False,
     ) -> None:
         self.source = source
         self._norms = norms
         self.shape = check_shape(getattr(source, "shape", None))
         self.device = device
-        self.native, image, back = self._first_products(dtype.to_real())
+        self.home = (not is_portable and _HOME.get()) or device
+        precision = torch.float32 if self.home.type == "mps" else dtype.to_real()
+        self.native, image, back = self._first_products(precision)
         if image.is_complex() and device.type != "meta":
             # A complex matrix would not give a real Aᴴ y for a random complex y.
             self.real_domain = bool(back.any()) and not (back.is_complex() and back.imag.any())
@@ -74,25 +91,26 @@ class Checked(MatrixFree):
         return back + 1j * self._cast(self.source.adjoint, -1j * y) if self.real_domain else back
 
     def _of_real(self, x: Tensor) -> Tensor:
-        image = self.source.forward(x.to(self.native.to_real(), copy=True))
+        image = self.source.forward(x.to(self.home, self.native.to_real(), copy=True))
         return torch.as_tensor(image).to(x.device, x.dtype.to_complex())
 
     def _cast(self, product: Product, values: Tensor) -> Tensor:
         if values.is_complex() and not self.native.is_complex:
             return torch.complex(self._cast(product, values.real), self._cast(product, values.imag))
         # A copy, since a product may work in place.
-        return torch.as_tensor(product(values.to(self.native, copy=True))).to(values)
+        return torch.as_tensor(product(values.to(self.home, self.native, copy=True))).to(values)
 
     def _first_products(self, precision: torch.dtype) -> tuple[torch.dtype, Tensor, Tensor]:
         """Torch refuses to multiply mixed dtypes, so find the one that the products take."""
         M, N = self.shape
         other = torch.float32 if precision == torch.float64 else torch.float64
         failures = []
-        for dtype in (precision, precision.to_complex(), other, other.to_complex()):
+        kinds = (precision, precision.to_complex(), other, other.to_complex())
+        for dtype in kinds[:2] if self.home.type == "mps" else kinds:
             try:
-                image = self._tried("forward", gaussian(2, N, dtype, self.device), M)
+                image = self._tried("forward", gaussian(2, N, dtype, self.home), M)
                 kind = dtype.to_complex() if image.is_complex() else dtype
-                back = self._tried("adjoint", gaussian(2, M, kind, self.device), N)
+                back = self._tried("adjoint", gaussian(2, M, kind, self.home), N)
             except InputError as failure:
                 failures.append(failure)
             else:

@@ -14,7 +14,7 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_finite
 from unfolded_vamp.core.conversion import as_mask, as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import power, root, scattered, widened
+from unfolded_vamp.core.tensors import hosted, power, root, scattered, widened
 from unfolded_vamp.linalg.blocks import BlockDiagonal
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
@@ -38,7 +38,7 @@ class MaskedFourier(OrthonormalOperator):
         self.image_shape = tuple(self.mask.shape)
         self.centered = centered
         self._axes = tuple(range(-self.mask.dim(), 0))
-        places = torch.arange(self.mask.numel()).view(self.mask.shape)
+        places = torch.arange(self.mask.numel(), device="cpu").view(self.mask.shape)
         self._places = (torch.fft.fftshift(places) if centered else places)[self.mask]
         super().__init__(self._sample, self._fill, (len(self._places), self.mask.numel()))
 
@@ -117,19 +117,19 @@ class Convolution(Operator):
 
     def column_norms(self) -> Tensor:
         """The part of the kernel's energy that falls within the image."""
-        squares = power(widened(self.kernel))
+        squares = power(widened(hosted(self.kernel)))
         ones = squares.new_ones(self.shape[0])
         return root(self._filtered(ones, self._transfer(squares).conj()).real.clamp_min(0))
 
     def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
         """One transform of the kernel serves a whole call, and no more: it may be in training."""
-        response = self._transfer(self.kernel)
+        response = self._transfer(self.kernel.to(device))
         products = SimpleNamespace(
             shape=self.shape,
             forward=partial(self._filtered, response=response),
             adjoint=partial(self._filtered, response=response.conj()),
         )
-        return Checked(products, dtype, device, self.column_norms)
+        return Checked(products, dtype, device, self.column_norms, is_portable=True)
 
     def _transfer(self, kernel: Tensor) -> Tensor:
         """The frequency response."""

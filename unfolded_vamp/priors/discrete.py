@@ -168,6 +168,10 @@ class GrayCoded(Discrete, nn.Module):
     def summary(self) -> str:
         return f"{len(self.values)}-{'QAM' if self.is_complex else 'PAM'}"
 
+    def working_copy(self, dtype: torch.dtype, device: torch.device) -> "GrayCoded":
+        """The calibration follows its inputs."""
+        return self
+
     def stored(self) -> dict[str, Any]:
         return {"fields": encode_all({"values": self.values}), "state": state_of(self)}
 

@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
+from unfolded_vamp.linalg.probes import gaussian
+
 _FEATURES = 6
 _WIDTH = 16
 
@@ -19,7 +21,7 @@ class LlrCalibration(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        start = torch.randn(_FEATURES + 1, _WIDTH, generator=torch.Generator().manual_seed(0))
+        start = gaussian(_FEATURES + 1, _WIDTH, torch.float32, torch.empty(0).device)[0]
         self.hidden = nn.Parameter(start / _FEATURES**0.5)  # its last row is the bias
         self.output = nn.Parameter(torch.zeros(_WIDTH + 1))
 

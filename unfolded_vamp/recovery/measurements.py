@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_vamp.core.checks import all_finite, check_choice, check_number
 from unfolded_vamp.core.conversion import as_mask, as_tensor
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import hosted, widened
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 
 _QUIETEST = 1e-10  # of a signal's typical noise variance. Exact rows would need infinite weights
@@ -58,7 +59,7 @@ def checked_measurements(
     check_choice("real", real, (False, True))
     check_likelihood(likelihood)
     y = as_tensor("y", y, gaps=observed is not None).detach()
-    y = y if y.device.type == "mps" else y.to(torch.promote_types(y.dtype, torch.float64))
+    y = widened(hosted(y))
     seen = None if observed is None else _like(y, "observed", as_mask("observed", observed))
     if seen is not None:
         y = _filled(y, seen, intercept)

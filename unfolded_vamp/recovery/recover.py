@@ -12,13 +12,14 @@ from unfolded_vamp.core.backend import note_backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import all_finite, check_choice, check_image_shape
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import energy, narrowed
+from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.bases import Basis, check_basis
+from unfolded_vamp.operators.checked import products_on
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery import policy
@@ -38,6 +39,7 @@ from unfolded_vamp.recovery.solvers.learned_vamp import assumed_noise, check_mod
 _PATIENCE = 2.0  # seconds before a progress bar shows
 
 
+@cpu_by_default()
 def recover(
     A: Any,
     y: Any,
@@ -90,6 +92,8 @@ def recover(
     check_choice("progress", progress, (False, True))
     note_backend("torch")
     tensor = next((part for part in (y, A) if isinstance(part, Tensor)), None)
+    home = torch.device("cpu") if tensor is None else tensor.device
+    is_hosted = home.type == "mps"  # which lacks the double precision of the solvers
     _check_row_labels(A, y)
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
     settings = Settings(prior, model, nonnegative, joint, max_iter, tol, seed, single)
@@ -104,7 +108,8 @@ def recover(
     )
     _check_combination(settings, measured, bands is not None, basis is not None)
     with torch.no_grad(), settings.progress_bar(_PATIENCE if progress else None):
-        batch = checked_batch(operator, y if tensor is None else y.to(tensor.device), settings)
+        with products_on(home if is_hosted else None):
+            batch = checked_batch(operator, y if is_hosted else y.to(home), settings)
         if basis is not None:
             check_basis(basis, batch.N)
             settings.nonnegative = False  # which is said of the image
@@ -137,7 +142,9 @@ def recover(
         values = values.reshape((*batch.shape, *values.shape[1:]))
         if tensor is None:
             return values.numpy()[()]
-        values = narrowed(values) if single and values.dtype != torch.bool else values
+        if (single or is_hosted) and values.dtype != torch.bool:
+            values = narrowed(values)
+        values = values.to(home)
         return values.clone() if values.is_inference() else values
 
     return Recovery(

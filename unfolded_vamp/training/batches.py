@@ -183,18 +183,18 @@ def _signals(name: str, values: Any, A: Operator) -> Tensor | None:
 def _per_signal(noise_var: Any, like: Tensor) -> float | Tensor | None:
     if noise_var is None:
         return None
-    values = as_tensor("A batch's noise_var", noise_var).to(like.device)
+    values = as_tensor("A batch's noise_var", noise_var)
     if values.is_complex() or not (values.isfinite() & (values >= 0)).all():
         raise InputError("A batch's noise_var must be real, finite and at least 0.")
     if values.numel() == 1:
-        return values.reshape(()).to(like.real.dtype)
+        return values.reshape(()).to(like.real)
     shape = like.shape[:-1]
     if len(values) != shape[0] or values.numel() not in (shape[0], shape.numel()):
         raise InputError(
             f"A batch's noise_var must be one number, or one for each of {shape[0]} signals, not "
             f"{tuple(values.shape)}."
         )
-    return values.reshape(shape[0], *[-1] * (len(shape) - 1)).expand(shape).to(like.real.dtype)
+    return values.reshape(shape[0], *[-1] * (len(shape) - 1)).expand(shape).to(like.real)
 
 
 def _measured(
@@ -207,7 +207,9 @@ def _measured(
         snr = 10 ** ((DEFAULT_SNR_DB if snr_db is None else snr_db) / 10)
         noise_var = power(clean).mean() / used.mean() / snr
     deviation = noise_var[..., None].sqrt() if isinstance(noise_var, Tensor) else noise_var**0.5
-    noise = torch.randn(clean.shape, generator=generator, dtype=clean.dtype).to(clean.device)
+    noise = torch.randn(clean.shape, generator=generator, dtype=clean.dtype, device="cpu").to(
+        clean.device
+    )
     return clean + deviation * used * noise, noise_var
 
 
