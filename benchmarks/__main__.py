@@ -22,7 +22,7 @@ _COLUMNS = {
     "over that of": ("other", ""),
     "ratio": ("ratio", ".2f"),
     "target": ("target", "g"),
-    "error over the best peer's": ("error", ".2f"),
+    "error over the best baseline's": ("error", ".2f"),
     "gain from two threads": ("threads", ".1f"),
 }
 

@@ -14,7 +14,7 @@ import torch
 from scipy.linalg import toeplitz
 from threadpoolctl import threadpool_limits
 
-from benchmarks import pictures
+from benchmarks import wavelets
 from unfolded_vamp import (
     BernoulliGaussian,
     Outliers,
@@ -67,9 +67,9 @@ def _blur(S: int, N: int) -> Job:
     return partial(recover, *_sparse(S, N, toeplitz(np.exp(-(np.arange(N) ** 2) / 12))))
 
 
-def _picture(S: int, N: int) -> Job:
-    posed = pictures.problem("camera", False, round(N**0.5))
-    return partial(recover, posed.A, np.tile(posed.y, (S, 1)), basis=Wavelet(posed.picture.shape))
+def _image(S: int, N: int) -> Job:
+    posed = wavelets.problem("camera", False, round(N**0.5))
+    return partial(recover, posed.A, np.tile(posed.y, (S, 1)), basis=Wavelet(posed.image.shape))
 
 
 class Case(NamedTuple):
@@ -88,7 +88,7 @@ CASES = {
     "sampled": Case(_blur, 4, 100),
     "generalized": Case(partial(_gaussian, likelihood=Outliers()), 16, 250),
     "joint": Case(_joint, 16, 250),
-    "bands, a picture": Case(_picture, 1, 128**2, 16),
+    "bands, an image": Case(_image, 1, 128**2, 16),
 }
 
 

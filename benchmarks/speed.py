@@ -1,4 +1,4 @@
-"""The time of our methods over that of a peer or of the bare arithmetic, preparation included."""
+"""Our time over that of a baseline or of the bare arithmetic, preparation included."""
 
 import subprocess
 import sys
@@ -13,13 +13,13 @@ import torch
 from sklearn.linear_model import ARDRegression, OrthogonalMatchingPursuitCV, orthogonal_mp_gram
 from torch import Tensor
 
-from benchmarks import pictures
+from benchmarks import wavelets
 from benchmarks.field import problems as field
 from benchmarks.timing import on_threads, race
 from tests import oracle
 from unfolded_vamp import load_pretrained, recover
-from unfolded_vamp.evaluation import peers
-from unfolded_vamp.evaluation.contenders import paper_network
+from unfolded_vamp.evaluation import sklearn_baselines
+from unfolded_vamp.evaluation.networks import paper_network
 from unfolded_vamp.evaluation.rows import Row
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.problems import paper
@@ -57,8 +57,8 @@ def races() -> Iterator[Race]:
     yield from _batches()
     yield from _single_signals()
     yield from _deconvolutions()
-    posed = pictures.problem("camera", scrambled=False)
-    yield Race("A 128 x 128 picture", posed.ours, {"FISTA": partial(posed.fista, 0.01)}, 3)
+    posed = wavelets.problem("camera", scrambled=False)
+    yield Race("A 128 x 128 image", posed.ours, {"FISTA": partial(posed.fista, 0.01)}, 3)
     yield _training_step()
     yield from _start_and_files()
 
@@ -96,9 +96,9 @@ def _single_signals() -> Iterator[Race]:
     batch = SOURCE.draw("test", 2, 1, 16)
     A, y = _arrays(batch)
     omp = OrthogonalMatchingPursuitCV(fit_intercept=False)
-    peer = {"OrthogonalMatchingPursuitCV": lambda: [omp.fit(A, each).coef_ for each in y]}
+    baseline = {"OrthogonalMatchingPursuitCV": lambda: [omp.fit(A, each).coef_ for each in y]}
     ours = partial(_one_by_one, A, y)
-    yield Race("recover, 16 signals one by one", ours, peer, 0.5, batch.x[0])
+    yield Race("recover, 16 signals one by one", ours, baseline, 0.5, batch.x[0])
     net = load_pretrained("paper")
     matrix = batch.A[0]
     floor = {"Gram matrix and eigh": lambda: [_decompose(matrix) for _ in y]}
@@ -117,12 +117,12 @@ def _deconvolutions() -> Iterator[Race]:
     A, y, x = field.blur(np.random.default_rng(0), 32)
     ard = ARDRegression(fit_intercept=False)
 
-    def peer(count: int) -> dict[str, Job]:
+    def baseline(count: int) -> dict[str, Job]:
         return {"ARDRegression": lambda: [ard.fit(A, each).coef_ for each in y[:count]]}
 
     ours = partial(_one_by_one, A, y[:8])
-    yield Race("recover, 8 deconvolutions one by one", ours, peer(8), 3, x[:8])
-    yield Race("recover, 32 deconvolutions at once", lambda: recover(A, y).x, peer(32), 1, x)
+    yield Race("recover, 8 deconvolutions one by one", ours, baseline(8), 3, x[:8])
+    yield Race("recover, 32 deconvolutions at once", lambda: recover(A, y).x, baseline(32), 1, x)
 
 
 def _training_step() -> Race:
@@ -166,10 +166,10 @@ def _one_by_one(A: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
 
 
 def _tuned(name: str) -> Callable[..., np.ndarray]:
-    """The peer with the settings that give the least error on validation problems."""
+    """The baseline with the settings that give the least error on validation problems."""
     problems = SOURCE.draw("validation", 0, 1, 300)
-    tried = peers.candidates(name, DATA.M, DATA.N, DATA.s, NOISE_VAR)
-    solvers = [partial(peers.solve, name, settings=settings) for settings in tried]
+    tried = sklearn_baselines.candidates(name, DATA.M, DATA.N, DATA.s, NOISE_VAR)
+    solvers = [partial(sklearn_baselines.solve, name, settings=settings) for settings in tried]
     return min(solvers, key=lambda solver: _error(solver(*_arrays(problems)), problems.x[0]))
 
 

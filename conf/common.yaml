@@ -10,7 +10,7 @@ evaluation:
   individual_budget: 400     # what null stands for up to N = 258; it falls as 1/N³ from there
   yardsticks: []             # any of gibbs, told_support, omp, lasso
   gibbs_problems: 1000
-  tuning_problems: 1000      # validation problems that choose a fixed (d, e), and the peers' settings
+  tuning_problems: 1000      # validation problems that choose a fixed (d, e), and the baselines' settings
   recover_problems: 200      # for the row of recover, in the table of example signals
   stream: test               # "validation" while you are choosing between networks
 

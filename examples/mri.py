@@ -26,9 +26,9 @@ B = pylops.aslinearoperator(LinearOperator(A.shape, *products, dtype=complex))
 runs = [pylops.optimization.sparsity.fista(B, y, niter=300, eps=w, alpha=1) for w in (0.003, 0.01)]
 fista = min((basis @ run[0] for run in runs), key=lambda x: np.linalg.norm(x - truth))
 
-pictures = {"truth": truth, "zero-filled": A.adjoint(y).numpy(), "FISTA": fista, "ours": result.x}
+images = {"truth": truth, "zero-filled": A.adjoint(y).numpy(), "FISTA": fista, "ours": result.x}
 figure, row = plt.subplots(1, 4, figsize=(11, 3), layout="constrained")
-for axes, (name, x) in zip(row, pictures.items(), strict=True):
+for axes, (name, x) in zip(row, images.items(), strict=True):
     error = np.mean((abs(x) - truth) ** 2)
     axes.imshow(abs(x).reshape(SIZE, SIZE), cmap="gray", vmin=0, vmax=0.6)
     axes.set(title=f"{name}, {-10 * np.log10(error):.1f} dB" if error else name)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from unfolded_vamp.cli.main import main
-from unfolded_vamp.evaluation.yardsticks import told_support
+from unfolded_vamp.evaluation.baselines import oracle_estimate
 from unfolded_vamp.problems.settings import DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 
@@ -74,5 +74,5 @@ def decibels(estimate, x):
     return 10 * np.log10(np.mean((abs(estimate - x) ** 2).sum(-1) / (abs(x) ** 2).sum(-1)) + 1e-300)
 
 
-def told(A, y, x, noise_var):
-    return decibels(told_support(A[None], y[None], x[None], noise_var, 1.0)[0], x)
+def oracle_db(A, y, x, noise_var):
+    return decibels(oracle_estimate(A[None], y[None], x[None], noise_var, 1.0)[0], x)

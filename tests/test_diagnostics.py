@@ -12,7 +12,7 @@ from scipy.signal import lfilter
 import unfolded_vamp as uv
 from benchmarks import random_problems
 from benchmarks.field import problems
-from benchmarks.pictures import picture_of
+from benchmarks.wavelets import image_of
 from tests.helpers import decibels, flat
 from unfolded_vamp.recovery import policy
 from unfolded_vamp.recovery.solution import Flag, Solution
@@ -79,7 +79,7 @@ def test_coloured_noise_is_warned_of():
 
 
 def test_missing_pixels_beat_interpolation_with_an_honest_variance():
-    image = picture_of("shepp_logan_phantom", (64, 64))
+    image = image_of("shepp_logan_phantom", (64, 64))
     mask = np.random.default_rng(0).random(image.shape) < 0.6
     result = uv.recover(uv.MaskedPixels(mask), image[mask], 1e-4, basis=uv.Wavelet(image.shape))
     linear = griddata(np.argwhere(mask), image[mask], tuple(np.indices(mask.shape)), fill_value=0)

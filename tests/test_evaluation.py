@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import problem
 from unfolded_vamp import BernoulliGaussian, UnfoldedVAMP, load_pretrained
-from unfolded_vamp.evaluation import contenders, search
+from unfolded_vamp.evaluation import networks, search
 from unfolded_vamp.evaluation.gibbs import UNMIXED, posterior_mean
 from unfolded_vamp.evaluation.rows import as_text, paired, summarise
 from unfolded_vamp.evaluation.runner import Method, Runner
@@ -49,12 +49,12 @@ def test_gibbs_notices_chains_that_do_not_mix():
     assert sampled.disagreement.median() > UNMIXED
 
 
-def test_the_shipped_weights_and_the_yardsticks_rank_as_published():
+def test_the_shipped_weights_and_the_baselines_rank_as_published():
     source = ProblemSource(DataSettings())
     names = ["gibbs", "told_support", "omp", "lasso"]
     settings = EvaluationSettings(200, 0, yardsticks=names, gibbs_problems=60, tuning_problems=30)
     evaluation = Evaluation(source, load_pretrained("paper"), settings)
-    measured = evaluation.measure_yardsticks() | evaluation.measure(
+    measured = evaluation.measure_baselines() | evaluation.measure(
         {"fast": load_pretrained("fast")}
     )
     ratio = {name: 1 + paired(measured["fast"][1], measured[name][1])["relative"] for name in names}
@@ -65,12 +65,12 @@ def test_the_shipped_weights_and_the_yardsticks_rank_as_published():
 
 def test_the_papers_row_and_the_gains_over_it():
     source = ProblemSource(DataSettings())
-    fixed = contenders.paper_network(source.prior, "average", "cNLE")
-    networks = [fixed, load_pretrained("paper"), contenders.equalized_network(source.prior)]
+    fixed = networks.paper_network(source.prior, "average", "cNLE")
+    nets = [fixed, load_pretrained("paper"), networks.equalized_network(source.prior)]
     drawn = source.draw("test", 0, 100, 100)
     A = fixed.prepare(drawn.A)
     with torch.no_grad():
-        means = [net(A, drawn.y, drawn.noise_var).mean for net in networks]
+        means = [net(A, drawn.y, drawn.noise_var).mean for net in nets]
     fixed, learned, equalized = (float(nmse(mean, drawn.x, 12).mean()) for mean in means)
     assert fixed == pytest.approx(paper.TABLE["average", "cNLE"].nmse, rel=0.04)
     assert learned < 0.975 * fixed and equalized < 0.89 * fixed
@@ -78,17 +78,17 @@ def test_the_papers_row_and_the_gains_over_it():
 
 def test_pairs_in_one_batch_score_as_networks_of_their_own():
     net, pairs = UnfoldedVAMP(SMALL.prior, 4), [(0.4, 0.7), (1.0, 2.0)]
-    methods = {str(pair): contenders.final_score(contenders.with_pair(net, pair)) for pair in pairs}
+    methods = {str(pair): networks.final_score(networks.with_pair(net, pair)) for pair in pairs}
     for source in (SMALL, SMALL.changed(matrix_seed=1)):
         scores = Runner().score(
-            source, "test", 70, methods | {"both": contenders.score_per_pair(net, pairs)}
+            source, "test", 70, methods | {"both": networks.score_per_pair(net, pairs)}
         )
         apart = [scores[str(pair)].values[0] for pair in pairs]
         np.testing.assert_allclose(scores["both"].values, apart, rtol=1e-2)
 
 
 def test_scores_do_not_depend_on_threads_or_on_the_number_of_problems():
-    methods = {"net": contenders.final_score(UnfoldedVAMP(SMALL.prior, 4))}
+    methods = {"net": networks.final_score(UnfoldedVAMP(SMALL.prior, 4))}
     one = Runner().score(SMALL, "test", 100, methods)["net"].values
     three = Runner(threads=3).score(SMALL, "test", 230, methods)["net"].values
     assert three.shape == (1, 230) and np.array_equal(one, three[:, :100])
@@ -137,7 +137,7 @@ def test_the_search_closes_in_on_a_minimum_using_validation_problems(monkeypatch
 
 def test_precisions_turn_negative_less_often_as_e_grows():
     net = UnfoldedVAMP(SMALL.prior, 10, "individual", "none")
-    method = contenders.negative_share(net, [(1, 1), (1, 3.5)])
+    method = networks.negative_share(net, [(1, 1), (1, 3.5)])
     low, high = Runner().score(SMALL, "test", 50, {"m": method})["m"].values.mean(1)
     assert high < low < 0.5
 

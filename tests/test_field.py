@@ -33,7 +33,7 @@ def quietly(*arguments, **options):
 
 
 @pytest.mark.parametrize("name", ["digits", "directions", "lorenz"])
-def test_no_peer_is_more_than_a_decibel_better(name):
+def test_no_baseline_is_more_than_a_decibel_better(name):
     row = compare(name, draw(name, 4))
     assert min(row["gains"]) > -1, row
     assert row["silent"] <= 1 and row["needless"] == 0
@@ -42,7 +42,7 @@ def test_no_peer_is_more_than_a_decibel_better(name):
 @pytest.mark.parametrize(
     ("name", "bound"), [("ecg", -14), ("strong_entry", -116), ("blur", -20), ("cancer_design", -8)]
 )
-def test_the_error_and_its_variance_where_the_peers_are_too_slow_for_a_test(name, bound):
+def test_the_error_and_its_variance_where_the_baselines_are_too_slow_for_a_test(name, bound):
     A, y, x = draw(name, 4)
     for results in ([quietly(A, y)], [quietly(A, each) for each in y]):
         estimates = np.vstack([result.x for result in results])
@@ -138,9 +138,9 @@ def test_variances_and_probabilities_are_calibrated_under_a_blur():
     assert np.mean(x[result.support_probability > 0.95] != 0) > 0.95
 
 
-def test_an_own_prior_gets_individual_variances_and_a_warning_on_alike_columns():
+def test_an_own_prior_gets_individual_variances_and_a_warning_on_coherent_columns():
     A, y, x = draw("directions", 6)
-    with pytest.warns(RecoveryWarning, match="so alike.*skipped"):
+    with pytest.warns(RecoveryWarning, match="so coherent.*skipped"):
         result = recover(A, y, prior=Minimal(3 / 96))
     assert "individual" in result.method and np.median([*map(decibels, result.x, x)]) < -20
 

@@ -135,8 +135,8 @@ def test_several_candidates_are_told_apart_by_their_shapes_or_refused(recovered)
     others = {"a": 3.0, "H": np.eye(3), "b": np.ones(6), "Y": "text", "x": np.zeros((0, 0))}
     scipy.io.savemat("p.mat", {"Phi": A, "y": Y} | others)
     recovered("p.mat")
-    for rival, names in (({"A": 2 * A}, "Phi and A"), ({"Y": 2 * Y}, "y and Y")):
-        np.savez("p.npz", Phi=A, y=Y, **rival)
+    for baseline, names in (({"A": 2 * A}, "Phi and A"), ({"Y": 2 * Y}, "y and Y")):
+        np.savez("p.npz", Phi=A, y=Y, **baseline)
         assert f"has both {names}: pick one" in refusal("recover", "p.npz")
     recovered("p.npz:Phi", "p.npz:y")
 

@@ -111,7 +111,9 @@ def test_a_mixture_has_weights_per_entry_only_where_the_examples_support_them():
         network(alike)(A, torch.ones(6), 0.1)
 
 
-def test_the_table_compares_with_the_alternatives_and_gives_a_verdict(denoiser, tmp_path, capsys):
+def test_the_table_compares_with_the_alternatives_and_gives_a_conclusion(
+    denoiser, tmp_path, capsys
+):
     folder = denoiser.parents[1]
     table = rows(folder)
     assert list(table) == ["learned", "wiener", "recover", "lasso"]
@@ -176,8 +178,8 @@ def test_an_own_module_through_a_target(tmp_path):
         load_checkpoint(last)
     net = load_checkpoint(last, LearnedDenoiser(bumps(9, 0), nn.Linear(16, 16)))
     assert net.prior.gate != 0 and net.calibration is not None
-    verdict = json.loads((tmp_path / "run/results.json").read_text())["verdict"]
-    assert verdict.startswith("Training did not")
+    conclusion = json.loads((tmp_path / "run/results.json").read_text())["verdict"]
+    assert conclusion.startswith("Training did not")
     command("evaluate", f"ckpt={best}", own, *QUICK[:4], f"output_dir={tmp_path / 'again'}")
     assert rows(tmp_path / "again")["learned"]["db"] == pytest.approx(
         rows(tmp_path / "run")["learned"]["db"]

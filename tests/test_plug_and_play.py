@@ -7,14 +7,14 @@ from skimage.restoration import denoise_tv_chambolle
 from torch import nn
 
 import unfolded_vamp as uv
-from benchmarks.pictures import picture_of
+from benchmarks.wavelets import image_of
 from tests.helpers import decibels
 from tests.test_gradients import assert_gradients
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
 
 SHAPE = (24, 32)
-X = picture_of("camera", SHAPE).ravel()
+X = image_of("camera", SHAPE).ravel()
 RANDOM = np.random.default_rng(0)
 MASK = RANDOM.random(SHAPE) < 0.5
 CENTRE = np.hypot(*np.ix_(*map(np.fft.fftfreq, SHAPE))) < 0.1

@@ -6,7 +6,7 @@ import scipy.fft
 import scipy.sparse
 import torch
 
-from tests.helpers import decibels, flat, problem, python, told
+from tests.helpers import decibels, flat, oracle_db, problem, python
 from unfolded_vamp import (
     BernoulliGaussian,
     Discrete,
@@ -18,7 +18,7 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.evaluation.peers import solve
+from unfolded_vamp.evaluation.sklearn_baselines import solve
 
 pytestmark = pytest.mark.filterwarnings("error")
 SMALL = {"N": 60, "M": 30, "s": 3}
@@ -63,7 +63,7 @@ def test_a_single_signal_beats_omp_that_is_told_the_sparsity():
 def test_hard_matrices(family, gap):
     A, y, x, noise_var, _ = flat(64, **family)
     result = quietly(A, y)
-    assert decibels(result.x, x) < min(told(A, y, x, noise_var) + gap, decibels(omp(A, y), x))
+    assert decibels(result.x, x) < min(oracle_db(A, y, x, noise_var) + gap, decibels(omp(A, y), x))
     assert result.converged.float().mean() > 0.9
 
 
@@ -80,7 +80,9 @@ def test_other_matrices(family):
     }[family]
     clean = x.numpy() @ A.T
     y = clean + random.normal(size=clean.shape) * (noise_var := clean.var() / 1000) ** 0.5
-    assert decibels(quietly(A, y).x, x) < told(torch.tensor(A), torch.tensor(y), x, noise_var) + 5
+    assert (
+        decibels(quietly(A, y).x, x) < oracle_db(torch.tensor(A), torch.tensor(y), x, noise_var) + 5
+    )
 
 
 @pytest.mark.parametrize("model", [None, "fast"])

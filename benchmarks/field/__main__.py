@@ -1,4 +1,4 @@
-"""Print the error of `recover`, given only A and y, beside that of scikit-learn's best peer."""
+"""Print the error of `recover`, given only A and y, beside that of scikit-learn's best baseline."""
 
 import argparse
 import time
@@ -12,7 +12,7 @@ import torch
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from benchmarks.field.peers import errors, peer_errors
+from benchmarks.field.baselines import baseline_errors, errors
 from benchmarks.field.problems import PROBLEMS, Case
 from unfolded_vamp import Recovery, RecoveryWarning, recover
 from unfolded_vamp.evaluation.rows import Row, as_text
@@ -48,12 +48,12 @@ def compare(name: str, case: Case) -> Row:
     warned = np.array([~batch.converged, [flag for _, flag in singles]])
     ours = errors(estimates, x)
     wrong = np.sum(abs(estimates - x) ** 2, -1) > 10 * variances
-    peer, theirs = min(peer_errors(case).items(), key=lambda item: item[1].mean())
+    baseline, theirs = min(baseline_errors(case).items(), key=lambda item: item[1].mean())
     return {
         "name": name,
         "batch": with_stderr(ours[0]),
         "singly": with_stderr(ours[1]),
-        "peer": f"{peer} {with_stderr(theirs)}",
+        "baseline": f"{baseline} {with_stderr(theirs)}",
         "gains": [decibels(theirs) - decibels(each) for each in ours],
         "silent": int((wrong & ~warned).sum()),
         "warned": int(warned.sum()),
@@ -87,13 +87,13 @@ def main() -> None:
         results = pool.map(partial(run, seed=given.seed, signals=given.signals), names)
         rows = list(tqdm(results, total=len(names), leave=False, disable=None))
     columns: dict[str, Any] = {"problem": ("name", ""), "one batch": ("batch", "")}
-    columns |= {"singly": ("singly", ""), "best peer": ("peer", "")}
+    columns |= {"singly": ("singly", ""), "best baseline": ("baseline", "")}
     columns |= {"silent": ("silent", ""), "warned": ("warned", "")}
     print(as_text(rows, columns | {"batch's methods": ("method", ""), "ms singly": ("ms", ".0f")}))
     gains = np.array([row["gains"] for row in rows])
     total = {key: sum(row[key] for row in rows) for key in ("silent", "good", "needless")}
     print(
-        f"\nBelow the best peer by {gains[:, 0].mean():.1f} dB in a batch and "
+        f"\nBelow the best baseline by {gains[:, 0].mean():.1f} dB in a batch and "
         f"{gains[:, 1].mean():.1f} dB singly, on average, and by {gains.min():.1f} dB at least.\n"
         f"Over ten times the stated variance with no warning: {total['silent']} of "
         f"{2 * given.signals * len(rows)}.\n"

@@ -130,7 +130,7 @@ def van_der_pol(random: Generator, count: int) -> Case:
 
 
 def tomography(random: Generator, count: int) -> Case:
-    """Bright spots in a 14 x 14 picture, from six projections."""
+    """Bright spots in a 14 x 14 image, from six projections."""
     row, column = np.indices((14, 14)).reshape(2, -1) - 6.5
     angles = np.arange(6)[:, None, None] * np.pi / 6
     offsets = row * np.sin(angles) + column * np.cos(angles) - np.arange(-8, 9)[:, None]

@@ -7,7 +7,7 @@ prior: null             # or a _target_ that names a Prior to draw from, as in t
 complex: false
 noise_var: 0.0199526231496888  # 10^-1.7
 snr_db: null            # E‖Ax‖² / E‖n‖², in place of noise_var
-likelihood: null        # or a _target_ that names what the instrument does, as in one_bit.yaml
+likelihood: null        # or a _target_ that names a measurement model, as in one_bit.yaml
 entries: gaussian       # or binary: 0 and 1
 mean: 0.0               # added to the entries, whose standard deviation is 1
 correlation: 0.0        # r, for a correlation of r^|i - j| between columns i and j
@@ -18,5 +18,5 @@ matrix_seed: null       # a number keeps one matrix for all problems
 top_s: true             # whether to score only the s largest entries of an estimate; never with examples
 matrix: null            # your own matrix, see file.yaml
 signals: null           # your own example signals
-shape: null             # [rows,columns] draws signals as pictures
+shape: null             # [rows,columns] draws signals as images
 signals_in: null        # rows or columns, where the shape of the examples leaves it open

@@ -1,5 +1,5 @@
 # @package _global_
-# Ten equalised layers on the 250 x 500 benchmark, beside the estimate that is told the support.
+# Ten equalised layers on the 250 x 500 benchmark, beside the oracle that knows the support.
 defaults:
   - override /data: benchmark
 

@@ -75,7 +75,7 @@ class Config:
             self.values["problems"] = int(self["problems"])  # typed as 1e5
         if self.in_sweep:
             self.values["output_dir"] = job.runtime.output_dir
-        self._settle_noise()
+        self._resolve_noise()
 
     def __getitem__(self, key: str) -> Any:
         return self.values[key]
@@ -111,7 +111,7 @@ class Config:
                 base = {} if section == "study" or own.get("task") != value.get("task") else own
                 value = base | value | changes
             self.values[section] = value
-        self._settle_noise()
+        self._resolve_noise()
 
     def _repeat(self, path: Path) -> None:
         """Take a saved config as if it had been typed, but leave its run where it is."""
@@ -132,7 +132,7 @@ class Config:
         given = [key for key, value in self["model"].items() if value is not None]
         self.touched |= {f"model.{key}" for key in given}
 
-    def _settle_noise(self) -> None:
+    def _resolve_noise(self) -> None:
         """The two ways to give the noise exclude each other, so setting one clears the other."""
         data = self["data"]
         given = [key for key in _NOISE if f"data.{key}" in self.touched]

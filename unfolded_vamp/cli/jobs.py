@@ -32,7 +32,7 @@ from unfolded_vamp.cli.parts import (
 )
 from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.evaluation.contenders import Pair, with_pair
+from unfolded_vamp.evaluation.networks import Pair, with_pair
 from unfolded_vamp.evaluation.report import write_report
 from unfolded_vamp.evaluation.rows import Row
 from unfolded_vamp.evaluation.runner import Runner
@@ -108,7 +108,7 @@ def train(composed: DictConfig) -> float | None:
             baseline = with_pair(network, pair)
         module = VAMPModule(network, A, loss=loss, **asdict(settings))
         if baseline is not None:
-            module.add_rival("baseline", baseline)
+            module.add_baseline("baseline", baseline)
         module.record = {"command": config.command_line, "config": config.values}
         module.record["arrays"] = arrays
         best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
@@ -206,8 +206,8 @@ def _fit(
     arguments = instantiated(config["trainer"])
     keeps = arguments.get("enable_checkpointing", True)
     with TemporaryDirectory() as scratch:
-        kept = Checkpoints(run.path / "checkpoints" if keeps else Path(scratch), run.started)
-        trainer = build_trainer(run.path, arguments, config.values, kept)
+        checkpoints = Checkpoints(run.path / "checkpoints" if keeps else Path(scratch), run.started)
+        trainer = build_trainer(run.path, arguments, config.values, checkpoints)
         decay_steps = module.settings.decay_steps
         if trainer.is_global_zero and not 0 <= trainer.max_steps <= decay_steps:
             print(
@@ -218,15 +218,15 @@ def _fit(
             fit(trainer, module, data, resume)
         except Interrupted:
             if trainer.is_global_zero:
-                way = f" To go on: {shlex.quote(f'resume={kept.last}')}" if keeps else ""
+                way = f" To go on: {shlex.quote(f'resume={checkpoints.last}')}" if keeps else ""
                 print(f"Stopped after {trainer.global_step} steps.{way}", file=sys.stderr)
             raise
-        best = checkpoint.read_record(kept.best)["network"] if trainer.is_global_zero else {}
+        best = checkpoint.read_record(checkpoints.best)["network"] if trainer.is_global_zero else {}
 
     facts = {
         "steps": trainer.global_step,
         "skipped_steps": module.skipped,
-        "best_step": kept.best_step,
+        "best_step": checkpoints.best_step,
     }
     if trainer.is_global_zero:
         record = {"format": checkpoint.FORMAT, "command": config.command_line}
@@ -239,7 +239,7 @@ def _fit(
             f"Trained for {facts['steps']} steps; the best was step {facts['best_step']}. Skipped "
             f"for a loss or gradient that was not finite: {facts['skipped_steps']} steps."
         )
-    score = kept.best_nmse if math.isfinite(kept.best_nmse) else None
+    score = checkpoints.best_nmse if math.isfinite(checkpoints.best_nmse) else None
     return trainer.strategy.broadcast(best), facts | {"best_validation_nmse": score}
 
 
@@ -318,6 +318,6 @@ def _conclude(
         print(f"\n{report.text}\n")
         write_report(run.path, report, facts | {"stream": evaluation.settings.stream})
         print(f"Results are in {run.path}")
-        if report.verdict:
-            print(report.verdict)
+        if report.conclusion:
+            print(report.conclusion)
     return report.rows

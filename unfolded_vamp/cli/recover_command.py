@@ -26,12 +26,12 @@ from unfolded_vamp.recovery.result import Recovery
 from unfolded_vamp.storage.atomic import check_writable, write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 
-_PICTURES = (".png", ".pdf", ".svg")
+_FIGURES = (".png", ".pdf", ".svg")
 
 
 def run(given: argparse.Namespace) -> None:
     output = _target(given, given.output, (*WRITABLE, *images.WRITABLE))
-    picture = _target(given, given.plot, _PICTURES)
+    figure = _target(given, given.plot, _FIGURES)
     prior = _prior(given)
     model = load_checkpoint(locate(given.model)) if given.model else None
     inputs = read_inputs(given)
@@ -66,14 +66,14 @@ def run(given: argparse.Namespace) -> None:
     elif output:
         write_arrays(output, _arrays(result, y.in_columns, inputs.order), y.in_columns)
         print(f"wrote       {output}")
-    if picture:
-        from unfolded_vamp.recovery.plot import plot_pictures, plot_recovery
+    if figure:
+        from unfolded_vamp.recovery.plot import plot_images, plot_recovery
 
         if len(given.shape or ()) == 2:
-            write_figure(picture, plot_pictures(result, given.shape, truth))
+            write_figure(figure, plot_images(result, given.shape, truth))
         else:
-            write_figure(picture, plot_recovery(result, truth))
-        print(f"wrote       {picture}")
+            write_figure(figure, plot_recovery(result, truth))
+        print(f"wrote       {figure}")
 
 
 def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ...]) -> Path | None:
@@ -126,7 +126,7 @@ def _basis(given: argparse.Namespace, N: int) -> Basis | None:
     if given.shape is not None and math.prod(given.shape) != N:
         raise InputError(
             f"--shape gives {math.prod(given.shape):,} pixels, and A has {N:,} columns: A must act "
-            "on the flattened picture."
+            "on the flattened image."
         )
     if given.levels is not None and (given.basis or "dct").lower() == "dct":
         raise InputError("--levels belongs to a wavelet: give one, as in --basis db2.")

@@ -13,7 +13,7 @@ examples:
   unfolded-vamp recover problem.mat -o x.npy --plot x.png
   unfolded-vamp recover table.xlsx:Sheet2 --y-columns yield --intercept -o x.csv
   unfolded-vamp recover data.npz:Psi data.npz:samples -o x.npz --alphabet=-1,0,1
-  unfolded-vamp recover A.npy y.npy --basis db2 --shape 64x64 --plot picture.png
+  unfolded-vamp recover A.npy y.npy --basis db2 --shape 64x64 --plot image.png
   unfolded-vamp recover Phi.npy y.npy --model images --shape 264 264 --blocks -o x.png
   unfolded-vamp recover A.npy y.npy -o x.npy --model outputs/my-run/checkpoints/best.ckpt
 """
@@ -94,7 +94,7 @@ def _parser() -> _Parser:
         metavar="VALUES",
         help="y holds bin numbers between these, as --thresholds=-1,0,1; 0 is one bit",
     )
-    add = parser.add_argument_group("pictures").add_argument
+    add = parser.add_argument_group("images").add_argument
     add("--basis", metavar="NAME", help="x is sparse in dct, or in a wavelet such as db2 or haar")
     add("--shape", type=_sides, metavar="ROWSxCOLUMNS", help="of x, which A takes row by row")
     add("--levels", type=int, metavar="N", help="of the wavelet; by default down to 8 pixels")

@@ -12,7 +12,7 @@ from unfolded_vamp.files import images
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, is_counter, orient
-from unfolded_vamp.files.source import Source, pick, settle
+from unfolded_vamp.files.source import Source, pick, resolve
 from unfolded_vamp.files.table import Table
 from unfolded_vamp.operators.imaging import BlockMatrix, Convolution, MaskedFourier, MaskedPixels
 
@@ -49,7 +49,7 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
     sources = _picked(matrices, second.candidates(_Y_NAMES), given)
     for source, name in zip(sources, "Ay", strict=True):
         source.forced = {flag for flag in ("header", "index") if getattr(given, flag) == name}
-    matrix, measured = settle(sources, lambda A, y: _fit(A, y, given))
+    matrix, measured = resolve(sources, lambda A, y: _fit(A, y, given))
 
     A = _operator(given, matrix.values) if _builds_operator(given) else matrix.values
     A = A[:, None] if len(A.shape) == 1 and isinstance(sources[0].content, Sheet) else A
@@ -186,7 +186,7 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
     file = ArrayFile(given.truth, options) if given.truth else second.again(options)
     try:
         source = pick(file.candidates(_X_NAMES), lambda x: any(map(fits, x.readings())))
-        (table,) = settle([source], fits, insist=False)
+        (table,) = resolve([source], fits, insist=False)
     except InputError as error:
         if given.truth:
             raise
@@ -246,7 +246,7 @@ def _operator(given: argparse.Namespace, array: Any) -> Any:
         return BlockMatrix(array, given.shape)
     if given.operator == "convolution":
         if given.shape is None:
-            raise InputError("--operator convolution needs the --shape of the picture.")
+            raise InputError("--operator convolution needs the --shape of the image.")
         return Convolution(given.shape, array)
     given.shape = given.shape or array.shape
     if given.operator == "pixels":

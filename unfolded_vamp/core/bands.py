@@ -10,7 +10,7 @@ from unfolded_vamp.core.errors import InputError
 
 
 class Bands:
-    """For each of N entries the number of its band, counted from 0."""
+    """For each of N entries the number of its group, counted from 0."""
 
     def __init__(self, labels: Tensor) -> None:
         self.labels = labels
@@ -38,5 +38,5 @@ class Bands:
         return values.gather(-1, self.labels.expand(*values.shape[:-1], -1))
 
     def pooled(self, values: Tensor) -> Tensor:
-        """Each entry replaced by the mean of its band."""
+        """Each entry replaced by the mean of its group."""
         return self.spread(self.means(values))

@@ -1,1 +1,1 @@
-"""Monte-Carlo studies: the table, the grid search, curves and their yardsticks."""
+"""Monte-Carlo studies: the table, the grid search, curves and their baselines."""

@@ -112,7 +112,7 @@ def schedule(d: Sequence[float], e: Sequence[float]) -> Figure:
 
 
 def signals(shown: Mapping[str, np.ndarray], shape: Sequence[int] | None) -> Figure:
-    """Signals (S, N) by name, the truth first: as pictures of this shape, or else as curves."""
+    """Signals (S, N) by name, the truth first: as images of this shape, or else as curves."""
     shown = {name: abs(part) if np.iscomplexobj(part) else part for name, part in shown.items()}
     truth = next(iter(shown.values()))
     if shape is None:

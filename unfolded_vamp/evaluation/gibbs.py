@@ -76,11 +76,11 @@ def _given_the_rest(
     """Each entry's log odds of being active, and its mean and variance if it is."""
     size = max(1, int(support.sum(-1).max()))
     used, places = support.to(noise.dtype).topk(size, sorted=False)  # shorter supports are padded
-    load = noise / prior.variance
+    ridge = noise / prior.variance
     rows = gram[torch.arange(len(gram))[:, None, None], places]
     inner = rows.gather(-1, places[..., None, :].expand(-1, -1, size, -1))
     inner = inner * (used[..., None] * used[..., None, :]) + torch.diag_embed(
-        load * used + 1 - used
+        ridge * used + 1 - used
     )
     identity = torch.eye(size, dtype=gram.dtype, device=gram.device)
     W = torch.linalg.solve_triangular(torch.linalg.cholesky(inner), identity, upper=False)
@@ -89,7 +89,7 @@ def _given_the_rest(
     z = W @ matched.gather(-1, places)[..., None]
 
     outside = gram.diagonal(dim1=1, dim2=2).real[:, None] - power(whitened).sum(-2)
-    variance = (outside.clamp_min(0) + load).reciprocal()
+    variance = (outside.clamp_min(0) + ridge).reciprocal()
     mean = (matched - (z.mH @ whitened).squeeze(-2).conj()) * variance
     active_mean = torch.zeros_like(mean).scatter(-1, places, (W.mH @ z).squeeze(-1))
     active_variance = torch.zeros_like(variance).scatter(-1, places, power(W).sum(-2))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from unfolded_vamp.core.checks import check_choice, check_count, check_each
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.contenders import score_per_pair, variant
+from unfolded_vamp.evaluation.networks import score_per_pair, variant
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, as_text, paired, percent, summarise
 from unfolded_vamp.evaluation.search import best_pair, search
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
@@ -70,6 +70,6 @@ class Grid(Study):
                 for (d, e), scores in found[damping].items():
                     points.append(summarise(name, scores, N) | {"d": d, "e": e})
         figure = figures.heat_maps(points, rows, len(self.dampings))
-        rows += [row for row, _ in evaluation.measure_yardsticks().values()]
+        rows += [row for row, _ in evaluation.measure_baselines().values()]
         text = as_text(rows, _COLUMNS) + mixing_note(rows)
         return Report(rows, text, {"grid": figure}, {"grid": points})

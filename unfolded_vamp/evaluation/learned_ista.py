@@ -13,7 +13,7 @@ from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.contenders import (
+from unfolded_vamp.evaluation.networks import (
     equalized_network,
     final_score,
     score_per_layer,
@@ -100,7 +100,7 @@ class LearnedIsta(Study):
             )
         note = (
             f"\n\nLISTA trained for {self.lista_steps:,} steps of {_BATCH} signals, and the others "
-            f"for {self.steps:,}. The VAMP rows are told the prior and the noise."
+            f"for {self.steps:,}. The VAMP rows know the prior and the noise."
         )
         return Report(
             rows, as_text(rows, _COLUMNS) + note, {"learned_ista": figure}, {"layers": points}

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import widened
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.contenders import final_score
+from unfolded_vamp.evaluation.networks import final_score
 from unfolded_vamp.evaluation.rows import Row, as_text, paired, percent
 from unfolded_vamp.evaluation.runner import Block, Method
 from unfolded_vamp.evaluation.study import Evaluation, Report
@@ -17,7 +17,7 @@ from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.recover import solve
 from unfolded_vamp.recovery.settings import Settings
 
-_SHOWN = 8  # signals in the picture
+_SHOWN = 8  # signals in the image
 _NAMES = {"wiener": "the Wiener filter", "recover": "recover with no training", "lasso": "Lasso"}
 _COLUMNS = {
     "row": ("name", ""),
@@ -52,7 +52,7 @@ def own_signals_report(evaluation: Evaluation) -> Report:
         notes.append("Lasso was left out: it needs real data.")
     else:
         names["lasso"] = None
-    measured |= evaluation.measure_yardsticks(list(names))
+    measured |= evaluation.measure_baselines(list(names))
 
     rows = []
     for row, values in measured.values():
@@ -67,7 +67,7 @@ def own_signals_report(evaluation: Evaluation) -> Report:
         "paired; rows with fewer signals have the first ones.",
     )
     text = "\n".join([as_text(rows, _COLUMNS), "", *notes])
-    return Report(rows, text, {"signals": _picture(evaluation, fit)}, verdict=_verdict(rows[0]))
+    return Report(rows, text, {"signals": _image(evaluation, fit)}, conclusion=_conclusion(rows[0]))
 
 
 def _wiener(fit: GaussianFit) -> Method:
@@ -79,33 +79,33 @@ def _wiener(fit: GaussianFit) -> Method:
 
 
 def _recover(block: Block) -> Tensor:
-    """Told the noise, like the other rows, and with the block as its batch."""
+    """Given the noise, like the other rows, and with the block as its batch."""
     A, y, x, noise_var = block.problems
     solution = solve(Batch(widened(A), widened(y)), MeasurementModel(noise_var), Settings())
     return block.nmse(solution.mean.view(x.shape).to(x.dtype)[None])
 
 
-def _verdict(learned: Row) -> str:
+def _conclusion(learned: Row) -> str:
     if learned["nmse"] is None:
         return "Training did not pay: the network's estimates are not finite."
-    rivals = {name: pair for name, pair in learned["paired"].items() if name in _NAMES}
-    rivals = {name: pair for name, pair in rivals.items() if pair["relative"] is not None}
-    name = max(rivals, key=lambda name: rivals[name]["relative"])
-    relative = rivals[name]["relative"]
+    baselines = {name: pair for name, pair in learned["paired"].items() if name in _NAMES}
+    baselines = {name: pair for name, pair in baselines.items() if pair["relative"] is not None}
+    name = max(baselines, key=lambda name: baselines[name]["relative"])
+    relative = baselines[name]["relative"]
     size = f"{abs(10 * math.log10(max(1 + relative, 1e-30))):.1f} dB"
-    rival = f"the best alternative, {_NAMES[name]}"
-    if abs(relative) <= max(2 * rivals[name]["relative_stderr"], 0.01):
-        return f"Training did not clearly pay: the network is as good as {rival}, within chance."
+    baseline = f"the best alternative, {_NAMES[name]}"
+    if abs(relative) <= max(2 * baselines[name]["relative_stderr"], 0.01):
+        return f"Training did not clearly pay: the network is as good as {baseline}, within chance."
     if relative < 0:
-        return f"Training paid: the network has {size} less error than {rival}."
+        return f"Training paid: the network has {size} less error than {baseline}."
     return (
-        f"Training did not pay: the network has {size} more error than {rival}. Try "
+        f"Training did not pay: the network has {size} more error than {baseline}. Try "
         "model=denoiser, or more examples."
     )
 
 
 @torch.no_grad()
-def _picture(evaluation: Evaluation, fit: GaussianFit | None) -> figures.Figure:
+def _image(evaluation: Evaluation, fit: GaussianFit | None) -> figures.Figure:
     source = evaluation.source
     stream = evaluation.settings.stream
     A, y, x, noise_var = source.draw(stream, 0, 1, source.available(stream, _SHOWN))

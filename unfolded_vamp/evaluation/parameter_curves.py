@@ -8,7 +8,7 @@ import numpy as np
 
 from unfolded_vamp.core.checks import check_choice, check_each, check_number
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.contenders import Pair, negative_share, score_per_pair, variant
+from unfolded_vamp.evaluation.networks import Pair, negative_share, score_per_pair, variant
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, mean_and_stderr, summarise
 from unfolded_vamp.evaluation.runner import Method
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
@@ -110,7 +110,7 @@ def _score_curves(evaluation: Evaluation, draw: Drawing) -> list[Row]:
     N = evaluation.source.data.N
     points = _points(evaluation, draw, score_per_pair)
     rows = [place | summarise(place["name"], values, N) for place, values in points]
-    return rows + [row for row, _ in evaluation.measure_yardsticks().values()]
+    return rows + [row for row, _ in evaluation.measure_baselines().values()]
 
 
 def _text(rows: list[Row]) -> str:

@@ -13,7 +13,7 @@ from unfolded_vamp.core.checks import check_count, check_each, check_number
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.tensors import widened
-from unfolded_vamp.evaluation.contenders import final_score
+from unfolded_vamp.evaluation.networks import final_score
 from unfolded_vamp.evaluation.rows import Row, as_text
 from unfolded_vamp.evaluation.runner import Block, Method
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study
@@ -101,7 +101,7 @@ class PhaseTransition(Study):
 
 
 def _best_lasso(block: Block) -> Tensor:
-    from unfolded_vamp.evaluation.peers import lasso_path
+    from unfolded_vamp.evaluation.sklearn_baselines import lasso_path
 
     A, y, x = (widened(part.cpu()).numpy() for part in block.problems[:3])
     estimates = np.zeros_like(x)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from unfolded_vamp.core.checks import check_count, check_each, check_number
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.contenders import (
+from unfolded_vamp.evaluation.networks import (
     equalized_network,
     paper_network,
     score_per_layer,
@@ -32,7 +32,7 @@ class OverNoise(Study):
         rows = []
         for level in self.noise_db:
             there = evaluation.changed(noise_var=10 ** (-level / 10), snr_db=None)
-            measured = there.measure(_contenders(evaluation)) | there.measure_yardsticks()
+            measured = there.measure(_networks(evaluation)) | there.measure_baselines()
             rows += [row | {"noise_db": level} for row, _ in measured.values()]
         text = as_text(rows, {"row": ("name", ""), "noise, −dB": ("noise_db", "g")} | SCORE_COLUMNS)
         figure = figures.curves(rows, "noise_db", "−10 log10(noise variance) in dB")
@@ -44,8 +44,8 @@ class OverDepth(Study):
     """NMSE after each layer."""
 
     def run(self, evaluation: Evaluation) -> Report:
-        rows = _per_layer(evaluation, _contenders(evaluation))
-        rows += [row for row, _ in evaluation.measure_yardsticks().values()]
+        rows = _per_layer(evaluation, _networks(evaluation))
+        rows += [row for row, _ in evaluation.measure_baselines().values()]
         text = as_text(rows, {"row": ("name", ""), "layer": ("layer", "")} | SCORE_COLUMNS)
         figure = figures.curves(rows, "layer", "layer", span=8)
         return Report(rows, text + mixing_note(rows), {"depth": figure})
@@ -72,13 +72,13 @@ class Benchmark(Study):
             plain = equalized_network(there.source.prior, self.layers, there.source.data.likelihood)
             networks = {"equalized": plain, "tuned": with_pair(plain, there.fixed_pair(plain))}
             networks |= {"learned": evaluation.network} if evaluation.chosen else {}
-            yardsticks = there.measure_yardsticks()
-            for row, scores in (there.measure(networks) | yardsticks).values():
-                if "told_support" in yardsticks:
-                    relative = paired(scores, yardsticks["told_support"][1])["relative"]
+            baselines = there.measure_baselines()
+            for row, scores in (there.measure(networks) | baselines).values():
+                if "told_support" in baselines:
+                    relative = paired(scores, baselines["told_support"][1])["relative"]
                     row["gap_db"] = None if relative is None else 10 * math.log10(1 + relative)
                 rows.append(row | panel)
-            curves = _per_layer(there, networks) + [row for row, _ in yardsticks.values()]
+            curves = _per_layer(there, networks) + [row for row, _ in baselines.values()]
             points += [row | panel for row in curves]
         columns = {
             "matrix": ("panel", ""),
@@ -86,12 +86,12 @@ class Benchmark(Study):
             "d": ("d", ".3f"),
             "e": ("e", ".3f"),
         }
-        text = as_text(rows, columns | SCORE_COLUMNS | {"dB above told": ("gap_db", ".2f")})
+        text = as_text(rows, columns | SCORE_COLUMNS | {"dB above the oracle": ("gap_db", ".2f")})
         figure = figures.curves(points, "layer", "layer", N=evaluation.source.data.N)
         return Report(rows, text + mixing_note(rows), {"benchmark": figure}, {"layers": points})
 
 
-def _contenders(evaluation: Evaluation) -> dict[str, UnfoldedVAMP]:
+def _networks(evaluation: Evaluation) -> dict[str, UnfoldedVAMP]:
     prior = evaluation.source.prior
     likelihood = evaluation.source.data.likelihood
     return {

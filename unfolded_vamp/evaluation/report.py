@@ -21,7 +21,7 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any]) -> None:
             write_figure(folder / "figures" / f"{name}.{suffix}", figure)
             note_written(folder, folder / "figures" / f"{name}.{suffix}")
     with SummaryWriter(str(folder / "tensorboard"), filename_suffix=".test") as board:
-        board.add_text("test/table", f"{report.text}\n\n{report.verdict}".strip())
+        board.add_text("test/table", f"{report.text}\n\n{report.conclusion}".strip())
         for name, figure in report.figures.items():
             board.add_figure(f"test/{name}", figure, close=False)
         seen: dict[str, int] = {}
@@ -30,5 +30,5 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any]) -> None:
             seen[tag] = seen.get(tag, -1) + 1
             if row.get("nmse") is not None:
                 board.add_scalar(tag, row["nmse"], seen[tag])
-    facts = facts | ({"verdict": report.verdict} if report.verdict else {})
+    facts = facts | ({"verdict": report.conclusion} if report.conclusion else {})
     write_json(folder / "results.json", {"format": RESULTS_FORMAT, **facts, "rows": report.rows})

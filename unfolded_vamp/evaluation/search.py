@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from unfolded_vamp.evaluation.contenders import Pair, score_per_pair
+from unfolded_vamp.evaluation.networks import Pair, score_per_pair
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems import paper

@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from unfolded_vamp.core.checks import check_choice, check_count
 from unfolded_vamp.core.errors import InputTypeError
 from unfolded_vamp.core.limits import check_individual
-from unfolded_vamp.evaluation import yardsticks
-from unfolded_vamp.evaluation.contenders import Pair, final_score
+from unfolded_vamp.evaluation import baselines
 from unfolded_vamp.evaluation.gibbs import UNMIXED
 from unfolded_vamp.evaluation.ledger import Scores
+from unfolded_vamp.evaluation.networks import Pair, final_score
 from unfolded_vamp.evaluation.rows import Row, summarise
 from unfolded_vamp.evaluation.runner import Method, Runner
 from unfolded_vamp.evaluation.search import best_pair, search
@@ -64,7 +64,7 @@ class Evaluation:
     chosen: bool = True
 
     def __post_init__(self) -> None:
-        yardsticks.check_yardsticks(self.settings.yardsticks, self.source)
+        baselines.check_baselines(self.settings.yardsticks, self.source)
         if self.network.variances == "individual" or self.settings.individual_problems:
             check_individual(self.source.data.N)
 
@@ -114,8 +114,8 @@ class Evaluation:
             if name in scores
         }
 
-    def measure_yardsticks(self, names: Sequence[str] | None = None) -> Measured:
-        """One row per yardstick, by default of those that were asked for."""
+    def measure_baselines(self, names: Sequence[str] | None = None) -> Measured:
+        """One row per baseline, by default of those that were asked for."""
         source = self.source
         settings = self.settings
         measured = {}
@@ -124,13 +124,13 @@ class Evaluation:
             facts = {}
             if name == "gibbs":
                 count = min(count, settings.gibbs_problems)
-                method = yardsticks.gibbs(source)
+                method = baselines.gibbs(source)
             elif name == "told_support":
-                method = yardsticks.told(source)
+                method = baselines.oracle(source)
             else:
                 tuning = min(count, settings.tuning_problems)
-                facts["settings"] = yardsticks.best_settings(self.runner, source, name, tuning)
-                method = yardsticks.peer(name, [facts["settings"]])
+                facts["settings"] = baselines.best_settings(self.runner, source, name, tuning)
+                method = baselines.baseline(name, [facts["settings"]])
             scores = self.runner.score(source, settings.stream, count, {name: method}, name)[name]
             measured[name] = self.measured(name, scores, facts)
             if name == "gibbs":
@@ -152,7 +152,7 @@ class Report:
     text: str
     figures: dict[str, Figure]
     tables: dict[str, list[Row]] = field(default_factory=dict)
-    verdict: str = ""  # the last line that is printed
+    conclusion: str = ""  # the last line that is printed
 
 
 class Study(ABC):
@@ -168,8 +168,8 @@ def mixing_note(rows: Sequence[Row]) -> str:
     if not sampled:
         return ""
     unmixed, problems = (sum(row[key] for row in sampled) for key in ("unmixed", "problems"))
-    verdict = "mixed" if unmixed <= 0.01 * problems else "did NOT mix, so the limit may be lower"
-    return f"\nThe Gibbs chains {verdict}: they disagree on {unmixed} of {problems:,} problems."
+    conclusion = "mixed" if unmixed <= 0.01 * problems else "did NOT mix, so the limit may be lower"
+    return f"\nThe Gibbs chains {conclusion}: they disagree on {unmixed} of {problems:,} problems."
 
 
 def _facts(network: UnfoldedVAMP) -> Row:

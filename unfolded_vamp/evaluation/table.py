@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.contenders import equalized_network, paper_network, with_pair
+from unfolded_vamp.evaluation.networks import equalized_network, paper_network, with_pair
 from unfolded_vamp.evaluation.own_signals import own_signals_report
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, paired, percent
 from unfolded_vamp.evaluation.study import Evaluation, Measured, Report, Study, mixing_note
@@ -47,7 +47,7 @@ class Table(Study):
             "learned": learned,
             "equalized": equalized_network(source.prior, likelihood=likelihood),
         }
-        measured = evaluation.measure(networks) | evaluation.measure_yardsticks()
+        measured = evaluation.measure(networks) | evaluation.measure_baselines()
 
         best = {kind: _best(measured, fixed, kind) for kind in ("average", "individual")}
         rows = []

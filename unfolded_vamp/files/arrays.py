@@ -18,7 +18,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.files.formats import variables_of
 from unfolded_vamp.files.sheet import Sheet, TextOptions
-from unfolded_vamp.files.source import Source, pick, settle
+from unfolded_vamp.files.source import Source, pick, resolve
 from unfolded_vamp.files.text import read_text, write_text
 from unfolded_vamp.files.variables import Noted, Variables, levels
 from unfolded_vamp.storage.atomic import replacing
@@ -93,7 +93,7 @@ class ArrayFile:
                 sources.append(self._source(name, read, options, names is MATRIX_NAMES, sparse))
             except InputError as fault:
                 faults.append(fault)
-        # Text or an empty array is no rival. One with a NaN may well be the one that was meant.
+        # Text or an empty array is no candidate. One with a NaN may well be the one that was meant.
         serious = [fault for fault in faults if not re.search(_NO_ARRAY, str(fault))]
         if serious or not sources:
             raise (serious or faults)[0]
@@ -102,7 +102,7 @@ class ArrayFile:
     def read(self, names: Sequence[str], side: int | None = None, sparse: bool = False) -> Any:
         """One finite array. An ambiguous table is read so that one of its sides is `side`."""
         source = pick(self.candidates(names, sparse), lambda each: each.has_side(side))
-        (table,) = settle([source], lambda table: side is None or side in table.values.shape)
+        (table,) = resolve([source], lambda table: side is None or side in table.values.shape)
         if side is not None:
             source.explain_short_column(table, side)
         return table.values

@@ -20,7 +20,7 @@ class Oriented(NamedTuple):
 def orient(
     array: np.ndarray, length: int, name: str, signals_in: str | None, flag: str
 ) -> Oriented:
-    """Find the axis of `length` entries. `flag` tells the user how to settle a square array."""
+    """Find the axis of `length` entries. `flag` tells the user how to resolve a square array."""
     if array.ndim != 2:
         fits = {"rows": array.ndim in (1, 3) and array.shape[-1] == length}
     else:

@@ -70,7 +70,7 @@ def pick(sources: list[Source], fits: Callable[[Source], bool]) -> Source:
     raise InputError(f"{places[0].rpartition(':')[0]} has both {names}: pick one, as {places[0]}.")
 
 
-def settle(
+def resolve(
     sources: Sequence[Source], fit: Callable[..., bool], insist: bool = True
 ) -> tuple[Table, ...]:
     """One reading of each source, such that `fit` accepts them if any is acceptable.
@@ -99,12 +99,12 @@ def _likeliest(sources: Sequence[Source], fit: Callable[..., bool]) -> tuple[Tab
     candidates = [each for each in candidates if not any(t.fault for t in each)] or candidates
     for k, source in enumerate(sources):
         for place in range(len(candidates[0][k].choices)):
-            flag, _, likely, doubt = candidates[0][k].choices[place]
+            flag, _, likely, ambiguity = candidates[0][k].choices[place]
             if len({tables[k].choices[place].taken for tables in candidates}) == 1:
                 continue
             if likely is None and fitting and not candidates[0][k].fault:
                 raise InputError(
-                    f"Cannot read {source.place}: {doubt}. Pass --{flag} yes or --{flag} no."
+                    f"Cannot read {source.place}: {ambiguity}. Pass --{flag} yes or --{flag} no."
                 )
             candidates = [
                 each for each in candidates if each[k].choices[place].taken == bool(likely)

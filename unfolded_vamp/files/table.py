@@ -18,7 +18,7 @@ _WITH_UNIT = re.compile(r"[$€£]? ?[-+]?\d*[.,]\d+ ?[^\d\s.:/-]{0,4}|[-+]?\d+ 
 
 
 class Choice(NamedTuple):
-    """How a reading settles a doubt that a flag could settle too.
+    """How a reading resolves an ambiguity that a flag could resolve too.
 
     Attributes:
         likely: what to take if the shapes allow both; None if the user must say.
@@ -27,7 +27,7 @@ class Choice(NamedTuple):
     flag: str
     taken: bool
     likely: bool | None
-    doubt: str = ""
+    ambiguity: str = ""
 
 
 @dataclass
@@ -82,8 +82,10 @@ def readings(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: set[st
     return tables
 
 
-def _either(flag: str, said: bool | None, likely: bool | None, doubt: str) -> list[Choice]:
-    return [Choice(flag, taken, likely, doubt) for taken in (False, True) if said in (None, taken)]
+def _either(flag: str, said: bool | None, likely: bool | None, ambiguity: str) -> list[Choice]:
+    return [
+        Choice(flag, taken, likely, ambiguity) for taken in (False, True) if said in (None, taken)
+    ]
 
 
 def _headers(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: bool) -> list[Choice]:
@@ -97,21 +99,21 @@ def _headers(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: bool) 
     row, below = sheet.values[:2, int(has_corner) :]
     counting = counts(cells[has_corner:])
     rising = len(row) >= 4 and _in_order(row) and not _in_order(below)
-    doubt = (
+    ambiguity = (
         f"line {sheet.numbers[0]} has {', '.join(cells[:2])}, …, so it could be a header or data"
     )
     if forced or (has_corner and _heads_an_index(sheet, counting or rising)):
-        return _either("header", options.header is not False, True, doubt)
+        return _either("header", options.header is not False, True, ambiguity)
     if counting:
         others_whole = re.fullmatch(r"-?\d+", sheet.text[0][1]) and _whole(sheet.values[1:])
         by_pandas = len(cells) > 1 and cells[0] == "0" and not others_whole
         likely = True if by_pandas or has_corner else False if len(cells) < 3 else None
-        return _either("header", options.header, likely, doubt)
+        return _either("header", options.header, likely, ambiguity)
     if rising:
         telling = len(row) >= _LEAST_RISING
-        return _either("header", options.header, telling and (not is_matrix or None), doubt)
+        return _either("header", options.header, telling and (not is_matrix or None), ambiguity)
     # With the flag, a row that does not look like a header is one where the shapes need that.
-    return _either("header", None if options.header else False, False, doubt)
+    return _either("header", None if options.header else False, False, ambiguity)
 
 
 def _heads_an_index(sheet: Sheet, telling: bool) -> bool:
@@ -184,8 +186,10 @@ def _indices(
     if (levels := _index_levels(sheet, names)) > 1 and not forced:
         if names is not None and not any(names[:levels]):
             return _either("index", options.index, True, "")
-        doubt = f"the first {levels} columns count through groups, so they may be labels or data"
-        return _either("index", options.index, None, doubt)
+        ambiguity = (
+            f"the first {levels} columns count through groups, so they may be labels or data"
+        )
+        return _either("index", options.index, None, ambiguity)
     name = None if names is None else names[0]
     named = name is not None and (not name or _labels_rows(name, column))
     if (
@@ -195,7 +199,7 @@ def _indices(
     ):
         return [Choice("index", True, True)]
     shown = ", ".join(cells[:2])
-    doubt = f"the first column has {shown}, …, so it could label the rows or be data"
+    ambiguity = f"the first column has {shown}, …, so it could label the rows or be data"
     others = sheet.values[:, 1:]
     # In a dictionary of powers or of steps, it is one of many that rise.
     rising = _in_order(column) and 2 * sum(map(_in_order, others.T[:8])) <= min(7, others.shape[1])
@@ -205,15 +209,15 @@ def _indices(
         rising and (len(column) >= _LEAST_RISING or naming.is_a_letter(name or ""))
     ):
         if names is not None and naming.are_a_series(*names[:2]) and not counts(cells):
-            return _either("index", options.index, False, doubt)
+            return _either("index", options.index, False, ambiguity)
         lettered = naming.is_a_letter(name or "") and (
             counts(cells) or name != "x" or not is_matrix
         )
         plain = not is_matrix and len(column) >= _LEAST_RISING
         likely = True if lettered or plain else None if len(column) > 2 else False
-        return _either("index", options.index, likely, doubt)
+        return _either("index", options.index, likely, ambiguity)
     if (lone_index and len(column) >= _LEAST_RISING) or naming.names_an_axis(name or "x"):
-        return _either("index", options.index, None, doubt)
+        return _either("index", options.index, None, ambiguity)
     return [Choice("index", False, False)]
 
 

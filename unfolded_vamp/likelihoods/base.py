@@ -12,7 +12,7 @@ from unfolded_vamp.priors import stored_form
 
 
 class Likelihood(ABC):
-    """How an instrument turns each entry of z = A x + n into one of y: p(y | z).
+    """A measurement model, which turns each entry of z = A x + n into one of y: p(y | z).
 
     A subclass needs `posterior`, and no more. The Gaussian noise n is taken care of. Write it as a
     dataclass, and checkpoints store it.
@@ -40,7 +40,7 @@ class Likelihood(ABC):
         return y
 
     def check(self, y: Tensor) -> None:
-        """Raise an InputError if the instrument cannot have given y."""
+        """Raise an InputError if this model cannot have given y."""
         return None
 
     def outlier_probability(self, y: Tensor, belief: Belief) -> Tensor | None:

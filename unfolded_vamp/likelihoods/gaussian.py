@@ -6,7 +6,7 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.likelihoods.base import Likelihood
 
-ASTRAY = 3.0  # deviations, past which a signal is no member of its batch
+OUTLYING = 3.0  # deviations, past which a signal is no member of its batch
 
 
 class Gaussian(Likelihood):
@@ -18,8 +18,8 @@ class Gaussian(Likelihood):
 
 def pooled_noise(estimates: Tensor, freedom: Tensor) -> Tensor:
     """One σn² from each signal's own, which has these degrees of freedom."""
-    # A few signals that have gone astray must not raise the noise of all.
-    bound = estimates.median() * (1 + ASTRAY * (2 / freedom).sqrt()) ** 2
+    # A few signals that have diverged must not raise the noise of all.
+    bound = estimates.median() * (1 + OUTLYING * (2 / freedom).sqrt()) ** 2
     return (estimates.minimum(bound) * freedom).sum() / freedom.sum()
 
 
@@ -29,5 +29,5 @@ def partially_pooled_noise(estimates: Tensor, freedom: Tensor, units: Tensor) ->
     logarithms = (estimates.log(), (estimates * units).log())
     offsets = min((each - each.median() for each in logarithms), key=Tensor.var)
     spread = (offsets.square().median() / 0.455 - scatter.median()).clamp_min(0)  # χ²'s median
-    spread = spread.maximum((offsets / ASTRAY).square() - scatter)
+    spread = spread.maximum((offsets / OUTLYING).square() - scatter)
     return estimates * (-offsets * scatter / (scatter + spread)).exp()

@@ -78,8 +78,8 @@ class _BlockEstimator(LinearEstimator):
         after = self.inner(before, self._per_block(noise_var))
         return Belief(self._per_signal(after.mean), self._per_signal(after.precision))
 
-    def log_det(self, load: Tensor) -> Tensor:
-        return self.inner.log_det(self._per_block(load)).view(1, self.S, -1).sum(-1, keepdim=True)
+    def log_det(self, ridge: Tensor) -> Tensor:
+        return self.inner.log_det(self._per_block(ridge)).view(1, self.S, -1).sum(-1, keepdim=True)
 
     def _per_block(self, values: Tensor) -> Tensor:
         """From one value for each signal, or for each of its entries."""

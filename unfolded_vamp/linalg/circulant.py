@@ -52,11 +52,11 @@ class _CirculantEstimator(LinearEstimator):
         self.w = w
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
-        load = (noise_var * belief.precision)[..., None]
-        gain = (self.w > 0) / (self.w + load)
+        ridge = (noise_var * belief.precision)[..., None]
+        gain = (self.w > 0) / (self.w + ridge)
         gradient = self.A.adjoint(self.y - self.A.forward(belief.mean))
         step = filtered(gradient.unflatten(-1, self.w.shape), gain).flatten(-2)
-        left = (load / (self.w + load)).mean((-2, -1))[..., None]
+        left = (ridge / (self.w + ridge)).mean((-2, -1))[..., None]
         return Belief(belief.mean + step, belief.precision / left)
 
 

@@ -26,9 +26,9 @@ class Quadrature(NamedTuple):
     weights: Tensor
     coupling: Tensor | None = None
 
-    def resolvent_trace(self, load: Tensor) -> Tensor:
-        """The trace of (A Aᴴ + load)⁻¹, for a load of the shape (K, S, 1)."""
-        g = (self.nodes + load).reciprocal()
+    def resolvent_trace(self, ridge: Tensor) -> Tensor:
+        """The trace of (A Aᴴ + ridge)⁻¹, for a ridge of the shape (K, S, 1)."""
+        g = (self.nodes + ridge).reciprocal()
         trace = (self.weights * g).sum(-1, keepdim=True)
         if self.coupling is None:
             return trace

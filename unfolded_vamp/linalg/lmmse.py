@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import constant, hosted, power, widened
-from unfolded_vamp.linalg.cholesky import solve_loaded
+from unfolded_vamp.linalg.cholesky import solve_regularised
 from unfolded_vamp.linalg.products import Products
 from unfolded_vamp.linalg.spectrum import Spectrum
 
@@ -39,8 +39,8 @@ class LinearEstimator(ABC):
         """Go on with other measurements."""
         self.y = y
 
-    def log_det(self, load: Tensor) -> Tensor:
-        """ln det(I + Aᴴ A / load) for each signal, where the load is σn² Λ."""
+    def log_det(self, ridge: Tensor) -> Tensor:
+        """ln det(I + Aᴴ A / ridge) for each signal, where the regularisation `ridge` is σn² Λ."""
         raise NotImplementedError
 
     def fit(self, A: Products, y: Tensor, before: Belief, after: Belief) -> Fit:
@@ -69,20 +69,20 @@ class SpectralEstimator(LinearEstimator):
         self.z = y @ self.U.conj()
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
-        load = noise_var * belief.precision
-        g = (self.w + load).reciprocal_()
+        ridge = noise_var * belief.precision
+        g = (self.w + ridge).reciprocal_()
         residual = self.z - torch.bmm(belief.mean, self.forward)
         mean = torch.baddbmm(belief.mean, residual * g, self.adjoint)
         # 1 − Σ w g / N, written as a sum of positive terms so that it cannot cancel.
-        left = torch.addcmul(self.unseen, load, g.sum(-1, keepdim=True), value=1 / self.N)
+        left = torch.addcmul(self.unseen, ridge, g.sum(-1, keepdim=True), value=1 / self.N)
         return Belief(mean, belief.precision / left)
 
-    def log_det(self, load: Tensor) -> Tensor:
-        return (self.w / load).log1p().sum(-1, keepdim=True)
+    def log_det(self, ridge: Tensor) -> Tensor:
+        return (self.w / ridge).log1p().sum(-1, keepdim=True)
 
 
 class Factors(NamedTuple):
-    """The LMMSE gain of a trainable A is Rᴴ (diag(w) + E + load)⁻¹ Lᴴ, where E is zero.
+    """The LMMSE gain of a trainable A is Rᴴ (diag(w) + E + ridge)⁻¹ Lᴴ, where E is zero.
 
     Eigenvectors have no stable gradient at repeated eigenvalues. So they are constants, and E is
     the Gram matrix in their basis less its own value: it carries the gradient of what they omit.
@@ -119,16 +119,16 @@ class TrainableEstimator(LinearEstimator):
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         rank, N = self.R.shape[1:]
-        load = noise_var * belief.precision
-        g = (self.w + load).reciprocal()
+        ridge = noise_var * belief.precision
+        g = (self.w + ridge).reciprocal()
         solved = g * ((self.y - belief.mean @ self.A.mT) @ self.L.conj())
         solved = solved - g * (solved @ self.E.mT)
-        unresolved = (load / (self.attached_w + load)).sum(-1, keepdim=True)
+        unresolved = (ridge / (self.attached_w + ridge)).sum(-1, keepdim=True)
         left = (N - rank + unresolved) / N
         return Belief(belief.mean + solved @ self.R.conj(), belief.precision / left)
 
-    def log_det(self, load: Tensor) -> Tensor:
-        return (self.attached_w / load).log1p().sum(-1, keepdim=True)
+    def log_det(self, ridge: Tensor) -> Tensor:
+        return (self.attached_w / ridge).log1p().sum(-1, keepdim=True)
 
 
 class CholeskyEstimator(LinearEstimator):
@@ -146,18 +146,20 @@ class CholeskyEstimator(LinearEstimator):
     def measure(self, y: Tensor) -> None:
         y = hosted(y)
         self.matched = widened(y) @ widened(self.A).conj()
-        # Past 90 dB the load would vanish in the rounding of Aᴴ A, and leave K singular.
+        # Past 90 dB the ridge would vanish in the rounding of Aᴴ A, and leave K singular.
         self.least_noise = 1e-9 * power(widened(y.detach())).mean(-1, keepdim=True)
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         precision = widened(hosted(belief.precision))
         noise_var = widened(hosted(noise_var)).maximum(self.least_noise)
-        load = (noise_var * precision).expand(self.matched.shape)
-        mean, diagonal = solve_loaded(self.gram, load, self.matched + load * hosted(belief.mean))
+        ridge = (noise_var * precision).expand(self.matched.shape)
+        mean, diagonal = solve_regularised(
+            self.gram, ridge, self.matched + ridge * hosted(belief.mean)
+        )
         precision = (noise_var * diagonal).reciprocal()
         return Belief(mean.to(belief.mean), precision.to(belief.precision))
 
-    def log_det(self, load: Tensor) -> Tensor:
-        root = widened(load).expand(self.matched.shape).rsqrt()
+    def log_det(self, ridge: Tensor) -> Tensor:
+        root = widened(ridge).expand(self.matched.shape).rsqrt()
         scaled = self.gram[:, None] * root[..., None] * root[..., None, :]
         return torch.linalg.eigvalsh(scaled).clamp_min(0).log1p().sum(-1, keepdim=True)

@@ -64,9 +64,9 @@ class _OrthonormalEstimator(LinearEstimator):
 
     def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
         M, N = self.A.shape
-        load = noise_var * belief.precision
-        mean = belief.mean + self.A.adjoint((self.y - self.A.forward(belief.mean)) / (1 + load))
-        return Belief(mean, belief.precision / (1 - M / N + M / N * load / (1 + load)))
+        ridge = noise_var * belief.precision
+        mean = belief.mean + self.A.adjoint((self.y - self.A.forward(belief.mean)) / (1 + ridge))
+        return Belief(mean, belief.precision / (1 - M / N + M / N * ridge / (1 + ridge)))
 
-    def log_det(self, load: Tensor) -> Tensor:
-        return self.A.shape[0] * load.reciprocal().log1p()
+    def log_det(self, ridge: Tensor) -> Tensor:
+        return self.A.shape[0] * ridge.reciprocal().log1p()

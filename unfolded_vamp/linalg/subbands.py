@@ -1,4 +1,4 @@
-"""The LMMSE estimate with one variance per band, from products alone."""
+"""The LMMSE estimate with one variance per group, from products alone."""
 
 from itertools import islice
 
@@ -13,7 +13,7 @@ from unfolded_vamp.linalg.lmmse import Fit, LinearEstimator
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.linalg.products import Products
 
-_PROBE_ENTRIES = 2**13  # of all probes together, which gives a large band's variance to some 3%
+_PROBE_ENTRIES = 2**13  # of all probes together, which gives a large group's variance to some 3%
 _MOST_PROBES = 32
 _MOST_STEPS = 25  # per call. The next call goes on from there
 _ACCURACY = 1e-4  # of the solver's residual, as a share of the energy of the right-hand side
@@ -23,7 +23,7 @@ class BandEstimator(LinearEstimator):
     """With D = 1/Λ and K = A D Aᴴ + σn², the mean is x̃ + D g, where g = Aᴴ K⁻¹ (y − A x̃).
 
     The variances come from solving the same system for made-up problems, whose x is known: with
-    their errors ε, the measurements add the precision Σ |g|² / Σ Λ |ε|² to each entry of a band.
+    their errors ε, the measurements add the precision Σ |g|² / Σ Λ |ε|² to each entry of a group.
     Unlike a trace estimate, this ratio is never negative. The probes stay the same from call to
     call, so each solve starts from the one before.
     """

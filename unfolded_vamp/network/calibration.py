@@ -13,7 +13,7 @@ from unfolded_vamp.priors.stored_form import decode_all, encode_all
 
 _SAME_MATRIX = 0.01  # the relative difference up to which a matrix is the same, as after rounding
 _EXPONENTS = torch.linspace(0, 1.5, 16).tolist()
-_BORROWED = 20.0  # signals' worth of the common factor, in each entry's own
+_POOLED = 20.0  # signals' worth of the common factor, in each entry's own
 _MOST_WHITENED = 256  # measurements, whose covariance is stored
 _LEAST_BATCH = 16  # signals, whose median lies in the outer 5% by chance less than once in 10⁶
 _RIDGE = 1e-3  # of the mean variance, which is added to that covariance
@@ -44,7 +44,7 @@ class VarianceMap:
         expected = (shaped / shaped.sum(-1, keepdim=True)).mean(0)
         found = (errors / shaped.sum(-1, keepdim=True)).mean(0)
         common = found.sum().expand(len(found))
-        factors = (found / expected).lerp(common, _BORROWED / (_BORROWED + len(errors)))
+        factors = (found / expected).lerp(common, _POOLED / (_POOLED + len(errors)))
         return cls(factors.clamp_min(1e-12).float(), typical, b)
 
     def __call__(self, variances: Tensor) -> Tensor:

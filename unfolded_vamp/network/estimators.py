@@ -125,7 +125,7 @@ class Estimators:
         return self.prior.posterior(self.about_x(belief))
 
     def as_belief(self, posterior: Posterior) -> Belief:
-        """The Gaussian with the posterior's mean and its average, band or individual variances."""
+        """The Gaussian with the posterior's mean and its average, group or individual variances."""
         mean = posterior.mean
         variance = posterior.variance
         if self.scale is not None:

@@ -82,7 +82,7 @@ def _product(rows: Array, matrix: Array, out: Array, transposed: bool) -> None:
 
 @jit
 def linear_steps(
-    A: Spectral, z: Array, loads: Array, means: Array, residual: Array, alike: bool
+    A: Spectral, z: Array, ridges: Array, means: Array, residual: Array, alike: bool
 ) -> Array:
     """CHANNEL gets what the LMMSE estimate adds to TO_LINEAR. Returns the variance's share left.
 
@@ -99,12 +99,12 @@ def linear_steps(
         for m in range(rank):
             residual[s, m] = residual[0, m]
     for s in range(len(z)):
-        load, total = real(loads[s]), real(0)
+        ridge, total = real(ridges[s]), real(0)
         for m in range(rank):
-            gain = real(1) / (A.w[m] + load)
+            gain = real(1) / (A.w[m] + ridge)
             residual[s, m] = gain * (z[s, m] - residual[s, m])
             total += gain
-        left[s] = 1 - rank / N + loads[s] * total / N
+        left[s] = 1 - rank / N + ridges[s] * total / N
     _product(residual, A.B, means[CHANNEL], False)
     return left
 
@@ -207,7 +207,7 @@ def _layers(
     precisions = np.empty((8, S))
     parts = np.empty((3, prior.variances.shape[1], N), y.dtype)
     z, residual = np.empty((S, len(A.w)), y.dtype), np.empty((S, len(A.w)), y.dtype)
-    loads, noise, energies = np.empty(S), np.empty(S), np.empty(S)
+    ridges, noise, energies = np.empty(S), np.empty(S), np.empty(S)
     _product(y, A.U, z, False)
     eps = float(np.finfo(y.dtype).eps)
     for s in range(S):
@@ -227,8 +227,8 @@ def _layers(
         d, e, damping, matched = layers[k, 0], layers[k, 1], int(layers[k, 2]), layers[k, 3] > 0
         which = min(k, len(prior.weights) - 1)
         for s in range(S):
-            loads[s] = noise[s] * e * precisions[TO_LINEAR, s]
-        left = linear_steps(A, z, loads, means, residual, k == 0)
+            ridges[s] = noise[s] * e * precisions[TO_LINEAR, s]
+        left = linear_steps(A, z, ridges, means, residual, k == 0)
         for s in range(S):
             rest_of_layer(
                 means, precisions, s, left[s], d, e, damping, matched, prior, which, parts,

@@ -85,7 +85,7 @@ class UnfoldedVAMP(nn.Module):
         clipping: what to do where the last step's precision turns negative. "paper", the default,
             clips it; "matched" avoids it while keeping the denoiser's mean, which has no jumps.
         frozen: "d" or "e" keeps its values while the other one is trained.
-        likelihood: what the instrument does to A x + n, if anything.
+        likelihood: the measurement model that turns A x + n into y, if there is one.
 
     With `Discrete.qam`, the defaults are "individual", "oNLE", d = 0.1, e = 1 and "matched".
 
@@ -203,7 +203,7 @@ class UnfoldedVAMP(nn.Module):
 
     @staticmethod
     def prepare(A: Any) -> Operator:
-        """Wrap A so that its decomposition is kept for later calls, of any network or `recover`.
+        """Wrap A so that its decomposition is cached for later calls, of any network or `recover`.
 
         If A changes in place, the next call decomposes it again.
         """

@@ -1,4 +1,4 @@
-"""Bases in which pictures and signals are sparse: x = basis @ coefficients."""
+"""Bases in which images and signals are sparse: x = basis @ coefficients."""
 
 import difflib
 import math
@@ -18,20 +18,20 @@ from unfolded_vamp.core.tensors import cached
 from unfolded_vamp.operators.base import Operator, operand
 from unfolded_vamp.operators.imaging import check_sides
 
-Place = tuple[Any, ...]  # of a band, in the picture-shaped array of coefficients
+Place = tuple[Any, ...]  # of a subband, in the image-shaped array of coefficients
 _COARSEST = 8  # samples per side of the approximation that the default levels leave
-# Rows and columns. They cover each parity, so that every level meets the picture differently.
+# Rows and columns. They cover each parity, so that every level meets the image differently.
 _SHIFTS = ((5, 3), (10, 13), (15, 6))
 _SIBLING = 0.5  # the weights of the other orientations and of the parent in a context,
 _PARENT = 0.15  # against a neighbour's 1. A parent is larger by nature
 
 
 class Basis(Operator):
-    """An N x N operator from coefficients to a flattened picture.
+    """An N x N operator from coefficients to a flattened image.
 
     Attributes:
-        sides: the picture's shape. The coefficients are arranged in the same shape.
-        shifts: circular shifts of the picture under which the basis suits it as well.
+        sides: the image's shape. The coefficients are arranged in the same shape.
+        shifts: circular shifts of the image under which the basis suits it as well.
     """
 
     shifts: tuple[tuple[int, ...], ...] = ()
@@ -44,14 +44,14 @@ class Basis(Operator):
     @property
     @abstractmethod
     def bands(self) -> Tensor:
-        """For each coefficient, the number of its band. The coarsest has 0."""
+        """For each coefficient, the number of its subband. The coarsest has 0."""
 
     @abstractmethod
     def variance(self, variance: Tensor) -> Tensor:
         """Each pixel's variance, given those of uncorrelated coefficients."""
 
     def analyse(self, x: Tensor) -> Tensor:
-        """The coefficients of a flattened picture."""
+        """The coefficients of a flattened image."""
         return self.adjoint(x)
 
     def dual(self, coefficients: Tensor) -> Tensor:
@@ -70,18 +70,18 @@ class Basis(Operator):
 
     def _in_numpy(self, transform: Callable[[np.ndarray], np.ndarray], values: Any) -> Tensor:
         values = operand("x", values, self.shape[1], torch.float32)
-        pictures = values.numpy(force=True).reshape(-1, *self.sides)
-        return torch.from_numpy(transform(pictures)).reshape(values.shape).to(values.device)
+        images = values.numpy(force=True).reshape(-1, *self.sides)
+        return torch.from_numpy(transform(images)).reshape(values.shape).to(values.device)
 
 
 class Wavelet(Basis):
-    """A periodic wavelet basis in one or two dimensions, for real or complex pictures.
+    """A periodic wavelet basis in one or two dimensions, for real or complex images.
 
     Where a level meets an odd side, the last sample goes on to the next level as it is. So any
     shape has exactly N coefficients, and an orthogonal wavelet gives an orthonormal basis.
 
     Args:
-        shape: the picture's (rows, columns), or a signal's length.
+        shape: the image's (rows, columns), or a signal's length.
         name: of a discrete wavelet in PyWavelets, such as "haar", "db2", "sym4" or "bior4.4".
         levels: by default as many as leave about 8 samples per side.
     """
@@ -166,10 +166,10 @@ class Wavelet(Basis):
             levels.append([(..., *place) for place in product(*halves)][1:])
         return levels
 
-    def _analysis(self, wavelet: Any, pictures: np.ndarray) -> np.ndarray:
+    def _analysis(self, wavelet: Any, images: np.ndarray) -> np.ndarray:
         import pywt
 
-        result = pictures.copy()
+        result = images.copy()
         for sizes in self._sizes[:-1]:
             for axis, n in enumerate(sizes, 1):
                 block = _corner(result, sizes).swapaxes(axis, -1)
@@ -210,10 +210,10 @@ class Wavelet(Basis):
 
 
 class DCT(Basis):
-    """The orthonormal DCT-II basis in one or two dimensions. A band is half an octave.
+    """The orthonormal DCT-II basis in one or two dimensions. A subband is half an octave.
 
     Args:
-        shape: the picture's (rows, columns), or a signal's length.
+        shape: the image's (rows, columns), or a signal's length.
     """
 
     def __repr__(self) -> str:
@@ -233,19 +233,19 @@ class DCT(Basis):
         return torch.ones(self.shape[1], dtype=torch.float64)
 
     def variance(self, variance: Tensor) -> Tensor:
-        """Each cosine covers the whole picture, so all pixels get the mean."""
+        """Each cosine covers the whole image, so all pixels get the mean."""
         return variance.mean(-1, keepdim=True).expand(variance.shape).clone()
 
     @property
     def bands(self) -> Tensor:
         axes = [torch.arange(side) / side for side in self.sides]
         radius = torch.stack(torch.meshgrid(*axes, indexing="ij")).norm(dim=0).flatten()
-        lowest = (32 / len(radius)) ** (1 / len(self.sides))  # a band needs some 30 coefficients
+        lowest = (32 / len(radius)) ** (1 / len(self.sides))  # a subband needs some 30 coefficients
         return (2 * (radius / lowest).log2() + 1).clamp_min(0).long().unique(return_inverse=True)[1]
 
 
-def _corner(pictures: np.ndarray, sizes: list[int]) -> np.ndarray:
-    return pictures[(slice(None), *map(slice, sizes))]
+def _corner(images: np.ndarray, sizes: list[int]) -> np.ndarray:
+    return images[(slice(None), *map(slice, sizes))]
 
 
 def check_basis(basis: Any, N: int) -> None:
@@ -257,7 +257,7 @@ def check_basis(basis: Any, N: int) -> None:
     if basis.shape[0] != N:
         raise InputError(
             f"The basis has the shape {basis.sides}, which is {basis.shape[0]:,} pixels, and A has "
-            f"{N:,} columns: A must act on the flattened picture."
+            f"{N:,} columns: A must act on the flattened image."
         )
 
 

@@ -1,4 +1,4 @@
-"""What imaging instruments measure. Each operator acts on the flattened picture."""
+"""Operators of imaging. Each acts on the flattened image."""
 
 import math
 from collections.abc import Sequence
@@ -24,17 +24,17 @@ from unfolded_vamp.operators.orthonormal import OrthonormalOperator
 
 
 class MaskedFourier(OrthonormalOperator):
-    """Samples of the unitary Fourier transform, as in MRI: `fft2(picture, norm="ortho")[mask]`.
+    """Samples of the unitary Fourier transform, as in MRI: `fft2(image, norm="ortho")[mask]`.
 
     Args:
-        mask: True where a frequency is measured, in the shape of the picture.
-        centered: whether the origin of k-space and of the picture is in the middle, as scanners
-            store them: `fftshift(fft2(ifftshift(picture), norm="ortho"))[mask]`.
+        mask: True where a frequency is measured, in the shape of the image.
+        centered: whether the origin of k-space and of the image is in the middle, as scanners
+            store them: `fftshift(fft2(ifftshift(image), norm="ortho"))[mask]`.
     """
 
     def __init__(self, mask: Any, centered: bool = False) -> None:
         check_choice("centered", centered, (False, True))
-        self.mask = _picture_mask(mask)
+        self.mask = _image_mask(mask)
         self.image_shape = tuple(self.mask.shape)
         self.centered = centered
         self._axes = tuple(range(-self.mask.dim(), 0))
@@ -47,29 +47,29 @@ class MaskedFourier(OrthonormalOperator):
         return torch.full((N,), (M / N) ** 0.5, dtype=torch.float64)
 
     def _sample(self, x: Tensor) -> Tensor:
-        picture = operand("x", x, self.shape[1], torch.float32).unflatten(-1, self.mask.shape)
+        image = operand("x", x, self.shape[1], torch.float32).unflatten(-1, self.mask.shape)
         if self.centered:
-            picture = torch.fft.ifftshift(picture, self._axes)
-        spectrum = torch.fft.fftn(picture, dim=self._axes, norm="ortho")
+            image = torch.fft.ifftshift(image, self._axes)
+        spectrum = torch.fft.fftn(image, dim=self._axes, norm="ortho")
         return spectrum.flatten(self._axes[0])[..., self._places]
 
     def _fill(self, y: Tensor) -> Tensor:
         spectrum = _scattered(y, self._places, self.shape[1]).unflatten(-1, self.mask.shape)
-        picture = torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho")
+        image = torch.fft.ifftn(spectrum, dim=self._axes, norm="ortho")
         if self.centered:
-            picture = torch.fft.fftshift(picture, self._axes)
-        return picture.flatten(self._axes[0])
+            image = torch.fft.fftshift(image, self._axes)
+        return image.flatten(self._axes[0])
 
 
 class MaskedPixels(Operator):
-    """A picture with pixels missing: `picture[mask]`.
+    """An image with pixels missing: `image[mask]`.
 
     Args:
-        mask: True where a pixel is measured, in the shape of the picture.
+        mask: True where a pixel is measured, in the shape of the image.
     """
 
     def __init__(self, mask: Any) -> None:
-        self.mask = _picture_mask(mask)
+        self.mask = _image_mask(mask)
         self.image_shape = tuple(self.mask.shape)
         self._places = self.mask.flatten().nonzero()[:, 0]
         super().__init__((len(self._places), self.mask.numel()))
@@ -85,12 +85,12 @@ class MaskedPixels(Operator):
 
 
 class Convolution(Operator):
-    """A blurred picture of the same shape: `scipy.ndimage.convolve(picture, kernel, mode=mode)`.
+    """A blurred image of the same shape: `scipy.ndimage.convolve(image, kernel, mode=mode)`.
 
     Args:
-        shape: the picture's (rows, columns), or a signal's length.
-        kernel: with as many axes as the picture. Its centre is at the index side // 2.
-        mode: "wrap" for a periodic picture, or "constant" for zeros outside of it.
+        shape: the image's (rows, columns), or a signal's length.
+        kernel: with as many axes as the image. Its centre is at the index side // 2.
+        mode: "wrap" for a periodic image, or "constant" for zeros outside of it.
     """
 
     def __init__(self, shape: int | Sequence[int], kernel: Any, mode: str = "wrap") -> None:
@@ -102,7 +102,7 @@ class Convolution(Operator):
         if self.kernel.dim() != len(self.sides) or not all(0 < a <= b for a, b in pairs):
             raise InputError(
                 f"The kernel has the shape {tuple(self.kernel.shape)}: it needs as many axes as "
-                f"the picture of the shape {self.sides}, and must be no larger."
+                f"the image of the shape {self.sides}, and must be no larger."
             )
         N = math.prod(self.sides)
         super().__init__((N, N))
@@ -141,8 +141,8 @@ class Convolution(Operator):
         x = operand("x", x, self.shape[1], self.kernel.dtype)
         spectrum = torch.fft.fftn(x.unflatten(-1, self.sides), self._padded, self._axes)
         whole = torch.fft.ifftn(spectrum * response.to(x.device), dim=self._axes)
-        picture = whole[(..., *map(slice, self.sides))].flatten(self._axes[0])
-        return picture if x.is_complex() else picture.real
+        image = whole[(..., *map(slice, self.sides))].flatten(self._axes[0])
+        return image if x.is_complex() else image.real
 
 
 class BlockMatrix(Operator):
@@ -197,14 +197,14 @@ def check_sides(shape: Any) -> tuple[int, ...]:
     if not hasattr(sides, "__len__") or len(sides) not in (1, 2):
         raise InputError(
             f"The shape must be (rows, columns) or a length, not {shape!r}. Pass the channels of a "
-            "colour picture as a batch of signals."
+            "colour image as a batch of signals."
         )
     sides = tuple(check_count("Each side of the shape", side, at_least=2) for side in sides)
-    check_entries("The picture", sides, "Cut it into tiles")
+    check_entries("The image", sides, "Cut it into tiles")
     return sides
 
 
-def _picture_mask(values: Any) -> Tensor:
+def _image_mask(values: Any) -> Tensor:
     mask = as_mask("mask", values)
     check_sides(mask.shape)
     if not mask.any():

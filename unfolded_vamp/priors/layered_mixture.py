@@ -17,7 +17,7 @@ _VARIANCES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)  # of an entry with a
 _RESOLUTION = 300.0  # the precision at which examples are compared with the spike
 _MOST_ENTRIES = 2**19  # of the examples that EM sees
 _EM_STEPS = 15
-_BORROWED = 10.0  # examples' worth of the shared weights, in each entry's own
+_POOLED = 10.0  # examples' worth of the shared weights, in each entry's own
 _WORTHWHILE = 0.01  # nats per entry that own weights must gain on held-out examples
 
 
@@ -119,7 +119,7 @@ def _em(examples: Tensor, nonnegative: bool, per_entry: bool) -> tuple[Tensor, S
         for _ in range(_EM_STEPS // 3):
             mixture = ScaleMixture(_VARIANCES, weights, nonnegative)
             own = mixture.em_update(belief, mixture.posterior(belief)).weights
-            weights = own.lerp(shared, _BORROWED / (_BORROWED + len(examples)))
+            weights = own.lerp(shared, _POOLED / (_POOLED + len(examples)))
         mixture = ScaleMixture(_VARIANCES, weights, nonnegative)
     return spread, mixture
 

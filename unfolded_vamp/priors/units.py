@@ -22,19 +22,19 @@ def factor_by_power(prior: Prior, x_power: float) -> float:
     return 10.0 ** (round(decades) if abs(decades - round(decades)) < 0.3 else decades)
 
 
-def factor_by_risk(prior: Prior, guess: float, extrinsic: Belief, rival: Prior) -> float:
+def factor_by_risk(prior: Prior, guess: float, extrinsic: Belief, fitted: Prior) -> float:
     """The plainest factor with which `prior` denoises `extrinsic` about as well as with any.
 
     Power alone misleads where x is sparser than the prior expects, and an alphabet needs its
-    scale exactly. `rival` is a prior that was fitted to the same data.
+    scale exactly. `fitted` is a prior that was fitted to the same data.
     """
     first = 1.0 if prior.needs_fitting else guess
     if not _clearly_worse(
-        _denoised(prior, first, extrinsic), rival.posterior(extrinsic), extrinsic
+        _denoised(prior, first, extrinsic), fitted.posterior(extrinsic), extrinsic
     ):
         return first
     signal_power = float((power(extrinsic.mean) - 1 / extrinsic.precision).mean())
-    middle = math.sqrt(max(signal_power, rival.energy) / prior.energy)
+    middle = math.sqrt(max(signal_power, fitted.energy) / prior.energy)
     factors = [_refined(prior, middle * step, extrinsic) for step in _GRID.tolist()]
     best = min(factors, key=lambda factor: _risk(_denoised(prior, factor, extrinsic), extrinsic))
     reference = _denoised(prior, best, extrinsic)

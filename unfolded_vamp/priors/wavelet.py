@@ -28,8 +28,8 @@ class WaveletMixture(GroupedMixture):
         # For each shift, the energy that unit noise in one subband (row) brings to each (column).
         probe = signs(1, len(bands.labels), torch.float64, bands.labels.device)[0, 0]
         leaks = [
-            bands.means(power(self._shifted(probe * (bands.labels == band)))) * bands.sizes
-            for band in range(len(bands.sizes))
+            bands.means(power(self._shifted(probe * (bands.labels == subband)))) * bands.sizes
+            for subband in range(len(bands.sizes))
         ]
         self.leaks = torch.stack(leaks, 1)[:, None]
 

@@ -9,14 +9,14 @@ from unfolded_vamp.core.tensors import energy, inner
 from unfolded_vamp.linalg.orthogonal_least_squares import extended_bic
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, LEAST_NOISE, SAMPLE, Problem
-from unfolded_vamp.recovery.solution import NEAR, RIVAL, Flag, Solution
+from unfolded_vamp.recovery.solution import DECISIVE, NEAR, Flag, Solution
 
 _CORRELATED = 0.5  # past which two neighbours together explain most of a column
 UNDETERMINED = 0.25  # of the energy of x: a larger expected error is worth a warning
 _REFUTED = 2.0  # times a greedy fit's noise. Its choice among columns gains it less than that
 _DEVIATIONS = 4.5  # of any test statistic: one false alarm in 300,000
 _ALL_NOISE = 0.8  # of the energy of y. Chance alone explains much of the rest
-_UNCLEAR = 0.1  # of the non-zeros that are in doubt, and of y that is noise: then effects are weak
+_UNCLEAR = 0.1  # of the non-zeros that are uncertain, and of y that is noise: then effects are weak
 _MISFITS = 0.25  # of the signals. If more are unlike their shared parameters, those suit nobody
 _LEAST_ROWS = 16  # below this, interference is too far from Gaussian for VAMP
 _STALLED = 10.0  # times the error on a known support. An uncertain support costs about ln N
@@ -94,7 +94,7 @@ def _check_noise(problem: Problem, solution: Solution, unexplained: Tensor) -> N
     So the noise is checked by a greedy fit. A noise that many signals share needs only a sample.
     """
     # With few rows, it takes a larger factor to make a clear lead in likelihood.
-    factor = max(_REFUTED, math.exp(2 * RIVAL / (problem.h * problem.M)))
+    factor = max(_REFUTED, math.exp(2 * DECISIVE / (problem.h * problem.M)))
     K = len(problem.y)
     every = torch.arange(problem.count, device=problem.y.device)
     sample = every % (math.ceil(problem.count / SAMPLE) * min(K, SAMPLE // 2)) == 0
@@ -179,5 +179,5 @@ def _check_gaussian_beliefs(problem: Problem, solution: Solution, limit: float) 
             other = (p - part.greedy.support.double()).abs().amax(-1) > 0.9
             misfit = energy(part.residual(solution.mean[places]))[:, 0]
             cost = extended_bic(misfit, part.energies, p.sum(-1), part.M, part.N, part.h == 1)
-            correlated[places] = other & (part.greedy.cost < cost + RIVAL)
+            correlated[places] = other & (part.greedy.cost < cost + DECISIVE)
     solution.flag(correlated, Flag.CORRELATED)

@@ -44,7 +44,9 @@ def problems(
         rows = slice(first, first + (A.shape[0] if len(A.shape) == 3 else 1))
         first = rows.stop
         M = A.shape[-2]  # less than y has, in a list of operators
-        for columns in [slice(None)] if same_rows or generalized else _alike(weights[rows][0]):
+        for columns in (
+            [slice(None)] if same_rows or generalized else _equally_weighted(weights[rows][0])
+        ):
             place = (rows, columns)
             noise = None if noise_var is None else noise_var[place]
             part = Problem(A, y[place][..., :M], noise, settings)
@@ -74,7 +76,7 @@ def restore(
         solution.offset = offset + (residual - given.y[0]).mean(-1)
 
 
-def _alike(weights: Tensor) -> list[Tensor]:
+def _equally_weighted(weights: Tensor) -> list[Tensor]:
     """The groups of signals that have the same weights, up to rounding."""
     kinds = weights.log().float().unique(dim=0, return_inverse=True)[1]
     return [(kinds == kind).nonzero()[:, 0] for kind in range(int(kinds.max()) + 1)]

@@ -26,8 +26,8 @@ _CAUSES = {
     Flag.UNKNOWN_NOISE: "Nearly all of y was taken for noise, or x uses up the measurements. x may "
     "be too dense or too weak for this matrix, or A may not belong to y. Check both, or give "
     "noise_var, which is 0 for exact data: without it, noise and signal cannot be told apart.",
-    Flag.COHERENT: "Columns of A are so alike that several supports may fit, and the variances may "
-    f"be too small. Try a coarser grid of columns. {_SKIPPED}",
+    Flag.COHERENT: "Columns of A are so coherent that several supports may fit, and the variances "
+    f"may be too small. Try a coarser grid of columns. {_SKIPPED}",
     Flag.FEW_ROWS: "There are too few measurements for VAMP's variances to hold. Give more.",
     Flag.UNMIXED: "The sampler's chains disagree, or x has too many non-zeros for them. Try a "
     "basis in which it is sparser, or more measurements.",
@@ -101,12 +101,12 @@ def messages(solution: Solution) -> list[str]:
         found.append(f"{_listed(failed)} did not converge, and may be wrong. {causes}")
     # A weak signal among stronger ones is undetermined for the noise alone, which is no news.
     weak = solution.has(Flag.LOW_SNR)
-    vague = (solution.has(Flag.HIGH_VARIANCE) | weak) & ~failed & solution.mean.any(-1)
-    if (vague & ~weak).any() or 2 * vague.sum() > len(vague):
+    uncertain = (solution.has(Flag.HIGH_VARIANCE) | weak) & ~failed & solution.mean.any(-1)
+    if (uncertain & ~weak).any() or 2 * uncertain.sum() > len(uncertain):
         found.append(
-            f"For {_listed(vague)}, the measurements leave over {UNDETERMINED:.0%} of the energy "
-            "of x undetermined: x is too dense or too weak for this matrix, or its columns are too "
-            "alike. See the variance, and give what you know of x or the noise."
+            f"For {_listed(uncertain)}, the measurements leave over {UNDETERMINED:.0%} of the "
+            "energy of x undetermined: x is too dense or too weak for this matrix, or its columns "
+            "are too coherent. See the variance, and give what you know of x or the noise."
         )
     if (coloured := solution.has(Flag.COLOURED_NOISE) & ~failed).any():
         found.append(

@@ -13,7 +13,7 @@ from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.problem import Problem
 
 NEAR = 0.1  # of its variance, by which an estimate may miss its fixed point without harm
-RIVAL = 6.0  # nats below the best evidence, past which another has under 2% of its weight
+DECISIVE = 6.0  # nats below the best evidence, past which another has under 2% of its weight
 _ROUGHNESS = 4.0  # nats, to which an evidence is good. So much of a lead counts half
 
 
@@ -22,7 +22,7 @@ class Flag(IntFlag):
 
     LOW_SNR = auto()  # much of x is undetermined, but no solver would find more
     HIGH_VARIANCE = auto()
-    AMBIGUOUS = auto()  # the support is not clear, and there is an evidence to weigh a rival by
+    AMBIGUOUS = auto()  # the support is not clear, and there is an evidence to weigh another by
     WEAK_EFFECTS = auto()  # many entries may be faint, which spare rows can tell from noise
     STALLED = auto()  # the entries hide each other, more than the noise hides them
     CORRELATED = auto()  # two columns may be standing in for the one between them

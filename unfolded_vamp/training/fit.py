@@ -62,18 +62,18 @@ def listed(value: Any) -> list[Any]:
 
 
 def build_trainer(
-    folder: Path, arguments: dict[str, Any], config: dict[str, Any], kept: Checkpoints
+    folder: Path, arguments: dict[str, Any], config: dict[str, Any], checkpoints: Checkpoints
 ) -> Trainer:
     """A Trainer that writes into `folder`, and shows `config` as its hyperparameters."""
     arguments = _DEFAULTS | {"default_root_dir": folder} | arguments
     own = listed(arguments.get("callbacks"))
-    callbacks: list[Callback] = [Board(config), kept, *own]
+    callbacks: list[Callback] = [Board(config), checkpoints, *own]
     if arguments.get("enable_progress_bar", True) and not _any_of(own, ProgressBar):
         callbacks.append(StepBar())
     plugins = listed(arguments.get("plugins"))
     if not _any_of(plugins, CheckpointIO):
         plugins.append(AtomicCheckpointIO(folder))
-    # `kept` is the default checkpointing, so Lightning must not add its own.
+    # `checkpoints` is the default checkpointing, so Lightning must not add its own.
     arguments["enable_checkpointing"] = _any_of(own, Checkpoint)
     if arguments.get("logger", True) is True:
         arguments["logger"] = EventLogger(folder / "tensorboard")

@@ -75,7 +75,7 @@ class VAMPModule(LightningModule):
 
     Attributes:
         skipped: how many steps were dropped for a loss or gradient that was not finite.
-        scores: the last validation's NMSE (layers, problems), for "learned" and each rival.
+        scores: the last validation's NMSE (layers, problems), for "learned" and each baseline.
         validated: the first signals of that validation, with their estimates.
         rivals: untrained networks that the next validation scores too, once.
         record: what checkpoints store beside the network (see storage/checkpoint.py).
@@ -264,7 +264,7 @@ class VAMPModule(LightningModule):
             return
         for name, parts in self._parts.items():
             network = self.network if name == "learned" else self.rivals[name].on(posed.batch.y)
-            estimate = network.run(posed.batch, self._told_noise(posed), all_layers=True)
+            estimate = network.run(posed.batch, self._assumed_noise(posed), all_layers=True)
             assert estimate.layer_means is not None
             parts.append(self._nmse(estimate.layer_means, posed.x).cpu())
             room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
@@ -284,7 +284,7 @@ class VAMPModule(LightningModule):
         self.signal_length = posed.batch.N
 
     def on_validation_epoch_end(self) -> None:
-        self.scores.pop("kept", None)
+        self.scores.pop("best", None)
         if not self._parts["learned"]:  # there was no true x
             return
         self.scores |= {name: torch.cat(parts, 1) for name, parts in self._parts.items()}
@@ -348,7 +348,7 @@ class VAMPModule(LightningModule):
                 figures |= {f"{name}/{k:02}": value for k, value in enumerate(values.tolist(), 1)}
         return figures
 
-    def add_rival(self, name: str, network: UnfoldedVAMP) -> None:
+    def add_baseline(self, name: str, network: UnfoldedVAMP) -> None:
         self.rivals[name] = copy.deepcopy(network)  # or it might share a prior that is trained
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -418,8 +418,8 @@ class VAMPModule(LightningModule):
                 A = self._fixed = self._fixed or A.snapshot()
         return Batch(A, problems.y, self.network.prior.needs_complex)
 
-    def _told_noise(self, posed: Posed) -> float | Tensor:
-        """The signals are told in turn the true noise, too large a one, and too small a one."""
+    def _assumed_noise(self, posed: Posed) -> float | Tensor:
+        """The network gets in turn the true noise, too large a one, and too small a one."""
         if self.settings.noise_error == 1:
             return posed.noise_var
         exponents = (torch.arange(posed.size).view(posed.batch.shape) + 1) % 3 - 1
@@ -436,7 +436,7 @@ class VAMPModule(LightningModule):
             torch.set_rng_state(generator.get_state())
             all_layers = any(weights) or callable(self.loss)
             batch = posed.batch if split is None else split.given
-            estimate = self.network.run(batch, self._told_noise(posed), all_layers)
+            estimate = self.network.run(batch, self._assumed_noise(posed), all_layers)
             if callable(self.loss):
                 return own_loss(self.loss, estimate, posed.as_dict())
         means = estimate.mean[None] if estimate.layer_means is None else estimate.layer_means

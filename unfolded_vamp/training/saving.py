@@ -77,13 +77,13 @@ class Checkpoints(Callback):
             write_bytes(self.best, data)
             self._copy_best()
         assert isinstance(module, VAMPModule)
-        # The validation problems may have changed, so the kept network is scored again. One with a
+        # The validation problems may have changed, so the best network is scored again. One with a
         # matrix of its own keeps its score.
         if trainer.ckpt_path and not module.trains_A:
             best = read_record(self.best)["network"] if trainer.is_global_zero else {}
             best = trainer.strategy.broadcast(best)
             prior = with_trained_state(module.network.prior, best["prior"])
-            module.add_rival("kept", build_network(best, prior, own_layers(module.network)))
+            module.add_baseline("best", build_network(best, prior, own_layers(module.network)))
 
     def on_sanity_check_start(self, trainer: Trainer, module: LightningModule) -> None:
         self._catch_signals()
@@ -102,8 +102,8 @@ class Checkpoints(Callback):
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, VAMPModule)
-        if "kept" in module.scores:
-            self.best_nmse = module.validation_nmse("kept")
+        if "best" in module.scores:
+            self.best_nmse = module.validation_nmse("best")
             self.best_nmse = self.best_nmse if math.isfinite(self.best_nmse) else math.inf
         if not module.validates_in_part:
             self._save(trainer, module.validation_nmse())

@@ -113,14 +113,14 @@ def _em_vamp(
     parts = np.empty((3, max(prior.variances.shape[1], 1 + len(learning.grid)), N), z.dtype)
     residual, counts = np.empty_like(z), np.zeros_like(learning.slabs)
     d, gap, last_gap = np.full(S, rules.d), np.full(S, math.inf), np.empty(S)
-    error, change, loads = np.zeros(S), np.empty(S), np.empty(S)
+    error, change, ridges = np.zeros(S), np.empty(S), np.empty(S)
     wanted, freedom, pace = np.empty(S), np.empty(S), np.empty(S)
     quiet = False
     for n_iter in range(1, rules.max_iter + 1):
         prior = _assume_slabs(prior, learning, noise_var) if learns_mixture else prior
         for s in range(S):
-            loads[s] = noise_var[s] * rules.e * precisions[TO_LINEAR, s]
-        left = linear_steps(A, z, loads, means, residual, np.bool_(False))
+            ridges[s] = noise_var[s] * rules.e * precisions[TO_LINEAR, s]
+        left = linear_steps(A, z, ridges, means, residual, np.bool_(False))
         for s in range(S):
             which = min(s, len(prior.weights) - 1)
             rest_of_layer(
@@ -147,7 +147,7 @@ def _em_vamp(
                     total += residual[s, m] * residual[s, m]
                 resolved = N * (1 - precisions[TO_LINEAR, s] / precisions[CHANNEL, s])
                 freedom[s], pace[s] = max(M - resolved, 1e-9 * M), d[s] * rules.haste
-                misfit = loads[s] ** 2 * total + outside[s]
+                misfit = ridges[s] ** 2 * total + outside[s]
                 wanted[s] = clipped(misfit / freedom[s], (learning.least_noise[s], math.inf))
             if learns_noise:
                 _learn_noise(noise_var, wanted, freedom, pace, learning, rules)

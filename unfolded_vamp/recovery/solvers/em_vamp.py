@@ -14,7 +14,7 @@ from unfolded_vamp.core import backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.likelihoods.gaussian import ASTRAY, partially_pooled_noise, pooled_noise
+from unfolded_vamp.likelihoods.gaussian import OUTLYING, partially_pooled_noise, pooled_noise
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.kernel_types import Rules
 from unfolded_vamp.network.layer import State, Step, VAMPLayer
@@ -152,7 +152,7 @@ def _fastest(
         rules = Rules(
             float(schedule.d), float(schedule.e), float(schedule.haste), float(schedule.quorum),
             _max_iter(problem, schedule), problem.settings.tol,
-            _LEAST_D, _SHRINK, _GROW, _EM_SHARE, _STEADY, _AT_REST, _PACE, ASTRAY, SEED,
+            _LEAST_D, _SHRINK, _GROW, _EM_SHARE, _STEADY, _AT_REST, _PACE, OUTLYING, SEED,
         )  # fmt: skip
         problem.settings.advance()
         return iterate_compiled(kernel, estimators, parameters, prior, rules)

@@ -17,7 +17,7 @@ from unfolded_vamp.core.tensors import power
 from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.priors.adaptive import SIGN_ODDS
 from unfolded_vamp.recovery.problem import Problem, Scaled
-from unfolded_vamp.recovery.solution import RIVAL, Flag, Solution, log_odds
+from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution, log_odds
 from unfolded_vamp.recovery.solvers.base import Solver
 
 MOST_SAMPLED = (
@@ -73,7 +73,7 @@ class Gibbs(Solver):
                 chains = _chains(problem, scaled, s, columns, places, starts, capacity)
                 found = _solution(problem, scaled, s, places, _pooled(chains))
                 crowded = capacity < min(problem.M, problem.N) and _best(chains).crowded > _CROWDED
-                found.flag(crowded or not _rivals(chains), Flag.UNMIXED)
+                found.flag(crowded or not _runners_up(chains), Flag.UNMIXED)
                 solution[torch.tensor([s])] = found
         yield solution
 
@@ -163,17 +163,19 @@ def _best(chains: list[_Chain]) -> _Chain:
     return max(chains, key=lambda chain: chain.evidence)
 
 
-def _rivals(chains: list[_Chain]) -> list[_Chain]:
+def _runners_up(chains: list[_Chain]) -> list[_Chain]:
     """The other chains that come near the best one's evidence."""
     best = _best(chains)
-    return [each for each in chains if each is not best and each.evidence > best.evidence - RIVAL]
+    return [
+        each for each in chains if each is not best and each.evidence > best.evidence - DECISIVE
+    ]
 
 
 def _confirmed(chains: list[_Chain]) -> bool:
-    """Whether the best chain has rivals, and their means all lie within its uncertainty."""
+    """Whether the best chain has runners-up, and their means all lie within its uncertainty."""
     best = _best(chains)
     variance = np.sum(best.square - abs(best.mean) ** 2)
-    agree = [np.sum(abs(each.mean - best.mean) ** 2) <= variance for each in _rivals(chains)]
+    agree = [np.sum(abs(each.mean - best.mean) ** 2) <= variance for each in _runners_up(chains)]
     return best.crowded > _CROWDED or (bool(agree) and all(agree))
 
 

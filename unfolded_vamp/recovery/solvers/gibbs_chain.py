@@ -1,8 +1,8 @@
 """One Markov chain over supports, with the amplitudes integrated out. Compiled by Numba.
 
 A has unit columns. An active entry j has the variance grid[scale] · units[j],
-times σn² if the grid is relative. With its load l = σn² / variance, the Gram matrix G and b = Aᴴ y,
-the chain keeps for the support S:
+times σn² if the grid is relative. With its regularisation l = σn² / variance, which the code calls
+its ridge, the Gram matrix G and b = Aᴴ y, the chain keeps for the support S:
 
     C = (G_SS + diag(l))⁻¹     the covariance of the amplitudes, over σn²
     W = C G_S·                 each column's regression on the active ones
@@ -108,7 +108,7 @@ def _run(
     support = np.zeros(L, np.int64)
     fit = Regression(support, C, W, mean, left, match)
     scales = np.zeros(L, np.int64)
-    loads = np.zeros(L)
+    ridges = np.zeros(L)
     squares = np.zeros(L)
     relative = len(model.weights) == 0
     noise = max(model.noise_var, noise) if model.sample_noise else model.noise_var
@@ -132,7 +132,7 @@ def _run(
         reference = noise if relative else 1.0
         hypothesis, log_prior = _draw_scales(model, support, squares[:k], reference, random, scales)
         units = model.units[hypothesis]
-        per_load = noise / reference
+        per_ridge = noise / reference
 
         # Factorise afresh, which also ends any drift of the rank-one updates.
         for j in range(N):
@@ -143,13 +143,13 @@ def _run(
         log_det = 0.0
         for i in range(wanted):
             j = support[i]
-            load = per_load / (model.grid[scales[i]] * units[j])
-            if left[j] + load > _IN_SPAN:
-                log_det += math.log1p(left[j] / load)
+            ridge = per_ridge / (model.grid[scales[i]] * units[j])
+            if left[j] + ridge > _IN_SPAN:
+                log_det += math.log1p(left[j] / ridge)
                 support[k] = j
                 scales[k] = scales[i]
-                loads[k] = load
-                _add(G, fit, k, load)
+                ridges[k] = ridge
+                _add(G, fit, k, ridge)
                 k += 1
 
         # The noise.
@@ -157,8 +157,8 @@ def _run(
         penalty = 0.0
         resolved = 0.0
         for i in range(k):
-            penalty += loads[i] * _square(mean[i])
-            resolved += 1 - loads[i] * C[i, i].real
+            penalty += ridges[i] * _square(mean[i])
+            resolved += 1 - ridges[i] * C[i, i].real
         if sweep >= burn_in:
             log_prior += support_priors[k] + k * math.log(2) * nonnegative
             log_prior += model.sign_odds * (nonnegative and model.signs == 2)
@@ -179,7 +179,7 @@ def _run(
         if model.sample_noise:
             total = misfit + (penalty if relative else noise * resolved)
             sampled = max(model.noise_var, h * total / random.standard_gamma(h * M))
-            noise = sampled if relative else noise  # absolute loads hold until the next sweep
+            noise = sampled if relative else noise  # absolute ridges hold until the next sweep
 
         # The sign: a non-negative prior is twice as dense at each positive amplitude.
         if model.signs == 2 and sweep >= burn_in // 2:
@@ -205,8 +205,10 @@ def _run(
             others = k - (freed >= 0)
             odds = support_priors[others + 1] - support_priors[others]
             odds += math.log(2) * nonnegative - math.log(others + 1)
-            load = per_load / model.grid[scale]
-            j = _draw_column(fit, k, freed, load, units, noise, odds, nonnegative, h, order, random)
+            ridge = per_ridge / model.grid[scale]
+            j = _draw_column(
+                fit, k, freed, ridge, units, noise, odds, nonnegative, h, order, random
+            )
             if freed >= 0:
                 if j == support[freed]:
                     continue
@@ -217,7 +219,7 @@ def _run(
             if j >= 0:
                 support[k] = j
                 scales[k] = scale
-                _add(G, fit, k, load / units[j])
+                _add(G, fit, k, ridge / units[j])
                 k += 1
 
         for i in range(k):
@@ -338,7 +340,7 @@ def _draw_scales(
 
 @_compiled
 def _draw_column(
-    fit: Regression, k: int, freed: int, load: float, units: Array, noise: float, odds: float,
+    fit: Regression, k: int, freed: int, ridge: float, units: Array, noise: float, odds: float,
     nonnegative: bool, h: float, order: Array, random: Generator,
 ) -> int:  # fmt: skip
     """The column to put beside the support without `freed`, or −1 for none. Changes no state."""
@@ -351,7 +353,7 @@ def _draw_column(
     amplitudes = np.empty(N, W.dtype)
     # Each loop over the columns is free of branches, so that it is vectorised.
     for j in range(N):
-        own = load / units[j]
+        own = ridge / units[j]
         d = max(left[j] + _square(W[row, j]) * inverse, 0.0) + own
         q = match[j] + W[row, j].conjugate() * (mean[row] * inverse)
         reciprocal = 1 / d
@@ -405,12 +407,12 @@ def _exp(x: float) -> float:
 
 
 @_compiled
-def _add(G: Array, fit: Regression, k: int, load: float) -> None:
+def _add(G: Array, fit: Regression, k: int, ridge: float) -> None:
     """Take in the column support[k]."""
     support, C, W, mean, left, match = fit
     j = support[k]
     N = len(left)
-    d = max(left[j], 0.0) + load
+    d = max(left[j], 0.0) + ridge
     new = W[k]
     for n in range(N):
         new[n] = G[j, n]

@@ -15,9 +15,9 @@ warnings.filterwarnings("ignore", "Orthogonal matching pursuit ended prematurely
 Settings = dict[str, Any]
 
 
-def candidates(peer: str, M: int, N: int, s: float, noise_var: float) -> list[Settings]:
+def candidates(baseline: str, M: int, N: int, s: float, noise_var: float) -> list[Settings]:
     """Settings around those that theory suggests, for s non-zeros."""
-    if peer == "omp":
+    if baseline == "omp":
         counts = {
             min(M, N, max(1, round(share * s))) for share in (0.5, 0.6, 0.7, 0.8, 0.9, 1, 1.2)
         }
@@ -30,11 +30,11 @@ def candidates(peer: str, M: int, N: int, s: float, noise_var: float) -> list[Se
     ]
 
 
-def solve(peer: str, A: np.ndarray, y: np.ndarray, settings: Settings) -> np.ndarray:
+def solve(baseline: str, A: np.ndarray, y: np.ndarray, settings: Settings) -> np.ndarray:
     """The estimates (S, N) for A (M, N) and y (S, M)."""
     norms = np.linalg.norm(A, axis=0)
     norms[norms == 0] = 1
-    return (_omp if peer == "omp" else _lasso)(A / norms, y, **settings) / norms
+    return (_omp if baseline == "omp" else _lasso)(A / norms, y, **settings) / norms
 
 
 def lasso_path(A: np.ndarray, y: np.ndarray) -> np.ndarray:

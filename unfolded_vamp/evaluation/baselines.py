@@ -16,23 +16,23 @@ from unfolded_vamp.evaluation.runner import Block, Method, Runner
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.source import ProblemSource
 
-YARDSTICKS = ("gibbs", "told_support", "omp", "lasso")
-PEERS = ("omp", "lasso")
+BASELINES = ("gibbs", "told_support", "omp", "lasso")
+_SKLEARN = ("omp", "lasso")
 
 
-def check_yardsticks(names: Sequence[str], source: ProblemSource) -> None:
-    """Raise if a yardstick cannot be had on this problem."""
+def check_baselines(names: Sequence[str], source: ProblemSource) -> None:
+    """Raise if a baseline cannot be had on this problem."""
     for name in names:
-        check_choice("A yardstick", name, YARDSTICKS)
+        check_choice("A baseline", name, BASELINES)
         if source.data.likelihood is not None:
-            raise InputError(f"The {name} yardstick presumes Gaussian noise: leave it out.")
-        if name in PEERS and source.dtype.is_complex:
-            raise InputError(f"scikit-learn has no complex {name}: leave that yardstick out.")
+            raise InputError(f"The {name} baseline presumes Gaussian noise: leave it out.")
+        if name in _SKLEARN and source.dtype.is_complex:
+            raise InputError(f"scikit-learn has no complex {name}: leave that baseline out.")
     slab = source.prior.slab
     can_sample = slab is not None and slab.rho < 1 and source.noise_var > 0
     if "gibbs" in names and not (can_sample and source.data.N <= MAX_INDIVIDUAL):
         raise InputError(
-            "The gibbs yardstick needs a sparse Bernoulli-Gaussian prior, some noise, and N up to "
+            "The gibbs baseline needs a sparse Bernoulli-Gaussian prior, some noise, and N up to "
             f"{MAX_INDIVIDUAL:,}: use told_support."
         )
 
@@ -52,7 +52,7 @@ def gibbs(source: ProblemSource) -> Method:
     return Method("gibbs", score)
 
 
-def told_support(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: float) -> Tensor:
+def oracle_estimate(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: float) -> Tensor:
     """The linear estimate on the support of x (K, S, N), for amplitudes of the given variance."""
     A = widened(A)
     y = widened(y)
@@ -65,19 +65,19 @@ def told_support(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: fl
     return estimate
 
 
-def told(source: ProblemSource) -> Method:
+def oracle(source: ProblemSource) -> Method:
     def score(block: Block) -> Tensor:
         A, y, x, noise_var = block.problems
         slab = source.prior.slab
         variance = slab.variance if slab else float(power(x[x != 0]).mean())
-        return block.nmse(told_support(A, y, x, noise_var, variance)[None])
+        return block.nmse(oracle_estimate(A, y, x, noise_var, variance)[None])
 
     return Method("told_support", score)
 
 
 def best_settings(runner: Runner, source: ProblemSource, name: str, count: int) -> dict[str, Any]:
-    """A peer's settings with the least error on `count` validation problems."""
-    from unfolded_vamp.evaluation.peers import candidates
+    """A baseline's settings with the least error on `count` validation problems."""
+    from unfolded_vamp.evaluation.sklearn_baselines import candidates
 
     x = source.draw("validation", 0, 1, 64).x
     s = float((x != 0).sum(-1).float().mean())
@@ -87,13 +87,15 @@ def best_settings(runner: Runner, source: ProblemSource, name: str, count: int) 
         size = float(power(source.draw("validation", 0, 1, 64).y).sum(-1).mean()) ** 0.5
         weights = size / source.data.M * np.geomspace(1e-4, 0.3, 8)
         tried = [{"alpha": float(a), "refit": refit} for refit in (False, True) for a in weights]
-    scores = runner.score(source, "validation", count, {name: peer(name, tried)}, f"tuning {name}")
+    scores = runner.score(
+        source, "validation", count, {name: baseline(name, tried)}, f"tuning {name}"
+    )
     return tried[int(np.nanargmin(scores[name].values.mean(1)))]
 
 
-def peer(name: str, settings: Sequence[dict[str, Any]]) -> Method:
+def baseline(name: str, settings: Sequence[dict[str, Any]]) -> Method:
     """The score of OMP or Lasso with each of `settings`."""
-    from unfolded_vamp.evaluation.peers import solve
+    from unfolded_vamp.evaluation.sklearn_baselines import solve
 
     def score(block: Block) -> Tensor:
         matrices, signals = (widened(part.cpu()).numpy() for part in block.problems[:2])

@@ -68,11 +68,13 @@ def one_bit(random: Random) -> Contest:
     A *= 8**0.5
     x = _unit(x)
     y = x @ A.T + noise * (0.05 / 0.03) > 0
-    peers = [
+    baselines = [
         LogisticRegression(C=C, l1_ratio=1, solver="liblinear", fit_intercept=False, random_state=0)
         for C in np.geomspace(0.05, 50, 7)
     ]
-    tried = np.array([[_unit(peer.fit(A, each).coef_[0]) for peer in peers] for each in y])
+    tried = np.array(
+        [[_unit(baseline.fit(A, each).coef_[0]) for baseline in baselines] for each in y]
+    )
     best = tried[np.arange(len(x)), np.einsum("skn,sn->sk", tried, x).argmax(1)]
     return Contest(x, recover(A, y, likelihood=Quantized([0.0])).x, best)
 
@@ -94,8 +96,8 @@ def joint_support(random: Random) -> Contest:
     A, x, _, noise = draw(random, M=30, s=14)
     x = random.normal(size=x.shape) * (x[0] != 0)
     y = x @ A.T + noise
-    peer = MultiTaskLassoCV(fit_intercept=False, alphas=20).fit(A, y.T)
-    return Contest(x, recover(A, y, joint=True).x, peer.coef_)
+    baseline = MultiTaskLassoCV(fit_intercept=False, alphas=20).fit(A, y.T)
+    return Contest(x, recover(A, y, joint=True).x, baseline.coef_)
 
 
 def _unit(x: np.ndarray) -> np.ndarray:
@@ -116,7 +118,9 @@ CONTESTS: dict[Callable[[Random], Contest], float] = {
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.instruments", description=__doc__)
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.measurement_models", description=__doc__
+    )
     parser.add_argument("--draws", type=int, default=10, help="matrices, with 16 signals each")
     parser.add_argument("--seed", type=int, default=100)
     given = parser.parse_args()

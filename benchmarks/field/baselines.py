@@ -1,4 +1,4 @@
-"""What a user of scikit-learn would run. Where a peer has a setting, the truth picks the best."""
+"""What a user of scikit-learn would run. The truth picks each method's best setting."""
 
 import warnings
 from collections.abc import Iterator
@@ -18,8 +18,8 @@ def errors(estimates: np.ndarray, x: np.ndarray) -> np.ndarray:
     return np.sum(abs(estimates - x) ** 2, -1) / np.sum(abs(x) ** 2, -1)
 
 
-def peer_errors(case: Case) -> dict[str, np.ndarray]:
-    """Each peer's errors on unit columns. Complex problems are split into their two parts."""
+def baseline_errors(case: Case) -> dict[str, np.ndarray]:
+    """Each baseline's errors on unit columns. Complex problems are split into their two parts."""
     A, y, x = case
     if np.iscomplexobj(A):
         A = np.block([[A.real, -A.imag], [A.imag, A.real]])

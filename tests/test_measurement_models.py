@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import integrate, stats
 
-from benchmarks.instruments import CONTESTS, draw
+from benchmarks.measurement_models import CONTESTS, draw
 from tests.helpers import QUICK, SHORT, command, decibels, refusal, rows
 from unfolded_vamp import (
     Belief,
@@ -97,7 +97,7 @@ def test_everything_at_once_on_a_complex_matrix_with_a_mean():
     assert result.noise_var == pytest.approx(9e-4)
 
 
-def test_outliers_among_alike_columns():
+def test_outliers_among_coherent_columns():
     K = np.exp(-((np.arange(60)[:, None] - np.arange(60)) ** 2) / 8)
     x = np.eye(60)[[10, 14, 40]].sum(0)
     wrong = np.isin(np.arange(60), [12, 30, 31])
@@ -192,8 +192,8 @@ def test_training_on_one_bit(tmp_path):
     command("train", f"resume={tmp_path}", "trainer.max_steps=13")
     B, x = A[:80, :40] / 80**0.5 * 10**0.5, np.eye(40)[:3].sum(0)
     assert decibels(recover(B, B @ x > 0, 1e-4, model=net).x, x) < -8
-    yardstick = ["evaluation.yardsticks=[lasso]", f"output_dir={tmp_path / 'other'}"]
-    assert "Gaussian noise" in refusal("evaluate", "data=one_bit", *yardstick)
+    baseline = ["evaluation.yardsticks=[lasso]", f"output_dir={tmp_path / 'other'}"]
+    assert "Gaussian noise" in refusal("evaluate", "data=one_bit", *baseline)
 
 
 def test_state_evolution_predicts_each_layer():

@@ -7,7 +7,7 @@ import torch
 from pandas import DataFrame
 from scipy import fft, ndimage
 
-from benchmarks.pictures import picture_of, problem
+from benchmarks.wavelets import image_of, problem
 from tests.helpers import command, decibels, refusal
 from unfolded_vamp import (
     DCT,
@@ -50,29 +50,29 @@ def test_a_basis_of_any_shape_is_orthonormal(basis):
 
 
 def test_the_bases_are_those_of_pywavelets_and_scipy():
-    picture = noise(32, 16)
-    theirs = pywt.coeffs_to_array(pywt.wavedec2(picture, "bior2.2", "periodization", 1))[0]
+    image = noise(32, 16)
+    theirs = pywt.coeffs_to_array(pywt.wavedec2(image, "bior2.2", "periodization", 1))[0]
     basis = Wavelet((32, 16), "bior2.2", 1)
-    np.testing.assert_allclose(basis.analyse(picture.ravel()), theirs.ravel(), atol=1e-12)
-    np.testing.assert_allclose(basis @ theirs.ravel(), picture.ravel(), atol=1e-12)
+    np.testing.assert_allclose(basis.analyse(image.ravel()), theirs.ravel(), atol=1e-12)
+    np.testing.assert_allclose(basis @ theirs.ravel(), image.ravel(), atol=1e-12)
     assert basis.bands.bincount().tolist() == [128] * 4
-    cosines = fft.dctn(picture, norm="ortho").ravel()
-    np.testing.assert_allclose(DCT((32, 16)).analyse(picture.ravel()), cosines, atol=1e-12)
+    cosines = fft.dctn(image, norm="ortho").ravel()
+    np.testing.assert_allclose(DCT((32, 16)).analyse(image.ravel()), cosines, atol=1e-12)
 
 
 def test_the_operators_measure_what_they_say():
-    picture, mask, kernel = noise(7, 10), noise(7, 10, seed=1) > 0, noise(3, 4, seed=2)
-    centered = fft.fftshift(fft.fft2(fft.ifftshift(picture), norm="ortho"))
+    image, mask, kernel = noise(7, 10), noise(7, 10, seed=1) > 0, noise(3, 4, seed=2)
+    centered = fft.fftshift(fft.fft2(fft.ifftshift(image), norm="ortho"))
     cases = [
-        (MaskedFourier(mask), fft.fft2(picture, norm="ortho")[mask]),
+        (MaskedFourier(mask), fft.fft2(image, norm="ortho")[mask]),
         (MaskedFourier(mask, centered=True), centered[mask]),
-        (MaskedPixels(mask), picture[mask]),
+        (MaskedPixels(mask), image[mask]),
     ]
     for mode in ("wrap", "constant"):
-        blurred = ndimage.convolve(picture, kernel, mode=mode)
+        blurred = ndimage.convolve(image, kernel, mode=mode)
         cases.append((Convolution((7, 10), kernel, mode), blurred.ravel()))
     for A, expected in cases:  # `@` runs the dot test too
-        np.testing.assert_allclose(A @ picture.ravel(), expected, atol=1e-12)
+        np.testing.assert_allclose(A @ image.ravel(), expected, atol=1e-12)
 
 
 def blocks_of(image, side):
@@ -132,11 +132,11 @@ def test_band_variances_are_the_means_of_the_individual_ones():
 
 
 @pytest.mark.parametrize(("scrambled", "lead"), [(True, 2.5), (False, 0)])
-def test_a_picture_is_better_than_fistas(scrambled, lead):
+def test_a_image_is_better_than_fistas(scrambled, lead):
     posed = problem("coffee", scrambled, side=64, seed=2)
     result = posed.ours()
     assert posed.psnr(result.x) > posed.best_fista() + lead
-    error = (result.x - posed.picture.ravel()) ** 2
+    error = (result.x - posed.image.ravel()) ** 2
     assert 0.5 < error.mean() / result.variance.mean() < 2
     assert np.corrcoef(error**0.5, result.variance**0.5)[0, 1] > 0.15
     assert result.method == "bands" and result.converged
@@ -144,26 +144,26 @@ def test_a_picture_is_better_than_fistas(scrambled, lead):
 
 def test_mri_of_an_odd_shape_with_phase():
     shape = (51, 75)
-    picture = (picture_of("camera", shape) * np.exp(1j * np.arange(75) / 20)).ravel()
+    image = (image_of("camera", shape) * np.exp(1j * np.arange(75) / 20)).ravel()
     radius = np.hypot(fft.fftfreq(51)[:, None], fft.fftfreq(75))
     A = MaskedFourier(np.random.default_rng(0).random(shape) < 0.03 / (radius**2 + 0.005))
-    y = A @ picture
+    y = A @ image
     result = recover(A, y, basis=Wavelet(shape, "sym4"))
-    assert decibels(result.x, picture) < decibels(A.adjoint(y), picture) - 3
+    assert decibels(result.x, image) < decibels(A.adjoint(y), image) - 3
 
 
 @pytest.mark.parametrize("kind", ["pixels", "blur"])
 @pytest.mark.parametrize("basis", [Wavelet((48, 48)), DCT((48, 48))], ids=repr)
 def test_missing_pixels_and_blur(kind, basis):
-    picture = picture_of("coffee", (48, 48)).ravel()
+    image = image_of("coffee", (48, 48)).ravel()
     if kind == "pixels":
         A = MaskedPixels(noise(48, 48) > 0)
-        plain = np.where(A.mask.flatten(), picture, picture.mean())
+        plain = np.where(A.mask.flatten(), image, image.mean())
     else:
         A = Convolution((48, 48), np.ones((3, 3)) / 9)
-        plain = A @ picture
-    result = recover(A, A @ picture + 0.003 * noise(A.shape[0]), basis=basis, nonnegative=True)
-    assert decibels(result.x, picture) < decibels(plain, picture) - 4 and result.x.min() >= 0
+        plain = A @ image
+    result = recover(A, A @ image + 0.003 * noise(A.shape[0]), basis=basis, nonnegative=True)
+    assert decibels(result.x, image) < decibels(plain, image) - 4 and result.x.min() >= 0
 
 
 def test_a_batch_of_signals_in_time():
@@ -208,15 +208,15 @@ def test_mistakes_are_named(mistake, message):
         mistake()
 
 
-def test_a_picture_on_the_command_line(tmp_path, monkeypatch):
+def test_a_image_on_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    picture, mask = picture_of("moon", (24, 32)), noise(24, 32) > -0.5
-    np.savez("a.npz", A=MaskedPixels(mask).to_dense(), y=picture[mask], x=picture)
+    image, mask = image_of("moon", (24, 32)), noise(24, 32) > -0.5
+    np.savez("a.npz", A=MaskedPixels(mask).to_dense(), y=image[mask], x=image)
     np.save("mask.npy", mask)
     flags = ["--basis", "db2", "--levels", "2"]
     command("recover", "a.npz", *flags, "--shape", "24", "32", "-o", "x.npy", "--plot", "x.png")
     command("recover", "mask.npy", "a.npz:y", *flags, "--operator", "pixels", "-o", "x.npz")
-    assert decibels(np.load("x.npy"), picture.ravel()) < -25 and (tmp_path / "x.png").exists()
+    assert decibels(np.load("x.npy"), image.ravel()) < -25 and (tmp_path / "x.png").exists()
     np.testing.assert_allclose(np.load("x.npz")["x"], np.load("x.npy"))
     assert "64 pixels" in refusal("recover", "a.npz", *flags, "--shape", "8x8")
     assert "needs --shape" in refusal("recover", "a.npz", *flags)
@@ -224,7 +224,7 @@ def test_a_picture_on_the_command_line(tmp_path, monkeypatch):
 
 def test_blocks_on_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    image, Phi = picture_of("moon", (16, 24)), noise(32, 64)
+    image, Phi = image_of("moon", (16, 24)), noise(32, 64)
     y = blocks_of(image, 8) @ Phi.T
     expected = recover(BlockMatrix(Phi, (16, 24)), y.ravel(), basis=Wavelet((16, 24), "db2")).x
     assert decibels(expected, image.ravel()) < -25
