@@ -49,8 +49,11 @@ class SymbolEstimators(Estimators):
         decided = levels[squared_distances.argmin(-1)]
         residual = self.y - self.A.forward(decided if self.scale is None else decided * self.scale)
         M = self.y.shape[-1]
-        last, first = (self.prior.llr(self.about_x(each)) for each in (step.to_prior, self.first))
-        llr = self.prior.calibration(last, first, energy(residual) / self.noise_var / M, M)
+        beliefs = [self.about_x(each) for each in (step.to_prior, self.first)]
+        spacing = (levels.max() - levels.min()) / (len(levels) - 1)
+        snrs = torch.stack([each.precision.expand(mean.shape) for each in beliefs]) * spacing**2
+        misfit = energy(residual) / self.noise_var / M
+        llr = self.prior.calibration(*map(self.prior.llr, beliefs), snrs, misfit, M)
 
         # The squared error that the calibrated bits expect, if they are independent.
         labels = self.prior.labels(levels).to(llr).T

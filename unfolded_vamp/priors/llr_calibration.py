@@ -7,14 +7,14 @@ from torch import Tensor, nn
 
 from unfolded_vamp.linalg.probes import gaussian
 
-_FEATURES = 6
+_FEATURES = 8
 _WIDTH = 16
 
 
 class LlrCalibration(nn.Module):
     """A perceptron, which starts as the factor 1.
 
-    Message passing settles on one vector of symbols. Where that is the wrong one, its ratios are
+    Message passing converges to one vector of symbols. Where that is the wrong one, its ratios are
     as large as ever, and understate the bit errors up to fortyfold. Such a vector shows in the
     residual, and its wrong bits in the first, linear estimate.
     """
@@ -25,12 +25,13 @@ class LlrCalibration(nn.Module):
         self.hidden = nn.Parameter(start / _FEATURES**0.5)  # its last row is the bias
         self.output = nn.Parameter(torch.zeros(_WIDTH + 1))
 
-    def forward(self, last: Tensor, first: Tensor, misfit: Tensor, M: int) -> Tensor:
+    def forward(self, last: Tensor, first: Tensor, snrs: Tensor, misfit: Tensor, M: int) -> Tensor:
         """The calibrated ratios, in the shape of `last`.
 
         Args:
             last: the last layer's ratios (K, S, N, bits).
             first: the first layer's.
+            snrs: of each entry in those two layers, for the distance between levels (2, K, S, N).
             misfit: the mean squared residual of the hard decisions, over σn², as (K, S, 1).
             M: the number of real measurements.
         """
@@ -39,6 +40,7 @@ class LlrCalibration(nn.Module):
         features = torch.broadcast_tensors(
             last.abs().log1p() / 2 - 1,
             (first * last.sign()).asinh() / 2,
+            *(snrs[..., None].log1p() - 3),
             (deviations / 2).asinh(),
             _log_errors(last) / 3,
             _log_errors(first) / 3,

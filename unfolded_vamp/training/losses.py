@@ -20,7 +20,8 @@ Loss = Callable[[Estimate, dict[str, Any]], Tensor]
 SPLITTING = "splitting"
 # Of the rows. More would train the network for a harder problem, and fewer give a noisier loss.
 _HELD_OUT = 0.1
-_SYMBOL_FLOOR = 0.03  # or batches that happen to have no error would teach overconfidence
+_SUREST = 9.0  # the ratio of a bit that is wrong about once in 10,000 times
+_SYMBOL_FLOOR = 0.05  # or batches that happen to have no error would teach overconfidence
 _IMAGE_FLOOR = 2e-4  # of the power: about 43 dB of PSNR. It keeps flat crops from ruling a step
 
 
@@ -65,12 +66,18 @@ def variance_error(estimate: Estimate, x: Tensor) -> Tensor:
 
 
 def symbol_error(means: Tensor, estimate: Estimate, x: Tensor, prior: Any) -> Tensor:
-    """For each layer's means, ln(their MSE + the cross-entropy of the last layer's bits)."""
+    """For each layer's means, ln(their MSE + two scores of the last layer's bits).
+
+    The cross-entropy and the exponential loss are both least for calibrated ratios. The second
+    minds the rare errors among confident bits, which the first hardly sees.
+    """
     assert estimate.llr is not None
     symbols = prior if estimate.mean.is_complex() else prior.at_layer(0)
-    bits = symbols.labels(x.to(estimate.mean.dtype)).to(estimate.llr)
-    entropy = F.binary_cross_entropy_with_logits(estimate.llr, bits)
-    return (power(means - x).flatten(1).mean(1) + entropy + _SYMBOL_FLOOR).log()
+    against = torch.where(symbols.labels(x.to(estimate.mean.dtype)), -estimate.llr, estimate.llr)
+    # Past the limit it goes on as a line, so that one bit cannot rule a step.
+    exponential = (against.clamp_max(_SUREST) / 2).exp() * (1 + (against - _SUREST).relu() / 2)
+    scores = F.softplus(against).mean() + exponential.mean() / 2
+    return (power(means - x).flatten(1).mean(1) + scores + _SYMBOL_FLOOR).log()
 
 
 class Split:
