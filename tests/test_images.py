@@ -160,7 +160,7 @@ def test_operators_unlike_the_training_are_warned_of(net, x, kind):
 
 def test_layers_that_run_away_are_warned_of_although_the_estimate_fits_y(x):
     net = load_pretrained("images")
-    net.prior.tail.gains.data[-1] += 50
+    net.prior.tail.gains.data[-1] += 100
     A = orthonormal(0.25)
     with pytest.warns(RecoveryWarning, match="ran away"):
         result = recover(A, A @ x, 0.0, model=net)

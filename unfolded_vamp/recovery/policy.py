@@ -105,8 +105,8 @@ def _is_surely_zero(problem: Problem) -> Tensor:
     """y = 0 shows no noise and no scale, so x = 0 unless both are given."""
     prior = problem.settings.prior
     open_scale = prior is None or (problem.noise_var is None and prior.components is not None)
-    open_scale |= problem.settings.has_denoiser
-    return (problem.energies == 0) & (open_scale and problem.settings.model is None)
+    open_scale = (open_scale and problem.settings.model is None) or problem.settings.has_denoiser
+    return (problem.energies == 0) & open_scale
 
 
 def _parts(problem: Problem, wanted: Tensor, solver: Solver) -> Iterable[tuple[Tensor, Problem]]:

@@ -121,7 +121,7 @@ def recover(
             settings.basis = basis
         solution = solve(batch, measured, settings)
         for message in messages(solution):
-            warnings.warn(message, RecoveryWarning, stacklevel=2)
+            warnings.warn(message, RecoveryWarning, stacklevel=3)
 
         if prior is None or prior.needs_fitting:
             # One solver's prior describes the batch if that solver answered for most of it.
@@ -214,7 +214,7 @@ def _check_row_labels(A: Any, y: Any) -> None:
             "A and y have other row labels, or another order of them, and are matched by position. "
             "To match them by label, pass y.loc[A.index].",
             RecoveryWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -44,8 +44,8 @@ _CAUSES = {
     Flag.OTHER_MATRIX: "A is another matrix than the model was trained on. Train on this one, or "
     "leave the model out.",
     Flag.OTHER_OPERATOR: "The model was trained on random block matrices and on Fourier masks that "
-    "favour low frequencies, and A acts like neither. Compare with basis=Wavelet(shape), or train "
-    "on this operator.",
+    "favour low frequencies, at 5% to 50%, and A acts like neither. Compare with "
+    "basis=Wavelet(shape), or train on this operator.",
     Flag.DIVERGED: "The model's layers ran away from y: the image or A is unlike its training. "
     "Check the shape, or use basis=Wavelet(shape) in place of the model.",
 }

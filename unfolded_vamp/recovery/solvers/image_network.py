@@ -20,9 +20,11 @@ from unfolded_vamp.recovery.solvers.base import Solver
 _FIRST_NOISE = 1e-4  # of the power of y: 40 dB, which keeps an ill-conditioned A from blowing up
 _MISJUDGED = 0.3  # of the residual. A noise that is off by less hardly changes the layers
 _SPARE_ROWS = 100  # beyond the rank of A, which give the noise to 15%
-_WINDOW = 24  # pixels on a side, whose residual has some 30 to 300 degrees of freedom
-_FLATTEST = 0.15  # of the windows, where a photograph has so little detail that the noise shows
-_REBOUND = 2.0  # times the least residual of any layer: the last one has then run away
+_WINDOW = 12  # pixels on a side: small enough to lie between edges
+_FLATTEST = 0.02  # of the windows, where a photograph has so little detail that the noise shows
+_NOT_GRAIN = 0.4  # of their residual. On validation images at 20 dB, the rest was their own grain
+_RATIOS = (0.04, 0.6)  # of measurements to pixels: a little beyond those of the training
+_OVERSHOOT = 10.0  # times the noise. Trained layers over-relax, and leave up to about six times it
 _RUNAWAY = 10.0  # times the power of x that y shows
 _UNEVEN = 2.5  # the factor by which smooth and rough images may be measured better or worse
 
@@ -42,9 +44,8 @@ class ImageNetwork(Solver):
         if problem.noise_var is None:
             estimated = _estimated_noise(images)
             noise_var = estimated * images.size**2
-            if (
-                problem.M * (estimated - images.noise_var).abs() > _MISJUDGED * residuals[-1]
-            ).any():
+            change = problem.M * (estimated - images.noise_var).abs()
+            if (change > _MISJUDGED * residuals[-1]).any():
                 images, last, residuals = _run(model, problem, noise_var)
             else:
                 images.assume_noise(estimated)
@@ -56,9 +57,10 @@ class ImageNetwork(Solver):
         )
         solution.flag(images.linear.stalled, Flag.NO_FIXED_POINT)
         if model.trained_shape is None:  # or it was trained on the user's own operator
-            # The last step makes any estimate fit y, so it is the denoiser's residual that tells.
-            bound = _REBOUND * residuals.amin(0) + 1e-6 * images.gain
-            solution.flag(~(residuals[-1] <= bound).flatten(), Flag.DIVERGED)
+            # The last step makes any estimate fit y, so it is the denoiser's residuals that tell.
+            noise = problem.M * images.noise_var + 1e-6 * images.gain
+            ran_away = ~(residuals.amax(0) <= residuals[0] + _OVERSHOOT * noise)
+            solution.flag(ran_away.flatten(), Flag.DIVERGED)
             solution.flag(not _is_familiar(images), Flag.OTHER_OPERATOR)
         yield solution
 
@@ -78,7 +80,7 @@ def _run(
 
 
 def _estimated_noise(images: ImageEstimators) -> Tensor:
-    """From what no real image could explain, or else from the residual in flat regions."""
+    """From what no real image explains, or else from flat regions."""
     A = images.A
     M, N = A.shape[-2:]
     residual = images.y - A.forward(images.extrinsic.mean)
@@ -89,9 +91,10 @@ def _estimated_noise(images: ImageEstimators) -> Tensor:
     noise = gaussian(1, M, residual.dtype, residual.device)
     both = _least_squares(images, torch.cat([residual, noise], 1))
     window = [min(_WINDOW, side) for side in images.sides]
-    local = F.avg_pool2d(power(both).view(both.shape[1], -1, *images.sides), window).flatten(1)
+    squares = power(both).view(both.shape[1], -1, *images.sides)
+    local = F.avg_pool2d(squares, window, [max(1, side // 2) for side in window]).flatten(1)
     levels = local.quantile(_FLATTEST, 1).view(1, -1, 1)
-    return levels[:, :-1] / levels[:, -1:].clamp_min(torch.finfo(levels.dtype).tiny)
+    return _NOT_GRAIN * levels[:, :-1] / levels[:, -1:].clamp_min(torch.finfo(levels.dtype).tiny)
 
 
 def _least_squares(images: ImageEstimators, y: Tensor) -> Tensor:
@@ -103,6 +106,8 @@ def _least_squares(images: ImageEstimators, y: Tensor) -> Tensor:
 def _is_familiar(images: ImageEstimators) -> bool:
     """Whether A is a Fourier mask that favours low frequencies, or acts like a random matrix."""
     A = images.A
+    if not _RATIOS[0] < images.ratio < _RATIOS[1]:
+        return False
     if isinstance(A, Circulant):
         assert images.density is not None
         # In the real form, a frequency whose mirror image is not measured counts half.
