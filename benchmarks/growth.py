@@ -12,15 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy.linalg import toeplitz
+from skimage import data
 from threadpoolctl import threadpool_limits
 
 from benchmarks import wavelets
 from unfolded_vamp import (
     BernoulliGaussian,
+    BlockMatrix,
     Outliers,
     SubsampledDCT,
     UnfoldedVAMP,
     Wavelet,
+    load_pretrained,
     recover,
 )
 from unfolded_vamp.evaluation.rows import Row, as_text
@@ -72,6 +75,13 @@ def _image(S: int, N: int) -> Job:
     return partial(recover, posed.A, np.tile(posed.y, (S, 1)), basis=Wavelet(posed.image.shape))
 
 
+def _blocks(S: int, N: int) -> Job:
+    side = round(N**0.5)
+    A = BlockMatrix(np.random.default_rng(0).normal(size=(64, 256)), (side, side))
+    image = np.tile(data.camera(), (4, 4))[:side, :side].ravel()
+    return partial(recover, A, np.tile(A @ image, (S, 1)), model=load_pretrained("images"))
+
+
 class Case(NamedTuple):
     job: Callable[[int, int], Job]
     signals: int
@@ -89,6 +99,7 @@ CASES = {
     "generalized": Case(partial(_gaussian, likelihood=Outliers()), 16, 250),
     "joint": Case(_joint, 16, 250),
     "bands, an image": Case(_image, 1, 128**2, 16),
+    "model, an image": Case(_blocks, 1, 512**2, 16),
 }
 
 

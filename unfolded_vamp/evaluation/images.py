@@ -60,7 +60,9 @@ def image_report(
     for index, (file, read) in enumerate(
         tqdm(images.items(), "images", disable=not runner.progress)
     ):
-        image = torch.from_numpy(grey_levels(read())).to(runner.device)
+        image = _middle(torch.from_numpy(grey_levels(read())), settings.image_side).to(
+            runner.device
+        )
         if min(image.shape) < _SSIM_WINDOW:
             raise InputError(f"The image {file} is under {_SSIM_WINDOW} pixels wide: leave it out.")
         generator = stream_generator(task.seed, settings.stream, index)
@@ -151,6 +153,11 @@ def summarised(scores: list[Row]) -> list[Row]:
         row |= {key: float(column(panel, name, key).mean()) for key in ("ssim", "seconds")}
         rows.append(row | {"warned": int(column(panel, name, "warned").sum())})
     return rows
+
+
+def _middle(image: Tensor, side: int | None) -> Tensor:
+    top, left = (max(0, length - (side or length)) // 2 for length in image.shape)
+    return image[top:, left:][:side, :side]
 
 
 def _operator(kind: str, image: Tensor, ratio: float, generator: torch.Generator) -> Operator:

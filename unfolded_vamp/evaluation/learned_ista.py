@@ -29,7 +29,7 @@ from unfolded_vamp.training import ProblemDataModule, VAMPModule
 
 _BATCH = 64
 # The best of three rates each, on validation problems at 40 dB.
-_RATES = {"FISTA": 0.1, "AMP": 0.03, "LISTA": 3e-4, "ALISTA": 0.1, "learned VAMP": 0.03}
+_RATES = {"FISTA": 0.1, "AMP": 0.03, "LISTA": 1e-4, "ALISTA": 0.05, "learned VAMP": 0.03}
 _COLUMNS = {
     "case": ("panel", ""),
     "method": ("name", ""),

@@ -85,17 +85,13 @@ def mimo_report(
     iterations = len(network.layers)
     for snr_db in tqdm(task.data.test_snr_db, "SNRs", disable=not runner.progress):
         count = partial(count_errors, task, snr_db, runner.device)
-        eps = {
-            d: baseline(task, partial(expectation_propagation, damping=d, iterations=iterations))
-            for d in DAMPINGS
-        }
-        tuning = count("validation", eps, 2, settings.tuning_problems * 4)
-        damping = min(DAMPINGS, key=lambda d: sum(tuning[d].symbols))
-        detectors = {
-            "LMMSE": baseline(task, lmmse),
-            "EP": eps[damping],
-            "learned": learned(network),
-        }
+        damping = tuned_damping(
+            task, snr_db, runner.device, iterations, 4 * settings.tuning_problems
+        )
+        ep = baseline(
+            task, partial(expectation_propagation, damping=damping, iterations=iterations)
+        )
+        detectors = {"LMMSE": baseline(task, lmmse), "EP": ep, "learned": learned(network)}
         least = min(settings.problems, settings.tuning_problems)
         tallies = count(settings.stream, detectors, least, settings.problems)
         most = math.ceil(_K_BEST_SHARE * settings.problems)
@@ -112,6 +108,16 @@ def mimo_report(
         f"{data.test_errors} errors has only its upper bound: raise problems to count more."
     )
     return Report(rows, text, {"error_rates": figures.error_rates(rows)})
+
+
+def tuned_damping(
+    task: MimoTask, snr_db: float, device: torch.device, iterations: int, most: int
+) -> float:
+    """The one with which EP makes the fewest errors on up to `most` validation vectors."""
+    ep = partial(expectation_propagation, iterations=iterations)
+    detectors = {each: baseline(task, partial(ep, damping=each)) for each in DAMPINGS}
+    tallies = count_errors(task, snr_db, device, "validation", detectors, 2, most)
+    return min(DAMPINGS, key=lambda each: sum(tallies[each].symbols))
 
 
 @torch.inference_mode()

@@ -39,6 +39,7 @@ class EvaluationSettings:
     tuning_problems: int = 1000
     stream: str = "test"
     recover_problems: int = 200
+    image_side: int | None = None
 
     def __post_init__(self) -> None:
         check_count("problems", self.problems, 2, MAX_PROBLEMS)
@@ -46,6 +47,8 @@ class EvaluationSettings:
             check_count("evaluation.individual_problems", self.individual_problems, 0, MAX_PROBLEMS)
         for name in ("individual_budget", "gibbs_problems", "tuning_problems", "recover_problems"):
             check_count(f"evaluation.{name}", getattr(self, name), 2, MAX_PROBLEMS)
+        if self.image_side is not None:
+            check_count("evaluation.image_side", self.image_side, at_least=16)
         check_choice("evaluation.stream", self.stream, ("test", "validation"))
         if isinstance(self.yardsticks, str):
             object.__setattr__(self, "yardsticks", [self.yardsticks])
