@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from unfolded_vamp.likelihoods.base import Likelihood
     from unfolded_vamp.likelihoods.outliers import Outliers
     from unfolded_vamp.likelihoods.quantized import Quantized
+    from unfolded_vamp.network.estimate import Estimate
     from unfolded_vamp.network.layer import VAMPLayer
-    from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
+    from unfolded_vamp.network.stack import UnfoldedVAMP
     from unfolded_vamp.network.state_evolution import state_evolution
     from unfolded_vamp.operators.base import Operator
     from unfolded_vamp.operators.bases import DCT, Wavelet
@@ -90,8 +91,9 @@ _HOMES = {
     "likelihoods.base": ("Likelihood",),
     "likelihoods.outliers": ("Outliers",),
     "likelihoods.quantized": ("Quantized",),
+    "network.estimate": ("Estimate",),
     "network.layer": ("VAMPLayer",),
-    "network.stack": ("Estimate", "UnfoldedVAMP"),
+    "network.stack": ("UnfoldedVAMP",),
     "network.state_evolution": ("state_evolution",),
     "operators.base": ("Operator",),
     "operators.bases": ("DCT", "Wavelet"),

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,7 @@ from unfolded_vamp.network import switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.compiled import Plan, layer_table
+from unfolded_vamp.network.estimate import Estimate, SymbolEstimate
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
 from unfolded_vamp.network.kernel_types import Array
 from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
@@ -36,37 +37,6 @@ _PAPERS_PAIR = (0.53, 0.64)  # its best d and e for average variances and cNLE
 _FOR_QAM = (0.1, 1.0, "oNLE", "matched")
 _KERNEL = "unfolded_vamp.network.kernel:layers"
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
-
-
-class Estimate(NamedTuple):
-    """The posterior of every entry of x, in the batch shape of y.
-
-    Attributes:
-        mean: the estimate of x.
-        variance: its expected squared error, per entry also with average variances.
-        support_probability: the probability that an entry is not zero.
-        layer_means: with `all_layers=True`, the mean after each layer, along a new first axis.
-    """
-
-    mean: Tensor
-    variance: Tensor
-    support_probability: Tensor
-    layer_means: Tensor | None = None
-
-    @property
-    def llr(self) -> Tensor | None:
-        """With `Discrete.qam`, ln P(1) / P(0) for each bit of each entry, along a new last axis."""
-        return getattr(self, "_llr", None)
-
-
-class SymbolEstimate(Estimate):
-    """It holds its `llr` beside the tuple, which programs unpack into four names."""
-
-    @classmethod
-    def of(cls, parts: tuple[Any, ...], llr: Tensor) -> "SymbolEstimate":
-        estimate = cls(*parts)
-        vars(estimate)["_llr"] = llr
-        return estimate
 
 
 class UnfoldedVAMP(nn.Module):

@@ -12,7 +12,9 @@ from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
+from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.training.optimizer import has_many_weights
 
@@ -37,6 +39,17 @@ def check_loss(loss: Any, network: UnfoldedVAMP) -> None:
         )
 
 
+def supervised_error(
+    prior: Prior, means: Tensor, estimate: Estimate, x: Tensor, real: bool
+) -> Tensor:
+    """The default loss of each layer in `means`, as it suits the prior's kind of signal."""
+    if prior.bits:
+        return _symbol_error(means, estimate, x, prior)
+    if prior.is_image_network:
+        return _image_error(*scorable(means, x)) + _variance_error(estimate, x)
+    return log_error(*scorable(means, x), real)
+
+
 def log_error(estimates: Tensor, x: Tensor, real: bool) -> Tensor:
     """The logarithm of the mean NMSE, for estimates (..., S, N) of the signals (S, N).
 
@@ -52,20 +65,20 @@ def log_error(estimates: Tensor, x: Tensor, real: bool) -> Tensor:
     return (relative + (total + tiny).log()) / 2
 
 
-def image_error(estimates: Tensor, x: Tensor) -> Tensor:
+def _image_error(estimates: Tensor, x: Tensor) -> Tensor:
     """The logarithm of the MSE, and so the PSNR, for estimates (..., S, N) of the images (S, N)."""
     floor = _IMAGE_FLOOR * power(x).mean()
     return (power(estimates - x).mean((-2, -1)) + floor).log()
 
 
-def variance_error(estimate: Estimate, x: Tensor) -> Tensor:
+def _variance_error(estimate: Estimate, x: Tensor) -> Tensor:
     """The Gaussian's negative log-likelihood, with a gradient to the variance alone."""
     floor = _IMAGE_FLOOR / 100 * power(x).mean()
     variance = estimate.variance + floor
     return (variance.log() + (power(estimate.mean.detach() - x) + floor) / variance).mean()
 
 
-def symbol_error(means: Tensor, estimate: Estimate, x: Tensor, prior: Any) -> Tensor:
+def _symbol_error(means: Tensor, estimate: Estimate, x: Tensor, prior: Any) -> Tensor:
     """For each layer's means, ln(their MSE + two scores of the last layer's bits).
 
     The cross-entropy and the exponential loss are both least for calibrated ratios. The second

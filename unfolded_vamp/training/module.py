@@ -17,7 +17,8 @@ from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
-from unfolded_vamp.network.stack import Estimate, UnfoldedVAMP
+from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems.random import step_generator
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import Problems, ProblemSource
@@ -32,13 +33,10 @@ from unfolded_vamp.training.losses import (
     Loss,
     Split,
     check_loss,
-    image_error,
-    log_error,
     nonzero,
     own_loss,
     scorable,
-    symbol_error,
-    variance_error,
+    supervised_error,
     warn_if_unidentifiable,
 )
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
@@ -443,16 +441,10 @@ class VAMPModule(LightningModule):
         if split is not None:
             with full_precision(means.device.type):
                 errors = split.log_error(means)
-        elif self.network.prior.bits:
-            assert posed.x is not None
-            errors = symbol_error(means, estimate, posed.x, self.network.prior)
-        elif self.network.prior.is_image_network:
-            assert posed.x is not None
-            errors = image_error(*scorable(means, posed.x)) + variance_error(estimate, posed.x)
         else:
             assert posed.x is not None
             real = self.source is None or bool(self.source.pools)
-            errors = log_error(*scorable(means, posed.x), real)
+            errors = supervised_error(self.network.prior, means, estimate, posed.x, real)
         return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
 
     def _log_loss(self, stage: str, posed: Posed, generator: torch.Generator) -> None:
