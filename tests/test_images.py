@@ -7,6 +7,7 @@ import warnings
 import numpy as np
 import pytest
 import torch
+import yaml
 from lightning import Trainer
 from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -245,10 +246,14 @@ def test_training_on_a_folder_learns_resumes_and_evaluates(folder, tmp_path, mon
 
 def test_evaluate_scores_a_folder_beside_the_baselines(folder, tmp_path):
     options = [f"data.folder={folder}", "data.test_ratios=[0.3]", "data.test_operators=[blocks]"]
-    command("evaluate", "ckpt=images", *options, "problems=2", f"output_dir={tmp_path}")
+    command(
+        "evaluate", "data=images", "model=images", *options, "problems=2", f"output_dir={tmp_path}"
+    )
     rows = {row["name"]: row for row in json.loads((tmp_path / "results.json").read_text())["rows"]}
     for score in ("psnr", "ssim"):
         assert rows["learned"][score] > rows["back-projection"][score] < rows["wavelets"][score]
+    config = yaml.safe_load((tmp_path / "config.yaml").read_text())
+    assert config["model"]["d"] == pytest.approx(load_pretrained("images").d.tolist())
     assert rows["learned"]["images"] == 2 and (tmp_path / "figures" / "002_b.png").exists()
 
 

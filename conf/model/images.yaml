@@ -4,8 +4,6 @@ defaults:
 
 layers: 10
 damping: oNLE
-d: 0.7
-e: 1.0
 clipping: matched
 frozen: e  # the denoiser's gains do its work
 prior:

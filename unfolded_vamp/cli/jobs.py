@@ -106,6 +106,8 @@ def train(composed: DictConfig) -> float | None:
             pair = replace(evaluation, runner=run.runner).fixed_pair(network)
             network = _started_from(pair, network, config)
             baseline = with_pair(network, pair)
+        else:
+            network = _started_from(evaluation.task.start, network, config)
         module = VAMPModule(network, A, loss=loss, **asdict(settings))
         if baseline is not None:
             module.add_baseline("baseline", baseline)

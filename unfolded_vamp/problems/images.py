@@ -72,6 +72,7 @@ class ImageTask(Task):
 
     name = "images"
     metric = "psnr"
+    start = (0.7, 1.0)
     batch_size = 2
     held_out = 128
 

@@ -59,6 +59,7 @@ class MimoTask(Task):
 
     name = "mimo"
     metric = "symbol_error_rate"
+    start = (0.15, 0.6)  # training ends with e below 1, where the denoiser is slower to decide
     batch_size = 128
     held_out = 4096
 

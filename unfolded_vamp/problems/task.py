@@ -17,12 +17,14 @@ class Task(ABC):
     Attributes:
         name: of the task, of its `data` and `model` groups, and of its shipped weights.
         metric: what `score` gives, as TensorBoard names it.
+        start: the d and e that "auto" stands for.
         batch_size: the default of `training.signals`.
         held_out: the default of `training.validation_problems`.
     """
 
     name: str
     metric: str
+    start: tuple[float, float]
     batch_size: int
     held_out: int
 
