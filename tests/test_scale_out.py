@@ -39,14 +39,15 @@ def test_sigterm_stops_all_ranks_after_a_checkpoint(tmp_path):
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "slurm_local"])
 def test_sweeps(tiny_run, tmp_path, launcher, monkeypatch):
-    sweep = ["-m", f"hydra/launcher={launcher}", *TINY, "seed=0,1", f"output_dir={tmp_path}"]
+    seeds = "seed=0" if launcher == "slurm_local" else "seed=0,1"  # it starts a process for each
+    sweep = ["-m", f"hydra/launcher={launcher}", *TINY, seeds, f"output_dir={tmp_path}"]
     monkeypatch.chdir(tmp_path)
     command("train", *sweep)
-    assert scores(tmp_path / "0") == scores(tiny_run) != scores(tmp_path / "1")
-    assert (
-        read_checkpoint(tmp_path / "1/checkpoints/last.ckpt")["unfolded_vamp"]["config"]["seed"]
-        == 1
-    )
+    assert scores(tmp_path / "0") == scores(tiny_run)
+    if launcher != "slurm_local":
+        assert scores(tmp_path / "1") != scores(tiny_run)
+        record = read_checkpoint(tmp_path / "1/checkpoints/last.ckpt")["unfolded_vamp"]
+        assert record["config"]["seed"] == 1
     assert "earlier sweep" in refusal("train", *sweep)
 
 

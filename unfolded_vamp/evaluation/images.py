@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 import torch
 from matplotlib.figure import Figure
-from skimage.metrics import structural_similarity
+from skimage import metrics
 from torch import Tensor
 from torch.nn import functional as F
 from tqdm import tqdm
@@ -123,7 +123,7 @@ def recovered(
         seconds = time.perf_counter() - start
         estimate = x.view(padded.shape)[:rows, :columns].clamp(0, 1).to(image)
         pair = [each.numpy(force=True) for each in (estimate, image)]
-        ssim = structural_similarity(
+        ssim = metrics.structural_similarity(
             *pair, data_range=1, gaussian_weights=True, use_sample_covariance=False
         )
         score = float(psnr(estimate.flatten(), image.flatten()))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.stats import beta
+from scipy.special import betaincinv
 from torch import Tensor
 from tqdm import tqdm
 
@@ -172,8 +172,8 @@ def rate_with_interval(errors: np.ndarray, size: int) -> tuple[float, float, flo
     spread = float((errors / size).var())
     trials = len(errors) * (min(size, rate * (1 - rate) / spread) if spread else 1)
     wrong, right = rate * trials, (1 - rate) * trials
-    low = beta.ppf(0.025, wrong, right + 1) if wrong else 0.0
-    high = beta.ppf(0.975, wrong + 1, right) if right else 1.0
+    low = betaincinv(wrong, right + 1, 0.025) if wrong else 0.0
+    high = betaincinv(wrong + 1, right, 0.975) if right else 1.0
     return rate, float(low), float(high)
 
 
