@@ -1,10 +1,19 @@
 """The decompositions of a prepared matrix, made before a graph is traced."""
 
 from typing import Any
+from weakref import WeakValueDictionary
 
 import torch
 
 from unfolded_vamp.core.tracing import run_untraced
+from unfolded_vamp.operators.prepared import Prepared
+
+NETWORKS: "WeakValueDictionary[int, Any]" = WeakValueDictionary()  # each one under its id
+
+
+def pin_by_keys(network: int, A: str, dtype: torch.dtype, device: torch.device) -> None:
+    """For older releases of `torch.compile`, which hand only plain values to untraced code."""
+    pin(NETWORKS[network], Prepared(key=A), dtype, device)
 
 
 def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:

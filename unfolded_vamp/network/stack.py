@@ -25,6 +25,7 @@ from unfolded_vamp.network.estimate import Estimate, SymbolEstimate
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
 from unfolded_vamp.network.kernel_types import Array
 from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
+from unfolded_vamp.network.pinning import NETWORKS
 from unfolded_vamp.network.posing import Posed, posed
 from unfolded_vamp.network.traced import run_traced
 from unfolded_vamp.operators.base import Operator
@@ -108,10 +109,12 @@ class UnfoldedVAMP(nn.Module):
         self.likelihood = likelihood
         self.trained_shape: tuple[int, int] | None = None
         switches.add_to_state_dict(self)
+        NETWORKS[id(self)] = self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         switches.add_to_state_dict(self)  # which pickles up to version 0.2 lack
+        NETWORKS[id(self)] = self
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A setting that is assigned is checked like an argument of the constructor."""

@@ -26,7 +26,7 @@ def run_traced(
     if torch.compiler.is_dynamo_compiling():  # importing the compiler takes two seconds
         from unfolded_vamp.network.dynamo import pin_while_compiling
 
-        pin_while_compiling(network, A, dtype, y.device)
+        pin_while_compiling(id(network), A.key, dtype, y.device)
     else:
         pin(network, A, dtype, y.device)
     ready = A.pinned
@@ -39,7 +39,9 @@ def run_traced(
     d, e = (part.to(noise.dtype).unbind() for part in (network.d, network.e))
     unit = _unit(network.prior, noise)
     steps = list(network.unfold(ready, y, noise, d, e, unit, all_layers))
-    mean, variance, support = (part.expand(*y.shape[:2], -1) for part in steps[-1].posterior[:3])
+    last = steps[-1].posterior
+    parts = (last.mean, last.variance, last.support_probability)
+    mean, variance, support = (part.expand(*y.shape[:2], -1) for part in parts)
     posterior = Posterior(mean.reshape(shape), variance.reshape(shape), support.reshape(shape))
     if not all_layers:
         return posterior, None
