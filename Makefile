@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: train test reference install
+.PHONY: train test reference lowest install
 
 train: install
 	$(BIN)/python train.py $(ARGS)
@@ -14,6 +14,13 @@ test: install
 
 reference: install
 	$(BIN)/pdoc --docformat google --output-directory reference unfolded_vamp unfolded_vamp.training
+
+# The tests on the lowest versions that pyproject.toml allows. It needs Python 3.11.
+lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	sed -n '/^dependencies/,/^]/s/^ *"\([^>]*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/pins.txt --editable ".[dev]"
+	.venv-lowest/bin/pytest -q -n 2 --dist worksteal
 
 install: .venv/.installed
 
