@@ -121,7 +121,7 @@ def test_the_shipped_weights_beat_wavelets_and_know_their_error(net, x, operator
     wavelets = psnr(recover(A, y, noise_var, basis=Wavelet(SIDES, "db2"), real=True).x, x)
     told, blind = (recover(A, y, given, model=net) for given in (noise_var, None))
     assert told.converged and blind.converged and told.method == "model"
-    assert psnr(told.x, x) > wavelets - 1
+    assert psnr(told.x, x) > wavelets
     assert psnr(blind.x, x) > psnr(told.x, x) - 1
     assert 1 / 5 < (told.x - x).square().mean() / told.variance.mean() < 3
     if snr_db == 20:
