@@ -8,7 +8,7 @@ defaults:
   - override hydra/help: train
   - override hydra/job_logging: disabled
 
-ckpt: null  # start from these weights: a checkpoint, or paper, fast or anytime
+ckpt: null  # start from these weights: a checkpoint, or paper, fast, anytime, images or mimo
 
 training:
   lr: 0.1
@@ -18,7 +18,7 @@ training:
   validation_problems: null  # null is 10,240, or 256 with individual variances
   guided_steps: 400          # for so long, layers 7, 14, … count in the loss as the last one does
   layer_weight: 0.0          # the earlier layers' share of the loss, relative to the last one's
-  noise_error: 1.0           # the network is told the noise times 1, this factor or its inverse
+  noise_error: 1.0           # the network assumes the noise times 1, this factor or its inverse
   weight_decay: 0.0          # of the matrices in a prior that is a module
   loss: null                 # null is the log of the NMSE; or splitting; or a _target_ that names a function
   learn_matrix: false        # whether A is trained too, at a fixed power

@@ -9,13 +9,15 @@ template: |
     unfolded-vamp evaluate
     unfolded-vamp evaluate ckpt=outputs/my-run/checkpoints/best.ckpt data.noise_var=0.001
     unfolded-vamp evaluate ckpt=fast "evaluation.yardsticks=[gibbs,omp]"
-    unfolded-vamp evaluate experiment=grid
+    unfolded-vamp evaluate ckpt=images data.folder=photographs
+    unfolded-vamp evaluate ckpt=mimo data.receivers=32
+    unfolded-vamp evaluate experiment=learned_ista
     unfolded-vamp evaluate resume=outputs/my-grid
 
   Groups, chosen as data=correlated:
 
   $APP_CONFIG_GROUPS
-  Keys, set as data.s=20:
+  "unfolded-vamp train --help" explains the common keys. All keys, set as data.s=20:
 
   $CONFIG
   Add -m to sweep over lists (seed=0,1,2). Set UNFOLDED_VAMP_TRACEBACK=1 to see tracebacks.

@@ -7,6 +7,8 @@ template: |
   Examples:
     unfolded-vamp train
     unfolded-vamp train data=correlated model.layers=10 model.equalize=true
+    unfolded-vamp train data=images model=images
+    unfolded-vamp train data=mimo model=mimo
     unfolded-vamp train data=file data.matrix=A.npy data.signals=examples.npy
     unfolded-vamp train resume=outputs/my-run/checkpoints/last.ckpt
     unfolded-vamp train ckpt=paper data=correlated
@@ -15,7 +17,37 @@ template: |
   Groups, chosen as data=correlated:
 
   $APP_CONFIG_GROUPS
-  Keys, set as data.s=20:
+  What the common keys mean:
+
+    seed                 decides every draw
+    output_dir           the run's folder; overwrite=true replaces an earlier run there
+    resume               a last.ckpt, or the folder of a run that was cut short
+    ckpt                 weights to start from: a checkpoint, or a shipped name
+    problems             how many test problems each method gets
+    data.N               unknowns
+    data.M               measurements
+    data.s               non-zeros
+    data.noise_var       the variance of the noise; or set data.snr_db
+    data.snr_db          the signal-to-noise ratio of y
+    data.matrix          a file with your own A, for data=file
+    data.signals         a file with your own example signals
+    data.folder          your own images, for data=images
+    data.channels        a file with your own channels, for data=mimo
+    data.qam             the number of symbols, for data=mimo
+    model.layers         iterations of VAMP
+    model.variances      average, or individual: one for each entry, at a far higher cost
+    model.damping        what is damped: cNLE, oNLE, oLE or none
+    model.d              the damping, from 0 to 1, where 1 is none; auto is the best fixed one
+    model.e              the fraction, where 1 is standard VAMP
+    model.equalize       whether the columns of A are scaled to one norm
+    model.prior          null follows the data; or a _target_ that names a Prior
+    training.lr          the learning rate, which falls until training.decay_steps
+    training.signals     the batch size
+    training.loss        null, splitting, or a _target_ that names your function
+    trainer.max_steps    steps of training
+    trainer.accelerator  cpu or gpu. All arguments of Lightning's Trainer work
+
+  All keys with their values, set as data.s=20. The files in conf/ explain the others:
 
   $CONFIG
   Add -m to sweep over lists (seed=0,1,2). Set UNFOLDED_VAMP_TRACEBACK=1 to see tracebacks.
