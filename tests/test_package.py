@@ -11,6 +11,7 @@ import zipfile
 
 import pytest
 import torch
+import yaml
 
 import unfolded_vamp
 from tests.helpers import ROOT, TINY, command, python, rows
@@ -39,7 +40,9 @@ def test_the_wheel_works_from_any_folder(tmp_path):
         "from unfolded_vamp.cli import launch, main\n"
         "assert 'site' in launch.CONF.parts\n"
         f"main.main(['train', *{TINY}, 'output_dir=run'])\n"
-        "main.main(['evaluate', 'problems=2', 'output_dir=shipped'])",
+        "main.main(['evaluate', 'problems=2', 'output_dir=shipped'])\n"
+        "from unfolded_vamp.storage.checkpoint import PRETRAINED, load_pretrained\n"
+        "assert all(load_pretrained(name).layers for name in PRETRAINED)",
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
     )
@@ -64,7 +67,11 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
         )
     )
     for line in "".join(blocks(page, "sh")).splitlines():
-        if page.name == "own-data.md" and " recover " in line and "outputs/" not in line:
+        if (
+            page.name in ("own-data.md", "images.md")
+            and " recover " in line
+            and "outputs/" not in line
+        ):
             command(*shlex.split(line, comments=True)[1:])
 
 
@@ -81,6 +88,31 @@ def test_the_commands_in_the_docs_have_known_keys(capsys):
     for name, arguments in (match.groups() for match in found if match and " -m " not in match[0]):
         command(name, *shlex.split(arguments, comments=True), "--cfg", "job")
     assert capsys.readouterr().out.count("output_dir:") > 20
+
+
+def test_the_config_keys_the_help_and_the_manual_are_in_step():
+    def group(name):
+        return yaml.safe_load((ROOT / f"conf/{name}.yaml").read_text())
+
+    top = group("common") | group("train")
+    keys = {
+        "Top level": {key for key, value in top.items() if not isinstance(value, dict | list)},
+        "`data`": set(group("data/reference")),
+        "`data=images`": set(group("data/images")),
+        "`data=mimo`": set(group("data/mimo")),
+        "`model`": set(group("model/paper")),
+        "`training`": set(top["training"]),
+        "`evaluation`": set(top["evaluation"]),
+    }
+    table = re.findall(r"^\| (.*) \| (`.*) \|$", (ROOT / "docs/configuration.md").read_text(), re.M)
+    assert {name: set(re.findall(r"`(\w+)`", listed)) for name, listed in table} == keys
+
+    known = {f"{re.findall(r'[a-z]+', name)[0]}.{key}" for name in keys for key in keys[name]}
+    help_text = group("hydra/help/train")["template"]
+    assert len(re.findall(r"^  [\w.]+  +\w", help_text, re.M)) > 20
+    for text in (help_text, *(page.read_text() for page in PAGES)):
+        named = re.findall(r"(?<![\w/.])((?:data|model|training|evaluation)\.\w+)(?=[=` ])", text)
+        assert {key for key in named if not key.endswith("_")} <= known
 
 
 def test_links_in_the_docs_lead_somewhere():

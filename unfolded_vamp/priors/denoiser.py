@@ -25,6 +25,10 @@ class LearnedDenoiser(Prior, nn.Module):
     The network adds a correction to û, which starts at 0. The variance that goes on
     to the next layer is 1 / (Λ + sharpness), where the sharpness starts at 1 and is learned.
 
+    The estimate's variance is the Wiener filter's, times the signal's whitened energy over the
+    expected one. That overstates the error of a trained network, so `recover` calibrates it. Call
+    `.eval()` after training, for the dropout; `load_checkpoint` and `recover` do.
+
     Args:
         examples: signals in rows. Without them, `python train.py` takes its training signals.
         network: your own module, in place of the built-in perceptron. It is called as
