@@ -2,8 +2,10 @@
 
 import multiprocessing
 import os
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -15,7 +17,7 @@ from threadpoolctl import threadpool_info
 from torch.autograd import forward_ad
 from torch.nn.modules.module import register_module_forward_hook
 
-from tests.helpers import flat, problem, python
+from tests.helpers import ROOT, flat, problem, python
 from unfolded_vamp import (
     BernoulliGaussian,
     InputError,
@@ -28,9 +30,10 @@ from unfolded_vamp import (
     recover,
     use_backend,
 )
-from unfolded_vamp.core import backend
+from unfolded_vamp.core import backend, jit
 from unfolded_vamp.core.jit import Compiled
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS
+from unfolded_vamp.recovery.solvers import em_kernel
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -298,3 +301,17 @@ def test_without_a_cache_it_compiles_in_memory(monkeypatch, tmp_path, place, err
     function = Compiled(numba.njit(_sum))
     assert function.noting("float64", np.ones(3)) == 3
     assert not function.is_cached("float64")
+
+
+def test_a_change_in_an_imported_file_drops_the_cache(monkeypatch, tmp_path):
+    for name in ("linalg/lmmse.py", "network/batch.py", "network/estimators.py", "core/belief.py"):
+        assert ROOT / "unfolded_vamp" / name in jit.sources_of(Path(em_kernel.__file__), set())
+
+    imported = tmp_path / "constants.py"
+    imported.touch()
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit, "sources_of", lambda file, found: {file, imported})
+    Compiled(numba.njit(_sum)).noting("float64", np.ones(3))
+    assert Compiled(numba.njit(_sum)).is_cached("float64")
+    os.utime(imported, (time.time() + 1,) * 2)
+    assert not Compiled(numba.njit(_sum)).is_cached("float64")

@@ -1,6 +1,7 @@
 """Numba's functions with a cache that may fail, and the threads of the BLAS that they call."""
 
 import os
+import re
 import sys
 import threading
 from collections.abc import Iterator
@@ -26,22 +27,22 @@ _limits: list[Any] = []  # one for each call under way. The first knows the sett
 class Compiled:
     """A function from `numba.njit`, cached on disk, or compiled in memory where that fails.
 
-    Args:
-        sources: the package's other files that it draws on. Numba notices changes in none of them.
+    Numba compiles in the constants and functions of other files, and notices no change in them. So
+    the cache is dropped when any of the package's files changes that the function's file imports.
     """
 
-    def __init__(self, function: Any, *sources: str) -> None:
+    def __init__(self, function: Any) -> None:
         code = function.py_func.__code__
-        paths = [Path(code.co_filename), *(_PACKAGE / name for name in sources)]
+        file = Path(code.co_filename)
         self.function = self.in_memory = function
         self.folder: Path | None = None
         self.noted: set[str] = set()
-        self.prefix = f"{paths[0].stem}.{code.co_name}-"  # of Numba's files, and of ours
+        self.prefix = f"{file.stem}.{code.co_name}-"  # of Numba's files, and of ours
         with suppress(RuntimeError, OSError):  # there is no folder to write to
             options = {k: v for k, v in function.targetoptions.items() if k != "nopython"}
             cached = numba.njit(cache=True, **options)(function.py_func)
             folder = Path(cached.stats.cache_path)
-            changed = max(path.stat().st_mtime for path in paths)
+            changed = max(path.stat().st_mtime for path in sources_of(file, set()))
             for path in folder.glob(f"{self.prefix}*"):
                 if path.stat().st_mtime < changed:
                     path.unlink(missing_ok=True)
@@ -69,6 +70,17 @@ class Compiled:
 
     def _note(self, signature: str) -> str:
         return f"{self.prefix}{signature}-{sys.implementation.cache_tag}-{numba.__version__}.note"
+
+
+def sources_of(file: Path, found: set[Path]) -> set[Path]:
+    """Add to `found` the file, and those of the package that it imports, directly or not."""
+    found.add(file)
+    for name in re.findall(r"^from unfolded_vamp\.([\w.]+)", file.read_text("utf-8"), re.M):
+        place = _PACKAGE / name.replace(".", "/")
+        for each in place.glob("*.py") if place.is_dir() else [place.with_suffix(".py")]:
+            if each not in found:
+                sources_of(each, found)
+    return found
 
 
 @contextmanager

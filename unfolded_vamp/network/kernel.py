@@ -37,12 +37,6 @@ from unfolded_vamp.network.kernel_types import (
     Spectral,
 )
 
-SOURCES = (
-    "core/belief.py",
-    "network/kernel.py",
-    "network/kernel_priors.py",
-    "network/kernel_types.py",
-)
 _MARGIN = LinearEstimator.margin
 
 
@@ -265,4 +259,4 @@ def _is_sound(checked: Array, y: Array, noise_var: Array, mean: Array, variance:
     return True
 
 
-layers = Compiled(_layers, *SOURCES)
+layers = Compiled(_layers)

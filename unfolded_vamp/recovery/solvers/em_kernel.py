@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from unfolded_vamp.core.jit import Compiled, jit
-from unfolded_vamp.network.kernel import SOURCES, clipped, linear_steps, rest_of_layer
+from unfolded_vamp.network.kernel import clipped, linear_steps, rest_of_layer
 from unfolded_vamp.network.kernel_types import (
     CHANNEL,
     FRESH,
@@ -177,4 +177,4 @@ def _em_vamp(
     return n_iter
 
 
-em_vamp = Compiled(_em_vamp, *SOURCES)
+em_vamp = Compiled(_em_vamp)
