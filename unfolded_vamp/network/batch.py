@@ -17,6 +17,7 @@ from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.convert import as_operator
 
 CHECKED_ROWS = 32  # are enough to tell an estimate that has diverged
+WORSE_THAN_ZERO = 2.0  # times the misfit of x = 0, which leaves room for the scatter of so few rows
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
 _FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
 _MOST_FACTORS = 256  # however small they are: more save no further overhead, and leave the cache
@@ -112,7 +113,7 @@ class Batch:
         """For each signal, whether x fits y clearly worse than zero does."""
         M = self.y.shape[-1]
         allowed = self.per_signal("noise_var", noise_var).add(energy(self.y), alpha=1 / M)
-        return self.misfit(x, max(1, M // CHECKED_ROWS)) > 2 * allowed
+        return self.misfit(x, max(1, M // CHECKED_ROWS)) > WORSE_THAN_ZERO * allowed
 
     def chunks(self, average: bool) -> Iterator[Chunk]:
         """Cover the batch. The work on a matrix is shared by all chunks that use it."""

@@ -17,7 +17,7 @@ from unfolded_vamp.core.belief import (
 )
 from unfolded_vamp.core.jit import Compiled, jit
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.network.batch import CHECKED_ROWS
+from unfolded_vamp.network.batch import CHECKED_ROWS, WORSE_THAN_ZERO
 from unfolded_vamp.network.estimators import ROUNDING
 from unfolded_vamp.network.kernel_priors import bernoulli_gaussian, scale_mixture
 from unfolded_vamp.network.kernel_types import (
@@ -254,7 +254,8 @@ def _is_sound(checked: Array, y: Array, noise_var: Array, mean: Array, variance:
             power += y[s, m] * y[s, m]
         for j in range(mean.shape[1]):
             total += mean[s, j] + variance[s, j]
-        if not (misfit / len(checked) <= 2 * (noise_var[s] + power / M) and math.isfinite(total)):
+        allowed = WORSE_THAN_ZERO * (noise_var[s] + power / M)
+        if not (misfit / len(checked) <= allowed and math.isfinite(total)):
             return False
     return True
 
