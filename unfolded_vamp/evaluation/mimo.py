@@ -18,7 +18,7 @@ from unfolded_vamp.evaluation.detectors import RealForm, expectation_propagation
 from unfolded_vamp.evaluation.rows import Row, as_text, paired, percent
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import EvaluationSettings, Report
-from unfolded_vamp.likelihoods.stacked import stacked
+from unfolded_vamp.likelihoods.stacked import real_form
 from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -156,7 +156,8 @@ def baseline(task: MimoTask, method: Callable[[RealForm], Tensor]) -> Detector:
     def detect(batch: dict[str, Any]) -> Tensor:
         H = widened(real_channel(DenseMatrix(batch["A"])).entries)
         levels = H.new_tensor(task.symbols.at_layer(0).values)
-        problem = RealForm(H, stacked(batch["y"])[:, 0].to(H), batch["noise_var"] / 2, levels)
+        y, noise_var, _ = real_form(batch["y"], batch["noise_var"])
+        problem = RealForm(H, y[:, 0].to(H), noise_var, levels)
         return torch.complex(*levels[method(problem)].chunk(2, -1))[:, None]
 
     return detect

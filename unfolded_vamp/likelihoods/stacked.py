@@ -1,12 +1,15 @@
 """Complex measurements of a real x, whose real and imaginary parts lie one after the other."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.likelihoods.base import Likelihood
+
+Noise = TypeVar("Noise", Tensor, float, Tensor | None)
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,14 @@ class Stacked(Likelihood):
     @property
     def scale_free(self) -> bool:
         return self.whole.scale_free
+
+
+def real_form(
+    y: Tensor, noise_var: Noise, likelihood: Likelihood | None = None
+) -> tuple[Tensor, Noise, Likelihood | None]:
+    """The same measurements as twice as many real ones. Each has half of the noise."""
+    halved = noise_var if noise_var is None else noise_var / 2
+    return stacked(y), halved, likelihood and Stacked(likelihood)
 
 
 def stacked(values: Tensor) -> Tensor:

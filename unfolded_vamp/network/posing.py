@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.likelihoods.stacked import Stacked, stacked
+from unfolded_vamp.likelihoods.stacked import real_form
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.images import ImageEstimators
@@ -41,10 +41,7 @@ def posed(
             A = real_channel(A)
         else:  # an image's operator may be a convolution, which a dense copy would hide
             A = A.real_form() if prior.is_image_network else A.on_real_signals
-        y = stacked(y)
-        noise_var = noise_var / 2
-        likelihood = likelihood and Stacked(likelihood)
-
+        y, noise_var, likelihood = real_form(y, noise_var, likelihood)
     if prior.is_image_network:
         if likelihood is not None or not average:
             raise InputError("An ImageDenoiser needs average variances, and no likelihood.")

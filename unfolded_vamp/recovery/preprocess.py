@@ -5,6 +5,7 @@ so that every solver serves them. Only a likelihood stays in the problem.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch.nn.functional import pad
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.gaussian import Gaussian
-from unfolded_vamp.likelihoods.stacked import Stacked, stacked
+from unfolded_vamp.likelihoods.stacked import real_form
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.rows import Centring, RowMap, with_rows
 from unfolded_vamp.network.batch import Batch
@@ -90,9 +91,11 @@ def _whitened(problem: Problem, weights: Tensor, measured: MeasurementModel) -> 
         A = with_rows(rows, A)
         # First of all, so that a huge offset costs no digits later.
         y = rows.forward(y - y[..., :1] if measured.intercept else y)
-    if not (measured.real and y.is_complex()):
-        return Problem(A, y, problem.noise_var, problem.settings)
-    return Problem(A.on_real_signals, stacked(y), _halved(problem.noise_var), problem.settings)
+    noise_var = problem.noise_var
+    if measured.real and y.is_complex():
+        A = A.on_real_signals
+        y, noise_var, _ = real_form(y, noise_var)
+    return Problem(A, y, noise_var, problem.settings)
 
 
 def _with_reading(problem: Problem, weights: Tensor, measured: MeasurementModel) -> Problem:
@@ -100,13 +103,11 @@ def _with_reading(problem: Problem, weights: Tensor, measured: MeasurementModel)
     A: Matrix = with_rows(Centring(problem.A), problem.A) if measured.intercept else problem.A
     y = problem.y
     noise_var = problem.noise_var
-    likelihood = measured.likelihood or Gaussian()
+    likelihood: Any = measured.likelihood or Gaussian()
     parts = 1 + (measured.real and y.is_complex())
     if parts == 2:
         A = A.on_real_signals
-        y = stacked(y)
-        noise_var = _halved(noise_var)
-        likelihood = Stacked(likelihood)
+        y, noise_var, likelihood = real_form(y, noise_var, likelihood)
         weights = weights.tile(2)
 
     z = likelihood.guess(y)
@@ -121,7 +122,3 @@ def _with_reading(problem: Problem, weights: Tensor, measured: MeasurementModel)
     noise = torch.where(weights > 0, weights**-2, 1)
     reading = Reading(likelihood, y, weights > 0, noise, parts * measured.intercept, offset)
     return Problem(A, z, noise_var, problem.settings, reading)
-
-
-def _halved(noise_var: Tensor | None) -> Tensor | None:
-    return None if noise_var is None else noise_var / 2
