@@ -27,6 +27,11 @@ def energy(x: Tensor) -> Tensor:
     return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square()  # one pass, and no copy
 
 
+def half_dimension(x: Tensor) -> float:
+    """The h of a Gaussian's density Λʰ exp(−h Λ |x|²): ½ for a real x, and 1 for a complex one."""
+    return 1.0 if x.is_complex() else 0.5
+
+
 def root(squares: Tensor) -> Tensor:
     """The square root, with a finite gradient at 0."""
     if squares.requires_grad:

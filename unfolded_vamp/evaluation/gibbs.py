@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import power, widened
+from unfolded_vamp.core.tensors import half_dimension, power, widened
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 
 UNMIXED = 0.2  # of `disagreement`; about 1.1 on the scale of Gelman and Rubin's R
@@ -96,6 +96,6 @@ def _given_the_rest(
     mean = torch.where(support, active_mean, mean)
     variance = torch.where(support, active_variance, variance) * noise
 
-    h = 1.0 if mean.is_complex() else 0.5
+    h = half_dimension(mean)
     odds = math.log(prior.rho / (1 - prior.rho))
     return odds + h * ((variance / prior.variance).log() + power(mean) / variance), mean, variance

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.core.tensors import energy, half_dimension, power
 from unfolded_vamp.linalg.matrix import DenseMatrix
 
 _MOST_STEPS = 48  # a path that stops short overstates the noise, which errs on the safe side
@@ -33,7 +33,7 @@ def sparse_fit(A: DenseMatrix, y: Tensor) -> SparseFit:
     total = energy(y) + torch.finfo(y.dtype).tiny
     misfit = (total - pad(gains.cumsum(1), (1, 0))).maximum(_IN_SPAN * total)
     sizes = torch.arange(steps + 1).to(misfit)
-    cost, size = extended_bic(misfit, total, sizes, M, N, y.is_complex()).min(1, keepdim=True)
+    cost, size = extended_bic(misfit, total, sizes, M, N, half_dimension(y)).min(1, keepdim=True)
     noise_var = (misfit.gather(1, size) / (M - size))[:, 0]
     support = y.new_zeros(len(y), N, dtype=torch.bool)
     support.scatter_add_(1, picks, sizes[:-1] < size)
@@ -69,14 +69,11 @@ def _path(A: DenseMatrix, y: Tensor, steps: int) -> tuple[np.ndarray, np.ndarray
     return picks, gains
 
 
-def extended_bic(
-    misfit: Tensor, total: Tensor, size: Tensor, M: int, N: int, is_complex: bool
-) -> Tensor:
+def extended_bic(misfit: Tensor, total: Tensor, size: Tensor, M: int, N: int, h: float) -> Tensor:
     """−ln p(y) up to a constant, where `size` columns leave `misfit` of the energy `total`.
 
     After Chen and Chen (2008). Each amplitude costs the logarithm of its SNR, as under a g-prior.
     """
-    h = 1.0 if is_complex else 0.5
     amplitudes = size * (total / misfit * M / size.clamp_min(1)).log1p()
     supports = math.lgamma(N + 1) - (size + 1).lgamma() - (N - size + 1).lgamma()
     return h * (M * misfit.log() + amplitudes) + supports

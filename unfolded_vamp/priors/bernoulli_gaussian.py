@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_number
-from unfolded_vamp.core.tensors import constant, energy, power
+from unfolded_vamp.core.tensors import constant, energy, half_dimension, power
 from unfolded_vamp.priors.base import Prior, Slab, changed
 
 
@@ -33,9 +33,8 @@ class BernoulliGaussian(Prior):
         return 0.0, self.rho * self.variance
 
     def posterior(self, belief: Belief) -> Posterior:
-        is_complex = belief.mean.is_complex()
         precision = belief.precision
-        h = 1.0 if is_complex else 0.5
+        h = half_dimension(belief.mean)
         odds = math.log(self.rho / (1 - self.rho)) if self.rho < 1 else math.inf
 
         ratio = precision * constant(self.variance, precision)  # variance / v − 1
@@ -43,7 +42,7 @@ class BernoulliGaussian(Prior):
         natural = belief.natural
         mu = natural * v
         offset = torch.sub(constant(odds, precision), ratio.log1p(), alpha=h)
-        if is_complex:
+        if mu.is_complex():
             p = (offset + power(natural) * v).sigmoid_()
             return Posterior(p * mu, p * (v + (1 - p) * power(mu)), p)
         p = torch.addcmul(offset, natural, mu, value=h).sigmoid_()

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.priors.base import Prior, changed
 from unfolded_vamp.priors.llr_calibration import LlrCalibration
 from unfolded_vamp.priors.stored_form import encode_all, state_of
@@ -75,7 +75,7 @@ class Discrete(Prior):
 
     def weights(self, belief: Belief) -> Tensor:
         """The posterior probability of each value, along a new first axis."""
-        h = 1.0 if belief.mean.is_complex() else 0.5
+        h = half_dimension(belief.mean)
         logits = [
             math.log(p) - h * belief.precision * power(belief.mean - value)
             for p, value in zip(self._probabilities(), self.values, strict=True)
@@ -178,5 +178,5 @@ class GrayCoded(Discrete, nn.Module):
     def _logits(self, belief: Belief) -> Tensor:
         """All values are equally likely."""
         values = belief.mean.new_tensor(self.values).view(-1, *[1] * belief.mean.dim())
-        h = 1.0 if belief.mean.is_complex() else 0.5
+        h = half_dimension(belief.mean)
         return power(belief.mean - values) * (-h * belief.precision)

@@ -5,7 +5,7 @@ import math
 import torch
 
 from unfolded_vamp.core.belief import Belief
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.priors.adaptive import GRID_RATIO
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.scale_mixture import fitted_weights
@@ -40,7 +40,7 @@ def slab_suits(prior: Prior, belief: Belief) -> bool:
     steps = torch.arange(math.ceil(math.log(2 + float(squares.max()), GRID_RATIO))).to(squares)
     grid = (2 * GRID_RATIO**steps)[:, None].expand(-1, len(squares))
     totals = 1 + torch.cat([0 * grid[:1], variance * belief.precision[None], grid])
-    logits = -(1.0 if mean.is_complex() else 0.5) * (totals.log() + squares / totals)
+    logits = -half_dimension(mean) * (totals.log() + squares / totals)
     likelihoods = logits.softmax(0)
     start = squares.new_tensor([1 - rho, rho, *[rho / len(steps)] * len(steps)])
     ratios = fitted_weights(likelihoods, start) @ likelihoods / (start[:2] @ likelihoods[:2])

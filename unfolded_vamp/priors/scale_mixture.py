@@ -11,7 +11,7 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.core.truncated import positive_moments
 from unfolded_vamp.priors.base import Components, Prior
 
@@ -155,7 +155,7 @@ def mix(
     With `joint`, an entry takes the same component in all signals, along the last axis but one.
     """
     r = belief.mean
-    h = 1.0 if r.is_complex() else 0.5
+    h = half_dimension(r)
     noise = belief.precision.reciprocal()
     total = variances + noise
     gain = variances / total

@@ -68,7 +68,7 @@ def _check_residual(problem: Problem, solution: Solution) -> None:
     failed = solution.has(Flag.FAILED)
     if failed.any():  # these have no evidence, so an information criterion ranks them
         size = solution.support_probability.sum(-1)
-        cost = extended_bic(misfit + rounding, problem.energies, size, M, problem.N, problem.h == 1)
+        cost = extended_bic(misfit + rounding, problem.energies, size, M, problem.N, problem.h)
         solution.evidence = torch.where(failed, -cost.nan_to_num(math.inf), solution.evidence)
 
 
@@ -178,6 +178,6 @@ def _check_gaussian_beliefs(problem: Problem, solution: Solution, limit: float) 
             p = solution.support_probability[places]
             other = (p - part.greedy.support.double()).abs().amax(-1) > 0.9
             misfit = energy(part.residual(solution.mean[places]))[:, 0]
-            cost = extended_bic(misfit, part.energies, p.sum(-1), part.M, part.N, part.h == 1)
+            cost = extended_bic(misfit, part.energies, p.sum(-1), part.M, part.N, part.h)
             correlated[places] = other & (part.greedy.cost < cost + DECISIVE)
     solution.flag(correlated, Flag.CORRELATED)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import cached, energy, narrowed, power
+from unfolded_vamp.core.tensors import cached, energy, half_dimension, narrowed, power
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.orthogonal_least_squares import SparseFit, sparse_fit
 from unfolded_vamp.network.output import Reading
@@ -55,7 +55,7 @@ class Problem:
     @property
     def h(self) -> float:
         """The factor in a Gaussian's exponent."""
-        return 1.0 if self.y.is_complex() else 0.5
+        return half_dimension(self.y)
 
     @property
     def is_known(self) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.priors.adaptive import GRID_RATIO, SCALES
 from unfolded_vamp.priors.base import Prior
@@ -133,14 +133,14 @@ def summary_prior(solution: Solution, A: Matrix, bands: Bands | None) -> Prior:
     chances = solution.support_probability[seen][::stride]
     squares = squares[seen][::stride] / chances  # given that the entry is not zero
 
-    is_complex = solution.mean.is_complex()
     grid = squares.max() * GRID_RATIO ** -torch.arange(SCALES).to(squares)
-    logits = -(1.0 if is_complex else 0.5) * (grid.log()[:, None] + squares / grid[:, None])
+    logits = -half_dimension(solution.mean) * (grid.log()[:, None] + squares / grid[:, None])
     weights = fitted_weights(logits.softmax(0), torch.ones_like(grid), chances)
     used = weights * len(solution.mean) > 1e-3  # of one signal's non-zeros
     used[0] = True
     weights = (weights[used] * solution.support_probability.mean()).clamp_min(1e-12)
-    nonnegative = bool((solution.nonnegative > 0.5)[solution.mean.any(-1)].all()) and not is_complex
+    nonnegative = bool((solution.nonnegative > 0.5)[solution.mean.any(-1)].all())
+    nonnegative &= not solution.mean.is_complex()
     return ScaleMixture(grid[used], weights, nonnegative, scale).requires_grad_(False)
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.core.tensors import energy, half_dimension, power
 from unfolded_vamp.likelihoods.gaussian import OUTLYING, partially_pooled_noise, pooled_noise
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.kernel_types import Rules
@@ -222,7 +222,7 @@ def log_evidence(point: FixedPoint) -> Tensor | None:
     if by_prior is None:
         return None
     y = estimators.y
-    h = 1.0 if y.is_complex() else 0.5
+    h = half_dimension(y)
     noise_var = estimators.noise_var
     precision = to_linear.precision
     linear = estimators.linear(to_linear, noise_var)
