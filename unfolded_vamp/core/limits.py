@@ -10,6 +10,7 @@ MAX_DECOMPOSED = 20_000  # the smaller side of a dense matrix
 MAX_INDIVIDUAL = 10_000  # N, with individual variances
 MAX_TEXT_BYTES = 2**30  # of a table as text or XML, unpacked
 MAX_LAYERS = 10_000
+DECIBELS = {"at_least": -100.0, "at_most": 300.0}  # of an SNR. Rounding hides any weaker noise
 
 _OPERATORS = "use an operator (a sparse matrix, a LinearOperator or a subclass of Operator)"
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from unfolded_vamp.core.checks import check_count, check_each, check_number
-from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.core.limits import DECIBELS, MAX_LAYERS
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.networks import (
     equalized_network,
@@ -26,7 +26,7 @@ class OverNoise(Study):
     noise_db: Sequence[float]
 
     def __post_init__(self) -> None:
-        check_each("study.noise_db", self.noise_db, check_number, at_least=-100, at_most=300)
+        check_each("study.noise_db", self.noise_db, check_number, **DECIBELS)
 
     def run(self, evaluation: Evaluation) -> Report:
         rows = []

@@ -17,6 +17,7 @@ from unfolded_vamp.core.checks import (
     check_range,
 )
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import DECIBELS
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.priors.base import Prior
@@ -46,21 +47,13 @@ class ImageSettings:
     def __post_init__(self) -> None:
         check_count("data.crop", self.crop, at_least=24, at_most=512)
         object.__setattr__(self, "ratio", check_range("data.ratio", self.ratio, above=0, at_most=1))
-        object.__setattr__(
-            self, "snr_db", check_range("data.snr_db", self.snr_db, at_least=-100, at_most=300)
-        )
+        object.__setattr__(self, "snr_db", check_range("data.snr_db", self.snr_db, **DECIBELS))
         for name in ("fourier_share", "noisy_share"):
             check_number(f"data.{name}", getattr(self, name), at_least=0, at_most=1)
-        check_each(
-            "data.test_ratios",
-            self.test_ratios,
-            check_number,
-            above=0,
-            at_most=1,
-        )
+        check_each("data.test_ratios", self.test_ratios, check_number, above=0, at_most=1)
         check_each("data.test_operators", self.test_operators, check_choice, choices=OPERATORS)
         if self.test_snr_db is not None:
-            check_number("data.test_snr_db", self.test_snr_db, at_least=-100, at_most=300)
+            check_number("data.test_snr_db", self.test_snr_db, **DECIBELS)
 
 
 class ImageTask(Task):

@@ -15,6 +15,7 @@ from unfolded_vamp.core.checks import (
     check_range,
 )
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import DECIBELS
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.discrete import Discrete, GrayCoded
@@ -42,9 +43,8 @@ class MimoSettings:
         for name in ("transmitters", "receivers"):
             check_count(f"data.{name}", getattr(self, name), at_most=_MOST_ANTENNAS)
         check_choice("data.qam", self.qam, (4, 16, 64, 256))
-        bounds = {"at_least": -100, "at_most": 300}
-        object.__setattr__(self, "snr_db", check_range("data.snr_db", self.snr_db, **bounds))
-        check_each("data.test_snr_db", self.test_snr_db, check_number, **bounds)
+        object.__setattr__(self, "snr_db", check_range("data.snr_db", self.snr_db, **DECIBELS))
+        check_each("data.test_snr_db", self.test_snr_db, check_number, **DECIBELS)
         check_number("data.correlation", self.correlation, at_least=0, below=1)
         check_number("data.varied_share", self.varied_share, at_least=0, at_most=1)
         check_count("data.test_errors", self.test_errors)

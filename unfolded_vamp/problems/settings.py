@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from unfolded_vamp.core.checks import check_choice, check_count, check_each, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
-from unfolded_vamp.core.limits import check_dense
+from unfolded_vamp.core.limits import DECIBELS, check_dense
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.problems import paper
@@ -51,7 +51,7 @@ class DataSettings:
         if self.noise_var is not None:
             check_number("data.noise_var", self.noise_var, at_least=0)
         else:
-            check_number("data.snr_db", self.snr_db, at_least=-100, at_most=300)
+            check_number("data.snr_db", self.snr_db, **DECIBELS)
         check_choice("data.entries", self.entries, ("gaussian", "binary"))
         check_number("data.mean", self.mean)
         check_number("data.correlation", self.correlation, above=-1, below=1)

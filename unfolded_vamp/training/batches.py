@@ -13,6 +13,7 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_finite, check_number
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import DECIBELS
 from unfolded_vamp.core.tensors import full_precision, power
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.batch import Batch
@@ -37,7 +38,7 @@ class Noise:
         if self.snr_db is not None and self.noise_var is not None:
             raise InputError("Set one of snr_db and noise_var, and leave the other None.")
         if self.snr_db is not None:
-            check_number("snr_db", self.snr_db, at_least=-100, at_most=300)
+            check_number("snr_db", self.snr_db, **DECIBELS)
         if self.noise_var is not None:
             check_number("noise_var", self.noise_var, at_least=0)
 
