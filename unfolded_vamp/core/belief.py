@@ -61,7 +61,7 @@ class Belief:
         share = d * self.precision / precision
         return Belief(_interpolate(other.mean, self.mean, share), precision)
 
-    def scaled(self, factor: Tensor) -> "Belief":
+    def scaled(self, factor: Tensor | float) -> "Belief":
         """The same belief, about factor · x."""
         return Belief(self.mean * factor, self.precision / factor**2)
 
@@ -86,6 +86,10 @@ class Posterior(NamedTuple):
     mean: Tensor
     variance: Tensor
     support_probability: Tensor
+
+    def scaled(self, factor: Tensor | float) -> "Posterior":
+        """The same posterior, about factor · x."""
+        return Posterior(self.mean * factor, self.variance * factor**2, self.support_probability)
 
 
 def _interpolate(start: Tensor, end: Tensor, weight: Tensor) -> Tensor:

@@ -34,9 +34,9 @@ class Whitened:
         self.noise_var = noise_var.maximum(1e-10 * power(self.y.detach()).mean(-1, keepdim=True))
 
     def about_x(self, step: Step) -> Posterior:
-        mean, variance, support_probability = step.posterior
         if self.basis.dim() == 1:
-            return Posterior(mean * self.basis, variance * self.basis**2, support_probability)
+            return step.posterior.scaled(self.basis)
+        mean, variance, support_probability = step.posterior
 
         # A network does not know to fit y exactly, so one more linear estimate sees to that.
         precision = variance.mean(-1, keepdim=True).reciprocal()

@@ -197,7 +197,7 @@ class Rescaled(Prior):
         return mean * self.factor, variance * self.factor**2
 
     def posterior(self, belief: Belief) -> Posterior:
-        return _scaled(self.original.posterior(self._about_original(belief)), self.factor)
+        return self.original.posterior(belief.scaled(1 / self.factor)).scaled(self.factor)
 
     def sample(
         self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
@@ -226,8 +226,8 @@ class Rescaled(Prior):
         return Whitening(whitening.basis * self.factor, mean)
 
     def em_update(self, belief: Belief, posterior: Posterior) -> Prior:
-        unscaled = _scaled(posterior, 1 / self.factor)
-        updated = self.original.em_update(self._about_original(belief), unscaled)
+        inverse = 1 / self.factor
+        updated = self.original.em_update(belief.scaled(inverse), posterior.scaled(inverse))
         return Rescaled(updated, self.factor)
 
     @property
@@ -244,9 +244,6 @@ class Rescaled(Prior):
     def working_copy(self, dtype: torch.dtype, device: torch.device) -> Self:
         return changed(self, original=self.original.working_copy(dtype, device))
 
-    def _about_original(self, belief: Belief) -> Belief:
-        return Belief(belief.mean / self.factor, belief.precision * self.factor**2)
-
 
 def changed(prior: P, **fields: Any) -> P:
     """A copy with other fields. It keeps its class, also a subclass with its own constructor."""
@@ -259,8 +256,3 @@ def changed(prior: P, **fields: Any) -> P:
 def check_prior(prior: Any) -> None:
     if not isinstance(prior, Prior):
         raise InputTypeError("prior must be a Prior, such as BernoulliGaussian(rho=0.05).")
-
-
-def _scaled(posterior: Posterior, factor: float) -> Posterior:
-    mean, variance, support_probability = posterior
-    return Posterior(mean * factor, variance * factor**2, support_probability)

@@ -64,9 +64,7 @@ class LayeredMixture(Prior, nn.Module):
 
     def posterior(self, belief: Belief) -> Posterior:
         """By the last layer's mixture."""
-        whitened = Belief(belief.mean / self.spread, belief.precision * self.spread**2)
-        mean, variance, support_probability = self.at_layer(-1).posterior(whitened)
-        return Posterior(mean * self.spread, variance * self.spread**2, support_probability)
+        return self.at_layer(-1).posterior(belief.scaled(1 / self.spread)).scaled(self.spread)
 
     def summary(self) -> str:
         return f"{len(self.mixtures)} learned scale mixtures"

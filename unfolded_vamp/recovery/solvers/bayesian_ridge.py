@@ -48,7 +48,7 @@ class BayesianRidge(Solver):
         variance = noise_var / ratios[best] * (1 - gains @ power(B)).clamp_min(0)
 
         _, factor = scaled.scales(by_column=True)
-        posterior = Posterior(mean * factor, variance * factor**2, earlier.support_probability)
+        posterior = Posterior(mean, variance, earlier.support_probability).scaled(factor)
         solution = Solution.of(problem, posterior, noise_var * scaled.size[0] ** 2, 1)
         solution.evidence = (-problem.h * costs).logsumexp(1) + math.log(_STEP / _WIDTH)
         solution.flags = earlier.flags.clone()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.core.belief import Belief, Posterior
+from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, half_dimension, power
 from unfolded_vamp.likelihoods.gaussian import OUTLYING, partially_pooled_noise, pooled_noise
 from unfolded_vamp.network.estimators import Estimators
@@ -128,11 +128,9 @@ def iterate(
     step, to_linear, n_iter, converged, distance = _fastest(
         problem, parameters, schedule, estimators
     )
-    mean, variance, support = step.posterior
-    if not scaled.in_own_units:
-        mean, variance = mean * to_problem, variance * to_problem**2
+    posterior = step.posterior if scaled.in_own_units else step.posterior.scaled(to_problem)
     noise_var = parameters.noise_var * scaled.size**2
-    solution = Solution.of(problem, Posterior(mean, variance, support), noise_var, n_iter)
+    solution = Solution.of(problem, posterior, noise_var, n_iter)
     near = converged | (distance < NEAR)
     solution.flag((near & ~converged).flatten(), Flag.UNFINISHED)
     solution.flag(~near.flatten() | estimators.linear.stalled, Flag.NO_FIXED_POINT)

@@ -69,8 +69,7 @@ class Wiener(Solver):
         if settings.basis.shifts:
             noise = noise_var.maximum(_HARMLESS * error.mean(-1, keepdim=True))
             x = _cycle_spun(A, scaled.y, x, variance, noise, bands.pooled(columns), settings.basis)
-        unit = scaled.unit
-        posterior = Posterior(x * unit, error * unit**2, torch.ones_like(error))
+        posterior = Posterior(x, error, torch.ones_like(error)).scaled(scaled.unit)
         solution = Solution.of(problem, posterior, noise_var * scaled.size**2, n_iter)
         solution.flag(~converged[0], Flag.UNFINISHED)
         yield solution
