@@ -4,41 +4,13 @@ import math
 from typing import Any
 
 import numba
-import numpy as np
-from numba.extending import overload
 
+from unfolded_vamp.core.exponential import decay
 from unfolded_vamp.core.jit import jit
 from unfolded_vamp.core.truncated import FAR_TAIL
 from unfolded_vamp.network.kernel_types import Array
 
 _MOST_ODDS = 1e30  # of the spike, which stay finite in single precision times any likelihood ratio
-
-
-def _decay(t: Any) -> Any:
-    """exp(−t) for t ≥ 0, and 0 where that underflows."""
-
-
-@overload(_decay, jit_options={"fastmath": {"contract"}, "error_model": "numpy"})
-def _compile_decay(t: Any) -> Any:
-    """2ⁿ from its bits, times a series for the rest. The library's exp does not vectorise."""
-    single = t == numba.float32
-    real: Any
-    whole: Any
-    real, whole = (np.float32, np.int32) if single else (np.float64, np.int64)
-    bias, digits, terms = (127, 23, 7) if single else (1023, 52, 13)
-    series = tuple(real((-math.log(2)) ** k / math.factorial(k)) for k in reversed(range(terms)))
-
-    def decay(t: Any) -> Any:
-        exponent = t * real(1 / math.log(2))
-        exponent = exponent if exponent < real(bias) else real(bias)
-        n = np.int32(exponent + real(0.5))
-        rest = exponent - real(n)
-        power = real(0)
-        for term in series:
-            power = power * rest + term
-        return power * whole(whole(whole(bias) - whole(n)) << whole(digits)).view(real)
-
-    return decay
 
 
 @jit
@@ -66,7 +38,7 @@ def bernoulli_gaussian(
 def _entry(r: Any, snr: Any, odds: Any, noise: Any, half: Any, one: Any) -> tuple[Any, Any, Any]:
     gain = snr / (one + snr)
     mu = gain * r
-    against = odds * math.sqrt(one + snr) * _decay(half * mu * r)
+    against = odds * math.sqrt(one + snr) * decay(half * mu * r)
     p = one / (one + against)
     return p * mu, p * (gain * noise + against * p * mu * mu), p
 
@@ -106,7 +78,7 @@ def scale_mixture(
             excess = (widest - snr) * square * left / (one + widest * square)
             # For x ≥ 0 and r < 0 the spike fits best, and `_folded` is relative to that.
             distance = real(0) if nonnegative and r[j] < 0 else half * r[j] * r[j] * excess
-            shares[j] *= math.sqrt(left) * _decay(distance)
+            shares[j] *= math.sqrt(left) * decay(distance)
             means[j] = snr * square * left * r[j]
             spreads[j] = snr * square * left * noise
         for j in range(len(r) if nonnegative else 0):

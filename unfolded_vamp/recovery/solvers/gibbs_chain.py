@@ -22,6 +22,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import entr
 
+from unfolded_vamp.core.exponential import decay
 from unfolded_vamp.core.jit import Compiled
 
 _IN_SPAN = 1e-11  # a column with less left of it is lost in the rounding of the Gram matrix
@@ -384,7 +385,7 @@ def _draw_column(
         for j in range(N):
             ratios[j] = math.sqrt(ratios[j])
     for j in range(N):
-        gains[j] = _exp(gains[j] - top) * ratios[j] if gains[j] > top - _NEGLIGIBLE else 0.0
+        gains[j] = decay(top - gains[j]) * ratios[j] if gains[j] > top - _NEGLIGIBLE else 0.0
     count = len(order)
     chances = np.empty(count + 1)
     for place in range(count):
@@ -392,18 +393,6 @@ def _draw_column(
     chances[count] = math.exp(empty - top)
     place = _pick(chances, count + 1, random.random())
     return order[place] if place < count else -1
-
-
-@_compiled
-def _exp(x: float) -> float:
-    """Good to 1e-6 from −60 to 0. Unlike the library's, it can be vectorised."""
-    t = x * (1 / 128)
-    series = 1.0
-    for n in range(8, 0, -1):
-        series = 1 + series * (t * (1 / n))
-    for _ in range(7):
-        series *= series
-    return series
 
 
 @_compiled
