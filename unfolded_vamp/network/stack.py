@@ -40,6 +40,23 @@ _KERNEL = "unfolded_vamp.network.kernel:layers"
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 
 
+def _of_layers(name: str, meaning: str) -> Any:
+    """A network's attribute that reads and writes this setting of all its layers."""
+
+    def read(network: "UnfoldedVAMP") -> Any:
+        values = [getattr(layer, name) for layer in network.layers]
+        return values[0] if len(set(values)) == 1 else values
+
+    def write(network: "UnfoldedVAMP", values: Any) -> None:
+        values = _per_layer(name, values, len(network.layers))
+        for value in values:  # all of them first, so that a refusal changes nothing
+            check_choice(name, value, CHOICES[name])
+        for layer, value in zip(network.layers, values, strict=True):
+            setattr(layer, name, value)
+
+    return property(read, write, doc=f"{meaning}, or each one's if they differ.")
+
+
 class UnfoldedVAMP(nn.Module):
     """VAMP as a stack of layers, each with a learnable damping d and fraction e.
 
@@ -71,6 +88,9 @@ class UnfoldedVAMP(nn.Module):
     calibration: Calibration | None = None
     likelihood: Likelihood | None = None
     trained_matrix: Tensor | None = None
+    damping = _of_layers("damping", "The layers' kind of damping")
+    clipping = _of_layers("clipping", "The layers' kind of clipping")
+    frozen = _of_layers("frozen", "Which of d and e the layers keep out of training")
 
     def __init__(
         self,
@@ -105,7 +125,7 @@ class UnfoldedVAMP(nn.Module):
         self.equalize = equalize
         for name, value in (("damping", damping), ("clipping", clipping), ("frozen", frozen)):
             if value is not None:
-                self._to_layers(name, value)
+                setattr(self, name, value)
         self.likelihood = likelihood
         self.trained_shape: tuple[int, int] | None = None
         switches.add_to_state_dict(self)
@@ -132,33 +152,6 @@ class UnfoldedVAMP(nn.Module):
         elif name in ("variances", "equalize"):
             check_choice(name, value, switches.SWITCHES[name])
         super().__setattr__(name, value)
-
-    @property
-    def damping(self) -> str | Sequence[str]:
-        """The layers' kind of damping, or each one's if they differ."""
-        return self._of_layers("damping")
-
-    @damping.setter
-    def damping(self, value: str | Sequence[str]) -> None:
-        self._to_layers("damping", value)
-
-    @property
-    def clipping(self) -> str | Sequence[str]:
-        """The layers' kind of clipping, or each one's if they differ."""
-        return self._of_layers("clipping")
-
-    @clipping.setter
-    def clipping(self, value: str | Sequence[str]) -> None:
-        self._to_layers("clipping", value)
-
-    @property
-    def frozen(self) -> Any:
-        """Which of d and e the layers keep out of training, or each one's if they differ."""
-        return self._of_layers("frozen")
-
-    @frozen.setter
-    def frozen(self, value: Any) -> None:
-        self._to_layers("frozen", value)
 
     @property
     def d(self) -> Tensor:
@@ -386,17 +379,6 @@ class UnfoldedVAMP(nn.Module):
         if self.likelihood is None:
             return batch.contradicts(x, noise_var)
         return power(x.detach()).mean(-1) > _RUNAWAY * self.prior.energy
-
-    def _of_layers(self, name: str) -> str | Sequence[str]:
-        values = [getattr(layer, name) for layer in self.layers]
-        return values[0] if len(set(values)) == 1 else values
-
-    def _to_layers(self, name: str, values: Any) -> None:
-        values = _per_layer(name, values, len(self.layers))
-        for value in values:  # all of them first, so that a refusal changes nothing
-            check_choice(name, value, CHOICES[name])
-        for layer, value in zip(self.layers, values, strict=True):
-            setattr(layer, name, value)
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
         return schedule(cast(list[VAMPLayer], list(self.layers)))
