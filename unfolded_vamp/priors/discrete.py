@@ -75,12 +75,7 @@ class Discrete(Prior):
 
     def weights(self, belief: Belief) -> Tensor:
         """The posterior probability of each value, along a new first axis."""
-        h = half_dimension(belief.mean)
-        logits = [
-            math.log(p) - h * belief.precision * power(belief.mean - value)
-            for p, value in zip(self._probabilities(), self.values, strict=True)
-        ]
-        return torch.stack(logits).softmax(0)
+        return self._logits(belief).softmax(0)
 
     def posterior(self, belief: Belief) -> Posterior:
         weights = self.weights(belief)
@@ -122,6 +117,15 @@ class Discrete(Prior):
         pairs = zip(self.values, self._probabilities(), strict=True)
         return ", ".join(f"P({value:g}) = {chance:.3g}" for value, chance in pairs)
 
+    def _logits(self, belief: Belief) -> Tensor:
+        """The logarithms of the weights, up to a constant."""
+        dtype = belief.mean.dtype.to_complex() if self.is_complex else belief.mean.dtype
+        shape = (-1, *[1] * max(belief.mean.dim(), belief.precision.dim()))
+        values = belief.mean.new_tensor(self.values, dtype=dtype).view(shape)
+        log_prior = values.real.new_tensor([*map(math.log, self._probabilities())]).view(shape)
+        scale = -half_dimension(belief.mean) * belief.precision
+        return torch.addcmul(log_prior, power(belief.mean - values), scale)
+
     def _probabilities(self) -> Sequence[float]:
         return self.probabilities or [1 / len(self.values)] * len(self.values)
 
@@ -145,9 +149,6 @@ class GrayCoded(Discrete, nn.Module):
         levels = tuple(value.imag for value in self.values[:side])
         return changed(self, values=levels, probabilities=(1 / side,) * side)
 
-    def weights(self, belief: Belief) -> Tensor:
-        return self._logits(belief).softmax(0)
-
     def llr(self, belief: Belief) -> Tensor:
         """ln P(1) / P(0) for each bit, along a new last axis."""
         logits = self._logits(belief)
@@ -161,10 +162,6 @@ class GrayCoded(Discrete, nn.Module):
         index = power(x[..., None] - x.new_tensor(self.values)).argmin(-1, keepdim=True)
         return (index >> torch.arange(self.bits - 1, -1, -1, device=x.device)) % 2 == 1
 
-    @property
-    def alphabet(self) -> dict[complex, float]:
-        return dict(zip(self.values, self._probabilities(), strict=True))
-
     def summary(self) -> str:
         return f"{len(self.values)}-{'QAM' if self.is_complex else 'PAM'}"
 
@@ -174,9 +171,3 @@ class GrayCoded(Discrete, nn.Module):
 
     def stored(self) -> dict[str, Any]:
         return {"fields": encode_all({"values": self.values}), "state": state_of(self)}
-
-    def _logits(self, belief: Belief) -> Tensor:
-        """All values are equally likely."""
-        values = belief.mean.new_tensor(self.values).view(-1, *[1] * belief.mean.dim())
-        h = half_dimension(belief.mean)
-        return power(belief.mean - values) * (-h * belief.precision)
