@@ -1,6 +1,5 @@
 """The train and evaluate jobs. Each checks all of its settings before it writes or computes."""
 
-import io
 import math
 import os
 import shlex
@@ -13,7 +12,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.fabric import Fabric
 from lightning.fabric.plugins import ClusterEnvironment
@@ -39,12 +37,13 @@ from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings, Study
 from unfolded_vamp.evaluation.table import Table
 from unfolded_vamp.evaluation.tasks import TaskEvaluation, evaluation_of
+from unfolded_vamp.files.arrays import write_arrays
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.problems.task import Task
 from unfolded_vamp.storage import checkpoint
-from unfolded_vamp.storage.atomic import write_bytes, write_json
+from unfolded_vamp.storage.atomic import write_json
 from unfolded_vamp.storage.description import build_network, describe_network, trained_matrix
 from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
@@ -234,9 +233,7 @@ def _fit(
         record = {"format": checkpoint.FORMAT, "command": config.command_line}
         write_json(run.path / "network.json", record | {"config": config.values, "network": best})
         if (matrix := trained_matrix(best)) is not None:
-            buffer = io.BytesIO()
-            np.save(buffer, matrix.numpy())
-            write_bytes(run.path / "matrix.npy", buffer.getvalue())
+            write_arrays(run.path / "matrix.npy", {"A": matrix.numpy()})
         print(
             f"Trained for {facts['steps']} steps; the best was step {facts['best_step']}. Skipped "
             f"for a loss or gradient that was not finite: {facts['skipped_steps']} steps."

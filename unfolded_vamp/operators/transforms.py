@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES
-from unfolded_vamp.core.tensors import outlasting
+from unfolded_vamp.core.tensors import outlasting, scattered
 from unfolded_vamp.operators.orthonormal import OrthonormalOperator
 
 
@@ -37,10 +37,7 @@ class _Subsampled(OrthonormalOperator):
         return type(self)._transform(torch.as_tensor(x))[..., self.rows]
 
     def _fill(self, y: Tensor) -> Tensor:
-        y = torch.as_tensor(y)
-        full = y.new_zeros(*y.shape[:-1], self.shape[1])
-        full[..., self.rows] = y
-        return type(self)._inverse(full)
+        return type(self)._inverse(scattered(torch.as_tensor(y), self.rows, self.shape[1]))
 
 
 class SubsampledFourier(_Subsampled):

@@ -1,15 +1,18 @@
-"""Networks as plain values, from which they can be built again."""
+"""Networks as plain values, from which they can be built again.
+
+A description may name any built-in prior or likelihood. Importing its module makes it known.
+"""
 
 from typing import Any
 
 from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.likelihoods import outliers, quantized
+from unfolded_vamp.likelihoods import outliers, quantized  # noqa: F401
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors import (
+from unfolded_vamp.priors import (  # noqa: F401
     bernoulli_gaussian,
     denoiser,
     discrete,
@@ -26,18 +29,6 @@ from unfolded_vamp.priors.stored_form import (
     encode_all,
 )
 from unfolded_vamp.storage.own_layers import describe_layers, restored_layers
-
-# A description may name any of their classes, which are known once they are imported.
-BUILT_IN = (
-    bernoulli_gaussian,
-    denoiser,
-    discrete,
-    image_denoiser,
-    layered_mixture,
-    scale_mixture,
-    outliers,
-    quantized,
-)
 
 
 def structure(network: UnfoldedVAMP) -> dict[str, Any]:
