@@ -21,4 +21,4 @@ def tiny_run(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def no_validation_figures(monkeypatch):
     """They take half of a tiny run's time. The runs that tests share are made first, with them."""
-    monkeypatch.setattr("unfolded_vamp.training.board._figures", lambda module: {})
+    monkeypatch.setattr("unfolded_vamp.cli.board._figures", lambda module: {})

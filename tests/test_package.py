@@ -148,9 +148,13 @@ def test_imports_point_one_way_between_folders_and_between_files():
     graph = imports_of_each_file()
     graphlib.TopologicalSorter(graph).prepare()  # which raises with the files of a circle
     level = {name: k for k, names in enumerate(LAYERS) for name in names}
+    folders = {name: set() for name in level}
     for name, imported in graph.items():
         for other in imported - {"unfolded_vamp"} if "." in name else ():
-            assert level[other.split(".")[1]] <= level[name.split(".")[1]], (name, other)
+            source, target = name.split(".")[1], other.split(".")[1]
+            assert level[target] <= level[source], (name, other)
+            folders[source] |= {target} - {source}
+    graphlib.TopologicalSorter(folders).prepare()
 
 
 def test_no_private_name_of_pytorch_is_used():

@@ -28,6 +28,7 @@ from unfolded_vamp.cli.parts import (
     stored_network,
     stored_source,
 )
+from unfolded_vamp.cli.trainer import build_trainer, check_trainer, fit, listed, quieten_lightning
 from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.evaluation.networks import Pair, with_pair
@@ -48,7 +49,6 @@ from unfolded_vamp.storage.description import build_network, describe_network, t
 from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 from unfolded_vamp.training.data import DrawnData, TaskDataModule
-from unfolded_vamp.training.fit import build_trainer, check_trainer, fit, listed, quieten_lightning
 from unfolded_vamp.training.losses import check_loss
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
 from unfolded_vamp.training.saving import Checkpoints, Interrupted

@@ -13,9 +13,9 @@ from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
+from unfolded_vamp.cli.board import Board, EventLogger, StepBar
 from unfolded_vamp.core.checks import check_choice, check_count, check_keys, check_number
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.training.board import Board, EventLogger, StepBar
 from unfolded_vamp.training.data import DrawnData, ProblemDataModule
 from unfolded_vamp.training.module import VAMPModule
 from unfolded_vamp.training.saving import AtomicCheckpointIO, Checkpoints
