@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, fields
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,19 +15,15 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
-from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems.random import step_generator
 from unfolded_vamp.problems.scores import nmse
-from unfolded_vamp.problems.source import Problems, ProblemSource
+from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.problems.task import Task
 from unfolded_vamp.storage import checkpoint as stored
 from unfolded_vamp.storage.description import describe_network
-from unfolded_vamp.training.batches import Noise, Posed, pose, signals_in, warn_of_measurements
-from unfolded_vamp.training.data import ProblemDataModule, TaskDataModule
+from unfolded_vamp.training.batches import Noise, Posed
 from unfolded_vamp.training.loading import load_weights, stored_arguments
 from unfolded_vamp.training.losses import (
     SPLITTING,
@@ -39,10 +36,11 @@ from unfolded_vamp.training.losses import (
     supervised_error,
     warn_if_unidentifiable,
 )
+from unfolded_vamp.training.measuring import Measuring
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
 from unfolded_vamp.training.sensing import Sensing
-from unfolded_vamp.training.validation import Validated, calibrate
+from unfolded_vamp.training.validation import Validated
 
 _KEPT_SIGNALS = 2048  # of a validation, which calibrate the variances to a few percent
 _DEFAULT_CLIP = 0.1  # as in conf/trainer/default.yaml: one diverged signal must not steer a step
@@ -117,7 +115,6 @@ class VAMPModule(LightningModule):
         self._seen: list[Validated] = []
         self.task_score = math.nan
         self._task_scores: list[Tensor] = []
-        self._fixed: DenseMatrix | None = None
         self._draws_y = False
         self._warned = False
 
@@ -148,24 +145,20 @@ class VAMPModule(LightningModule):
     @property
     def source(self) -> ProblemSource | None:
         """That of the Trainer's ProblemDataModule, if it has one."""
-        data = getattr(self.trainer, "datamodule", None)
-        return data.source if isinstance(data, ProblemDataModule) else None
+        return self._measuring.source
 
     @property
     def task(self) -> Task | None:
         """That of the Trainer's data module, if it has one."""
-        data = getattr(self.trainer, "datamodule", None)
-        return data.source if isinstance(data, TaskDataModule) else None
+        return self._measuring.task
 
     def forward(self, A: Any, y: Tensor, noise_var: float | Tensor) -> Estimate:
         return self.network(A, y, noise_var)
 
     def setup(self, stage: str) -> None:
-        self._fixed = None
+        vars(self).pop("_measuring", None)  # the data module may be another one
+        self.sensing = self._measuring.sensing
         source = self.source
-        data = getattr(self.trainer, "datamodule", None)
-        if isinstance(data, ProblemDataModule) and data.sensing and not self.trains_A:
-            self.sensing = data.sensing
         if source is not None and self.network.likelihood != source.data.likelihood:
             raise InputError(
                 f"The network has the likelihood {self.network.likelihood}, and the data "
@@ -176,11 +169,7 @@ class VAMPModule(LightningModule):
         self.network.train()  # a loaded one comes ready for inference
         self.network.calibration = None
         self.network.trained_matrix = None
-        if self.sensing is not None and self._measures:
-            M, N = self.sensing.operator.shape
-            self.network.trained_shape = (M, N)
-        elif source is not None and source.own_matrix is not None:
-            self.network.trained_shape = (source.data.M, source.data.N)
+        self.network.trained_shape = self._measuring.trained_shape() or self.network.trained_shape
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, index: int) -> Any:
         if not isinstance(batch, Mapping):
@@ -218,9 +207,8 @@ class VAMPModule(LightningModule):
         posed = self._posed(batch, generator)
         self._draws_y = posed.drawn
         if self.loss == SPLITTING and not self._warned:
-            self._warned = warn_if_unidentifiable(
-                self.network, posed.batch, self._has_one_matrix(batch)
-            )
+            one_matrix = self._measuring.has_one_matrix(batch)
+            self._warned = warn_if_unidentifiable(self.network, posed.batch, one_matrix)
         loss = self._loss(posed, generator, self.global_step)
         if not loss.isfinite():  # makes every rank drop this step
             weights = [weight.real.sum() for weight in self.parameters()]
@@ -265,15 +253,12 @@ class VAMPModule(LightningModule):
             estimate = network.run(posed.batch, self._assumed_noise(posed), all_layers=True)
             assert estimate.layer_means is not None
             parts.append(self._nmse(estimate.layer_means, posed.x).cpu())
-            room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
-            # Measurements by the batches' own operators say nothing of later ones.
             if name == "learned" and self.task is not None:
                 self._task_scores.append(self.task.score(estimate.mean, posed.x).flatten().cpu())
-            if (
-                name == "learned"
-                and room
-                and (self.source or self.task or self._has_one_matrix(batch))
-            ):
+            # Measurements by the batches' own operators say nothing of later ones.
+            is_typical = self.source or self.task or self._measuring.has_one_matrix(batch)
+            room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
+            if name == "learned" and is_typical and room:
                 y = posed.y[..., :0].real if self.task else posed.y  # whose length may vary
                 seen = (y, posed.x, estimate.mean, estimate.variance)
                 rows = (part.flatten(0, -2)[nonzero(posed.x)].cpu() for part in seen)
@@ -294,8 +279,11 @@ class VAMPModule(LightningModule):
             return
         self.rivals = {}
         if self.trainer.state.fn == "fit":
-            with full_precision("cpu"):
-                self.network.calibration = self._calibration()
+            if self._seen and self.validated is not None:
+                with full_precision("cpu"):
+                    self.network.calibration = self._measuring.calibration(
+                        self.network, self.validated, self._noise_var
+                    )
             self.log("step", float(self.global_step))  # or loggers would count from the step before
         for name, value in self.validation_figures().items():
             self.log(name, value, prog_bar=name == "validation/nmse", sync_dist=not self.source)
@@ -381,40 +369,15 @@ class VAMPModule(LightningModule):
         if self.sensing is not None and self.trains_A:
             self.network.trained_matrix = self.sensing.entries()
 
-    @property
-    def _measures(self) -> bool:
-        """Whether the module's A serves the signals. A data module's fixed matrices come first."""
-        data = getattr(self.trainer, "datamodule", None)
-        return self.trains_A or not isinstance(data, ProblemDataModule) or data.sensing is not None
-
-    def _has_one_matrix(self, batch: Any) -> bool:
-        if isinstance(batch, Problems) and not self.trains_A:
-            return self.source is not None and self.source.matrix is not None
-        return not (isinstance(batch, Mapping) and "A" in batch)
+    @cached_property
+    def _measuring(self) -> Measuring:
+        return Measuring(getattr(self.trainer, "datamodule", None), self.sensing)
 
     def _generator(self, stream: str, index: int, rank: int = 0) -> torch.Generator:
         return step_generator((self.source or self.task or self).seed, stream, index, rank)
 
     def _posed(self, batch: Any, generator: torch.Generator) -> Posed:
-        if isinstance(batch, Problems) and not self.trains_A:
-            return Posed(batch.x, batch.y, batch.A, batch.noise_var, self._batch(batch))
-        if isinstance(batch, Problems):
-            noise_var = batch.noise_var if self.noise == Noise() else None
-            batch = {"x": batch.x.flatten(0, 1), "noise_var": noise_var}
-        elif not isinstance(batch, Mapping):
-            if self.sensing is not None and not self._warned:
-                self._warned = warn_of_measurements(batch, self.sensing.operator.shape[0])
-            x = signals_in(batch)
-            batch = {"x": x[x.any(1)] if x.any() else x}
-        return pose(batch, self.sensing, self.noise, self.network, generator)
-
-    def _batch(self, problems: Problems) -> Batch:
-        """One decomposition serves all steps on a fixed matrix."""
-        A = DenseMatrix(problems.A, constant=True)
-        if self._has_one_matrix(problems):
-            with torch.inference_mode(False):  # it outlives the validation that first needs it
-                A = self._fixed = self._fixed or A.snapshot()
-        return Batch(A, problems.y, self.network.prior.needs_complex)
+        return self._measuring.posed(batch, self.noise, self.network, generator)
 
     def _assumed_noise(self, posed: Posed) -> float | Tensor:
         """The network gets in turn the true noise, too large a one, and too small a one."""
@@ -459,18 +422,3 @@ class VAMPModule(LightningModule):
     def _in_db(self, score: float) -> float:
         """The mean of ‖x̂ − x‖² / ‖x‖². The paper's NMSE also divides by N."""
         return float(10 * torch.tensor(score * self.signal_length).log10())
-
-    def _calibration(self) -> Calibration | None:
-        """None for a network that learned only d and e on random problems, and so is general."""
-        if not self._seen or self.task or self.network.prior.is_image_network:
-            return None
-        assert self.validated is not None
-        source = self.source
-        if self.sensing is not None and self._measures:
-            A = self.sensing.current()
-            return None if A.real_domain else calibrate(A, None, self.validated, self._noise_var)
-        assert source is not None
-        if source.matrix is None and not source.pools and self.network.prior.whitening is None:
-            return None
-        fixed = None if source.matrix is None else DenseMatrix(source.matrix)
-        return calibrate(fixed, source, self.validated, self._noise_var)
