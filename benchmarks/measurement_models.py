@@ -68,8 +68,10 @@ def one_bit(random: Random) -> Contest:
     A *= 8**0.5
     x = _unit(x)
     y = x @ A.T + noise * (0.05 / 0.03) > 0
+    # Before version 1.8, scikit-learn ignores l1_ratio here, and would use the ℓ2 penalty.
+    l1 = {"l1_ratio": 1} if LogisticRegression().l1_ratio is not None else {"penalty": "l1"}
     baselines = [
-        LogisticRegression(C=C, l1_ratio=1, solver="liblinear", fit_intercept=False, random_state=0)
+        LogisticRegression(C=C, solver="liblinear", fit_intercept=False, random_state=0, **l1)
         for C in np.geomspace(0.05, 50, 7)
     ]
     tried = np.array(
@@ -96,7 +98,9 @@ def joint_support(random: Random) -> Contest:
     A, x, _, noise = draw(random, M=30, s=14)
     x = random.normal(size=x.shape) * (x[0] != 0)
     y = x @ A.T + noise
-    baseline = MultiTaskLassoCV(fit_intercept=False, alphas=20).fit(A, y.T)
+    largest = np.linalg.norm(y @ A, axis=0).max() / len(A)  # the weight that leaves all at zero
+    alphas = np.geomspace(largest, largest / 1000, 20)
+    baseline = MultiTaskLassoCV(fit_intercept=False, alphas=alphas).fit(A, y.T)
     return Contest(x, recover(A, y, joint=True).x, baseline.coef_)
 
 
