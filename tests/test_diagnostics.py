@@ -54,7 +54,7 @@ def test_a_greedy_fit_refutes_a_noise_that_the_batch_agrees_on(count, monkeypatc
     A, y, *_ = flat(count, N=60, M=30, s=3)
     y = y / y.norm(dim=1, keepdim=True)
     monkeypatch.setitem(policy.POLICY, "sparse", [(AllNoise(), Flag.UNSOLVED)])
-    with pytest.warns(uv.RecoveryWarning, match="greedy fit leaves far less noise"):
+    with pytest.warns(uv.RecoveryWarning, match="plain fit leaves far less noise"):
         assert not uv.recover(A, y).converged.any()
 
 

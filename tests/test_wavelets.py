@@ -6,6 +6,7 @@ import pywt
 import torch
 from pandas import DataFrame
 from scipy import fft, ndimage
+from skimage import data
 
 from benchmarks.wavelets import image_of, problem
 from tests.helpers import command, decibels, refusal
@@ -132,7 +133,7 @@ def test_band_variances_are_the_means_of_the_individual_ones():
 
 
 @pytest.mark.parametrize(("scrambled", "lead"), [(True, 2.5), (False, 0)])
-def test_a_image_is_better_than_fistas(scrambled, lead):
+def test_an_image_is_better_than_fistas(scrambled, lead):
     posed = problem("coffee", scrambled, side=64, seed=2)
     result = posed.ours()
     assert posed.psnr(result.x) > posed.best_fista() + lead
@@ -208,7 +209,7 @@ def test_mistakes_are_named(mistake, message):
         mistake()
 
 
-def test_a_image_on_the_command_line(tmp_path, monkeypatch):
+def test_an_image_on_the_command_line(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     image, mask = image_of("moon", (24, 32)), noise(24, 32) > -0.5
     np.savez("a.npz", A=MaskedPixels(mask).to_dense(), y=image[mask], x=image)
@@ -241,3 +242,18 @@ def test_blocks_on_the_command_line(tmp_path, monkeypatch):
     np.testing.assert_allclose(np.load("x.npy"), expected, atol=1e-6)
     assert "pad the image" in refusal("recover", "Phi.csv", "y.csv", *flags, "16x20")
     assert "needs the --shape" in refusal("recover", "Phi.csv", "y.csv", "--blocks")
+
+
+def test_cartesian_lines_are_no_worse_than_their_back_projection():
+    """VDAMP alone converges here, to an estimate that is over 10 dB worse."""
+    image = data.text()[38:134, 176:192] / 255
+    ranks = torch.fft.fftfreq(96).abs() ** 2.5 * torch.rand(
+        96, generator=torch.Generator().manual_seed(5)
+    )
+    ranks = ranks.minimum(ranks.flip(0).roll(1))
+    A = MaskedFourier((ranks <= ranks.kthvalue(24).values)[:, None].expand(image.shape))
+    x = torch.from_numpy(image.ravel())
+    y = A.forward(x)
+    result = recover(A, y, 1e-6, basis=Wavelet(image.shape, levels=3), real=True)
+    assert result.method == "wiener"
+    assert decibels(result.x, x) < decibels(A.adjoint(y).real, x) + 0.5

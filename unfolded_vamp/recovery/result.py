@@ -37,8 +37,8 @@ _CAUSES = {
     "help, x is too dense for this matrix, or a given prior does not fit.",
     Flag.MISFIT: "They leave more of y unexplained than the noise can. A given noise_var may be "
     "too small, or a given prior or model may not fit: try without.",
-    Flag.REFUTED: "A greedy fit leaves far less noise than they do. Give noise_var, or leave out a "
-    "given prior or model.",
+    Flag.REFUTED: "A plain fit leaves far less noise than they do, or is far sparser. Give "
+    "noise_var, or leave out a given prior or model.",
     Flag.UNFAMILIAR: "y is unlike what the model was trained on. Check its units and its noise, "
     "train on such signals, or leave the model out.",
     Flag.OTHER_MATRIX: "A is another matrix than the model was trained on. Train on this one, or "

@@ -35,7 +35,7 @@ class Flag(IntFlag):
     MISMATCH = auto()  # of the signal and the batch's prior or noise
     NO_FIXED_POINT = auto()
     MISFIT = auto()
-    REFUTED = auto()  # by a greedy fit that leaves far less noise
+    REFUTED = auto()  # by a plain fit that leaves far less noise, or is far sparser
     UNFAMILIAR = auto()
     OTHER_MATRIX = auto()
     OTHER_OPERATOR = auto()

@@ -1,11 +1,14 @@
 """VAMP with one variance and one prior for each subband, as in VDAMP (Millard et al., 2020)."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import torch
+from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.linalg.conjugate_gradients import steps
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.network.output import Output
 from unfolded_vamp.priors.grouped import GroupedMixture, JointPrior
@@ -13,11 +16,12 @@ from unfolded_vamp.priors.wavelet import WaveletMixture
 from unfolded_vamp.recovery.problem import (
     CHUNK_ENTRIES,
     COHERENT,
+    LEAST_NOISE,
     WORKING_POWER,
     Problem,
     Scaled,
 )
-from unfolded_vamp.recovery.solution import Solution
+from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 
@@ -25,6 +29,8 @@ from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 # detail looks much like noise, so plain EM would creep on for ever, for less than 0.1 dB.
 _IN_SUBBANDS = Schedule(d=0.5, haste=3)
 _UNMEASURED = 0.02  # of a typical energy. Coarse wavelets stay above it if pixels miss at random
+_DENSER = 1.2  # times the ℓ1 norm of least squares. Sound estimates of photographs have 0.3 to 1.05
+_LEAST_SQUARES_STEPS = 10  # of conjugate gradients. A Fourier mask needs two
 
 
 class Vdamp(Solver):
@@ -46,7 +52,11 @@ class Vdamp(Solver):
         return Schedule(d=0.7) if bands is None else _IN_SUBBANDS._replace(bands=bands)
 
     def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
-        yield self.iterated(problem, Scaled(problem, problem.settings.prior))
+        settings = problem.settings
+        solution = self.iterated(problem, Scaled(problem, settings.prior))
+        if settings.basis is not None and settings.prior is None:
+            solution.flag(_is_denser_than_least_squares(problem, solution.mean), Flag.REFUTED)
+        yield solution
 
     def iterated(self, problem: Problem, scaled: Scaled, output: Output | None = None) -> Solution:
         settings = problem.settings
@@ -84,3 +94,22 @@ class Vdamp(Solver):
         first, second = (probes * images)[0].real
         is_mask = energy(first - second) < _UNMEASURED * energy(first)
         return bool(is_mask and first.min() < _UNMEASURED * first.mean())
+
+
+def _is_denser_than_least_squares(problem: Problem, x: Tensor) -> Tensor:
+    """For each signal, whether plain least squares fits y as well with clearly sparser details.
+
+    Under Cartesian lines, few coefficients alias onto each other, so their error is far from
+    Gaussian. EM may then take it for signal, and the estimate grows in the null space of A.
+    """
+    assert problem.settings.bands is not None
+    A, y = problem.A, problem.y
+    plain = torch.zeros_like(x)
+    misfit = energy(problem.residual(x))
+    gradient = A.adjoint(y)
+    search = steps(lambda v: A.adjoint(A.forward(v)), gradient, LEAST_NOISE**2 * energy(gradient))
+    for length, direction, _ in islice(search, _LEAST_SQUARES_STEPS):
+        plain += (length * direction)[0]
+    details = problem.settings.bands.labels > 0
+    denser = x[:, details].abs().sum(-1) > _DENSER * plain[:, details].abs().sum(-1)
+    return denser & (energy(problem.residual(plain)) <= misfit)[:, 0]
