@@ -1,5 +1,7 @@
 """Column norms, own estimators, lists, other libraries' physics, and operators of a real x."""
 
+import pickle
+
 import numpy as np
 import pylops
 import pytest
@@ -169,3 +171,18 @@ def test_recover_takes_a_list_of_operators_with_different_rows(options):
     y = [each + 1e-3 * torch.randn(len(each), generator=torch.Generator()) for each in y]
     found = uv.recover(operators, y, **options)
     assert found.x.shape == (2, 96) and decibels(found.x, x) < -40
+
+
+@pytest.mark.parametrize("kind", [*EXACT, "list"])
+@pytest.mark.parametrize("pickled", [False, True])
+def test_the_products_are_those_of_the_entries(kind, pickled):
+    A = uv.as_operator([EXACT["dct"], EXACT["pixels"]] if kind == "list" else EXACT[kind])
+    entries = A.to_dense()
+    if pickled:
+        A = pickle.loads(pickle.dumps(uv.UnfoldedVAMP.prepare(A)))
+    random = torch.Generator().manual_seed(0)
+    x = torch.randn(*A.shape[:-2], 2, 96, dtype=entries.dtype, generator=random)
+    y = x @ entries.mT
+    torch.testing.assert_close(A.forward(x), y)
+    torch.testing.assert_close(A.adjoint(y), y @ entries.conj())
+    torch.testing.assert_close(A.column_norms(), entries.norm(dim=-2))

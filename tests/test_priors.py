@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_vamp import Belief, BernoulliGaussian, Discrete, ScaleMixture
+from unfolded_vamp import Belief, BernoulliGaussian, Discrete, Prior, ScaleMixture
 
 
 def posterior(prior, mean, precision):
@@ -95,3 +95,12 @@ def test_a_scale_mixture_draws_its_moments_and_em_finds_its_weights(nonnegative)
     for _ in range(15):
         prior = prior.em_update(belief, prior.posterior(belief))
     assert prior.weights.tolist() == pytest.approx([0.2, 0.05], abs=0.01)
+
+
+def test_a_rescaled_prior_is_that_of_the_scaled_signal():
+    belief = Belief(torch.linspace(-1, 4, 9), torch.tensor([2.0]))
+    general, exact = Prior.rescaled(Discrete([0, 1]), 1.5).rescaled(2), Discrete([0, 3])
+    for _ in range(2):
+        torch.testing.assert_close(general.posterior(belief), exact.posterior(belief))
+        general, exact = (p.em_update(belief, p.posterior(belief)) for p in (general, exact))
+    assert general.moments() == pytest.approx(exact.moments())
