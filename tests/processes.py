@@ -33,6 +33,12 @@ def start(script, *arguments, largest_file=None):
     return Script([str(_ROOT / f"{script}.py"), *map(str, arguments)], largest_file)
 
 
+def run_code(code):
+    """In the current folder."""
+    Path("example.py").write_text(code)
+    return finish(Script(["example.py"], None))[0]
+
+
 def finish(script, status=0):
     script.process.join(90)
     script.process.kill()

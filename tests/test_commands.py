@@ -136,6 +136,7 @@ def test_lightnings_own_arguments_pass_through(tmp_path):
 
 
 @pytest.mark.parametrize("experiment", sorted(path.stem for path in ROOT.glob("conf/experiment/*")))
+@pytest.mark.draws
 def test_each_experiment_writes_csv_png_and_pdf(tmp_path, experiment):
     sizes = [*SMALL, *QUICK, "problems=6", "evaluation.yardsticks=[told_support]"]
     sizes += ["study.sampling=[0.5]", "study.layers=3"] * (experiment == "phase_transition")

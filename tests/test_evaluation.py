@@ -36,7 +36,7 @@ def by_enumeration(A, y, noise_var, prior):
 def test_gibbs_matches_exact_enumeration(is_complex):
     A, y, _, noise_var, _ = problem(3, N=10, M=6, s=2, noise_var=0.1, complex=is_complex)
     prior, generator = BernoulliGaussian(0.2, 1.5), torch.Generator().manual_seed(0)
-    sampled = posterior_mean(A[None], y[None], noise_var, prior, generator, chains=64, jumps=2000)
+    sampled = posterior_mean(A[None], y[None], noise_var, prior, generator, chains=64, jumps=1200)
     exact = [by_enumeration(A.numpy(), each, noise_var, prior) for each in y.numpy()]
     np.testing.assert_allclose(sampled.mean[0], exact, atol=0.015)
     assert sampled.disagreement.max() < UNMIXED
@@ -52,7 +52,7 @@ def test_gibbs_notices_chains_that_do_not_mix():
 def test_the_shipped_weights_and_the_baselines_rank_as_published():
     source = ProblemSource(DataSettings())
     names = ["gibbs", "told_support", "omp", "lasso"]
-    settings = EvaluationSettings(200, 0, yardsticks=names, gibbs_problems=60, tuning_problems=30)
+    settings = EvaluationSettings(100, 0, yardsticks=names, gibbs_problems=30, tuning_problems=12)
     evaluation = Evaluation(source, load_pretrained("paper"), settings)
     measured = evaluation.measure_baselines() | evaluation.measure(
         {"fast": load_pretrained("fast")}

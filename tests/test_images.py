@@ -226,8 +226,8 @@ def test_no_image_is_in_two_streams(folder):
     )
 
 
+@pytest.mark.draws
 def test_training_on_a_folder_learns_resumes_and_evaluates(folder, tmp_path, monkeypatch):
-    monkeypatch.undo()  # brings back the validation's figures
     run = tmp_path / "run"
     steps = ["training.decay_steps=40", "trainer.val_check_interval=40"]
     options = [*SMALL, *steps, f"data.folder={folder}"]
@@ -244,6 +244,7 @@ def test_training_on_a_folder_learns_resumes_and_evaluates(folder, tmp_path, mon
     assert [row["images"] for row in results["rows"]] == [1, 1, 1]  # the test image alone
 
 
+@pytest.mark.draws
 def test_evaluate_scores_a_folder_beside_the_baselines(folder, tmp_path):
     options = [f"data.folder={folder}", "data.test_ratios=[0.3]", "data.test_operators=[blocks]"]
     command(

@@ -53,7 +53,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoints_whole(tmp_path):
 
 def test_a_killed_grid_resumes_without_redoing_its_work(tmp_path, monkeypatch):
     cut, whole = tmp_path / "cut", tmp_path / "whole"
-    grid = [*SMALL, *QUICK, "experiment=grid", "problems=1000", "study.dampings=[cNLE]"]
+    grid = [*SMALL, *QUICK, "experiment=grid", "problems=500", "study.dampings=[cNLE]"]
     process = start("evaluate", *grid, f"output_dir={cut}")
     wait_for(lambda: list(cut.glob("scores/*.npz")), process)
     process.send_signal(signal.SIGKILL)

@@ -37,6 +37,7 @@ def test_the_matrices_of_lista_and_alista():
     torch.testing.assert_close(torch.cosine_similarity(gradient, A, 0), torch.ones(30))
 
 
+@pytest.mark.draws
 def test_the_command_trains_and_draws_every_method(tmp_path):
     small = ["data.N=60", "data.M=30", "data.s=4", "problems=100", "evaluation.tuning_problems=10"]
     study = ["study.layers=4", "study.steps=6", "study.lista_steps=6"]

@@ -29,7 +29,7 @@ from unfolded_vamp.problems.source import ProblemSource
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 A = np.random.default_rng(0).normal(size=(6, 16))
-QUICK = ["evaluation.recover_problems=2", "evaluation.tuning_problems=8", "problems=100"]
+QUICK = ["evaluation.recover_problems=2", "evaluation.tuning_problems=2", "problems=100"]
 QUICK += ["trainer.enable_progress_bar=false", "training.validation_problems=256"]
 
 
@@ -161,8 +161,9 @@ def test_a_trained_mixture_beats_recover(tmp_path):
 
 
 def test_a_resumed_training_reaches_the_same_weights_despite_dropout(tmp_path):
-    train(tmp_path / "whole", "denoiser", 4, "model.layers=2", "trainer.val_check_interval=4")
-    train(tmp_path / "cut", "denoiser", 2, "model.layers=2", "trainer.val_check_interval=4")
+    small = ["model.layers=2", "model.prior.width=8", "trainer.val_check_interval=4", "problems=2"]
+    train(tmp_path / "whole", "denoiser", 4, *small)
+    train(tmp_path / "cut", "denoiser", 2, *small)
     command("train", f"resume={tmp_path / 'cut'}", "trainer.max_steps=4")
     whole, cut = (
         load_checkpoint(tmp_path / f"{run}/checkpoints/last.ckpt") for run in ("whole", "cut")

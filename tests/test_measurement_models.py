@@ -212,6 +212,7 @@ def test_state_evolution_predicts_each_layer():
     assert abs(10 * np.log10(measured[-1].mean() / predicted[-1])) < 0.5 and predicted[-1] < 1e-4
 
 
+@pytest.mark.draws
 def test_the_phase_transition(tmp_path):
     grid = ["study.sampling=[0.5]", "study.loads=[0.15,0.5,0.9]", "study.layers=40", "data.N=100"]
     command("evaluate", "experiment=phase_transition", *grid, f"output_dir={tmp_path}")

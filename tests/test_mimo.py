@@ -157,6 +157,7 @@ def test_intervals_cover_bursts_of_errors():
     assert rate_with_interval(np.zeros(1000), 16) == (0, 0, pytest.approx(3.7e-3, rel=0.01))
 
 
+@pytest.mark.draws
 def test_training_on_channels_from_a_file_and_evaluating_its_checkpoint(tmp_path):
     H = 7 * draw(system(3, 4), 0, 200)["A"]
     np.save(tmp_path / "H.npy", H)

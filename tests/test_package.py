@@ -15,6 +15,7 @@ import yaml
 
 import unfolded_vamp
 from tests.helpers import ROOT, TINY, command, python, rows
+from tests.processes import run_code
 
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
@@ -26,6 +27,18 @@ LAYERS = [
     {"training", "evaluation", "recovery", "files"},
     {"cli"},
 ]
+RUN_EACH_NETWORK = """
+import torch, unfolded_vamp as uv
+from unfolded_vamp.storage.checkpoint import PRETRAINED
+
+torch.manual_seed(0)
+sparse = torch.randn(129, 258) / 129**0.5, torch.eye(258)[:8].sum(0), 0.01
+ramp = uv.BlockMatrix(torch.randn(64, 256) / 16, (32, 32)), torch.linspace(0, 1, 1024), 1e-6
+symbols = torch.randn(32, 16, dtype=torch.cfloat), torch.tensor(uv.Discrete.qam(16).values), 0.01
+for name in PRETRAINED:
+    A, x, noise_var = {"images": ramp, "mimo": symbols}.get(name, sparse)
+    assert (uv.load_pretrained(name)(A, A @ x, noise_var).mean - x).norm() < 0.1 * x.norm(), name
+"""
 
 
 def blocks(page, language):
@@ -40,9 +53,7 @@ def test_the_wheel_works_from_any_folder(tmp_path):
         "from unfolded_vamp.cli import launch, main\n"
         "assert 'site' in launch.CONF.parts\n"
         f"main.main(['train', *{TINY}, 'output_dir=run'])\n"
-        "main.main(['evaluate', 'problems=2', 'output_dir=shipped'])\n"
-        "from unfolded_vamp.storage.checkpoint import PRETRAINED, load_pretrained\n"
-        "assert all(load_pretrained(name).layers for name in PRETRAINED)",
+        "main.main(['evaluate', 'problems=2', 'output_dir=shipped'])\n" + RUN_EACH_NETWORK,
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
     )
@@ -58,14 +69,8 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     if page.name == "training.md":  # each stands alone
         assert len(scripts) == 4 and all(script.count("\n") < 30 for script in scripts)
         scripts = [f"import torch; torch.manual_seed(0); exec({each!r}, {{}})" for each in scripts]
-    python(
-        "\n".join(
-            [
-                "import warnings; warnings.simplefilter('error', RuntimeWarning)",
-                *scripts,
-            ]
-        )
-    )
+    strict = "import warnings; warnings.simplefilter('error', RuntimeWarning)"
+    run_code("\n".join([strict, *scripts]))
     for line in "".join(blocks(page, "sh")).splitlines():
         if (
             page.name in ("own-data.md", "images.md")

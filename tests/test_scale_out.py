@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from tests.helpers import QUICK, SMALL, TINY, command, refusal, scores
+from tests.helpers import QUICK, TINY, command, refusal, scores
 from tests.processes import finish, start, wait_for
 from tests.test_interruptions import ENDLESS, steps
 from tests.test_training import schedule
@@ -11,22 +11,13 @@ from unfolded_vamp.storage.checkpoint import read_checkpoint
 
 def test_ddp_ranks_draw_different_problems_and_evaluate_like_one_process(tiny_run, tmp_path):
     two, one = tmp_path / "two (a=1)", tmp_path / "one"
-    output, _ = finish(start("train", "trainer=ddp", *TINY, "problems=170", f"output_dir={two}"))
+    sizes = ["problems=170", "evaluation.yardsticks=[gibbs]", "evaluation.gibbs_problems=60"]
+    output, _ = finish(start("train", "trainer=ddp", *TINY, *sizes, f"output_dir={two}"))
     assert output.count("| learned") == 1
     # With the same batch on both ranks, the mean gradient would be that of a single process.
     assert schedule(two) != pytest.approx(schedule(tiny_run), rel=1e-3)
-    command(
-        "evaluate", f"ckpt={two}/checkpoints/best.ckpt", *QUICK, "problems=170", f"output_dir={one}"
-    )
+    command("evaluate", f"ckpt={two}/checkpoints/best.ckpt", *QUICK, *sizes, f"output_dir={one}")
     assert scores(one) == scores(two)
-
-
-def test_an_evaluation_is_the_same_on_two_processes(tmp_path):
-    settings = [*SMALL, *QUICK, "problems=130", "evaluation.yardsticks=[gibbs]"]
-    process = start("evaluate", "trainer=ddp", *settings, f"output_dir={tmp_path / 'two'}")
-    command("evaluate", *settings, f"output_dir={tmp_path / 'one'}")
-    finish(process)
-    assert scores(tmp_path / "one") == scores(tmp_path / "two")
 
 
 def test_sigterm_stops_all_ranks_after_a_checkpoint(tmp_path):
@@ -41,6 +32,7 @@ def test_sigterm_stops_all_ranks_after_a_checkpoint(tmp_path):
 def test_sweeps(tiny_run, tmp_path, launcher, monkeypatch):
     seeds = "seed=0" if launcher == "slurm_local" else "seed=0,1"  # it starts a process for each
     sweep = ["-m", f"hydra/launcher={launcher}", *TINY, seeds, f"output_dir={tmp_path}"]
+    sweep += ["hydra.launcher.n_jobs=1"] * (launcher == "joblib")  # a process costs ten seconds
     monkeypatch.chdir(tmp_path)
     command("train", *sweep)
     assert scores(tmp_path / "0") == scores(tiny_run)
