@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import signal
+from pathlib import Path
 
 import pytest
 import torch
@@ -159,18 +160,36 @@ def test_the_same_command_goes_on_and_another_does_not(flags, tmp_path, monkeypa
     assert schedule(tmp_path / "run") == schedule(tmp_path / "whole")
 
 
-def test_a_requeued_slurm_job_goes_on_in_a_folder_that_was_locked(tmp_path, monkeypatch):
+@pytest.fixture
+def slurm(tmp_path, monkeypatch):
     (tmp_path / "scontrol").write_text(f"#!/bin/sh\necho $@ > {tmp_path}/requeued\n")
     (tmp_path / "scontrol").chmod(0o755)
-    slurm = {
+    names = {
         "SLURM_JOB_ID": "42",
         "SLURM_NTASKS": "1",
         "SLURM_JOB_NAME": "job",
         "SLURM_PROCID": "0",
     }
-    slurm |= {"SLURM_LOCALID": "0", "SLURM_NODEID": "0", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
-    for name, value in slurm.items():
+    names |= {"SLURM_LOCALID": "0", "SLURM_NODEID": "0", "PATH": f"{tmp_path}:{os.environ['PATH']}"}
+    for name, value in names.items():
         monkeypatch.setenv(name, value)
+
+
+class Preempted(Callback):
+    def on_train_batch_end(self, trainer, *_):
+        if trainer.global_step == 1:
+            signal.raise_signal(signal.SIGUSR1)
+        assert Path("requeued").exists() == (trainer.global_step > 1)
+
+
+def test_the_signal_to_requeue_waits_for_the_next_step(slurm, tmp_path):
+    """Answered at once, it could interrupt a write to TensorBoard, and wait for its lock."""
+    preempted = f"trainer.callbacks=[{{_target_:{__name__}.Preempted}}]"
+    command("train", *FIXED, preempted, "trainer.max_steps=3")
+    assert (tmp_path / "requeued").read_text() == "requeue 42\n"
+
+
+def test_a_requeued_slurm_job_goes_on_in_a_folder_that_was_locked(slurm, tmp_path, monkeypatch):
     folder = tmp_path / "outputs/slurm_42"
     process = start("train", *ENDLESS)
     wait_for(lambda: steps(folder) >= 5, process)

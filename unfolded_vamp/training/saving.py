@@ -1,7 +1,9 @@
 """best.ckpt and last.ckpt, and stopping cleanly on Ctrl-C or SIGTERM.
 
 Lightning's ModelCheckpoint writes last.ckpt only with a best one, forgets the best score in a new
-folder, and does not write atomically. On SIGTERM, Lightning saves nothing and exits with 0.
+folder, and does not write atomically. On SIGTERM, Lightning saves nothing and exits with 0. And it
+answers SLURM's signal to requeue at once, which deadlocks if TensorBoard is being written to. So
+every signal waits for the start of the next step.
 """
 
 import math
@@ -61,6 +63,8 @@ class Checkpoints(Callback):
         self._best_copy: torch.Tensor | None = None
         self._signal = 0
         self._handlers: dict[int, Any] = {}
+        self._requeue_signal = 0
+        self._requeue_handlers: dict[int, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
         return {"nmse": self.best_nmse, "step": self.best_step, "best": self._best_copy}
@@ -93,7 +97,7 @@ class Checkpoints(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, index: int) -> None:
         if index % trainer.accumulate_grad_batches == 0:
-            self._stop_if_signalled(trainer, module)
+            self._answer_signals(trainer, module)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self.started()
@@ -110,7 +114,7 @@ class Checkpoints(Callback):
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._save(trainer, math.inf)
-        self._stop_if_signalled(trainer, module)
+        self._answer_signals(trainer, module)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         for number, handler in self._handlers.items():
@@ -133,12 +137,22 @@ class Checkpoints(Callback):
         if not self._handlers and threading.current_thread() is threading.main_thread():
             for number in (signal.SIGINT, signal.SIGTERM):
                 self._handlers[number] = signal.signal(number, self._note_signal)
+            for other in signal.valid_signals():  # Lightning restores these itself
+                if type(signal.getsignal(other)).__module__.startswith("lightning"):
+                    self._requeue_handlers[other] = signal.signal(other, self._note_signal)
 
     def _note_signal(self, number: int, frame: Any) -> None:
-        self._signal = number
+        if number in self._requeue_handlers:
+            self._requeue_signal = number
+        else:
+            self._signal = number
 
-    def _stop_if_signalled(self, trainer: Trainer, module: LightningModule) -> None:
-        received = torch.tensor(self._signal, device=module.device)
-        if number := int(trainer.strategy.reduce(received, reduce_op="max")):
+    def _answer_signals(self, trainer: Trainer, module: LightningModule) -> None:
+        received = torch.tensor([self._signal, self._requeue_signal], device=module.device)
+        stop, requeue = trainer.strategy.reduce(received, reduce_op="max").tolist()
+        if requeue:
+            self._requeue_signal = 0
+            self._requeue_handlers[requeue](requeue, None)
+        if stop:
             self._save(trainer, math.inf)
-            raise Interrupted(number)
+            raise Interrupted(stop)
