@@ -182,3 +182,24 @@ def test_a_link_within_the_file_is_followed_unless_it_is_being_written(recovered
     with subprocess.Popen([sys.executable, "-c", program], **pipes) as other:
         other.stdout.readline()
         assert "another program has it open" in refusal("recover", "p.h5")
+
+
+def test_a_workbook_without_calculation_settings_is_read(recovered):
+    book = workbook(A.tolist())
+    recovered(rewritten(book, {"<calcPr ": "<other "}), "y.npy")
+    assert openpyxl.load_workbook(book).calculation is None
+
+
+def test_an_index_without_a_name_is_set_aside_in_any_place(recovered):
+    pd.DataFrame(A, columns=NAMES).assign(**{"": np.arange(14) ** 2}).to_csv("A.csv", index=False)
+    assert "set aside the column number 7" in recovered("A.csv", "y.npy")
+
+
+@pytest.mark.parametrize("name", ["time", "Time (s)", "sample"])
+def test_a_file_of_times_alone_is_not_y(recovered, name):
+    pd.DataFrame({name: np.arange(14) / 4}).to_csv("y.csv", index=False)
+    assert "counts in even steps" in refusal("recover", "A.npy", "y.csv")
+
+
+def test_a_workbook_of_names_alone_has_no_numbers(recovered):
+    assert "holds no numbers" in refusal("recover", workbook([NAMES]), "y.npy")

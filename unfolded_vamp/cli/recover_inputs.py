@@ -10,6 +10,7 @@ import numpy as np
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import images
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
+from unfolded_vamp.files.names import names_an_axis, names_an_index
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, is_counter, orient
 from unfolded_vamp.files.source import Source, pick, resolve
@@ -116,7 +117,9 @@ def _without_counters(y: Oriented, table: Table, place: str, given: argparse.Nam
     if given.y_columns or given.index == "no" or signals.ndim > 2:
         return y
     counters = np.array([is_counter(signal) for signal in signals])
-    if counters.all() and table.labels:
+    names = table.names or ()
+    is_named = any(names_an_axis(name) or names_an_index(name) for name in names)
+    if counters.all() and (table.labels or (is_named and len(names) == len(signals))):
         raise InputError(
             f"All that is left of {place} counts in even steps, like a time. Name the columns of y "
             "with --y-columns, or pass --index no."

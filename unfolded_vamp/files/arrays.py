@@ -81,10 +81,12 @@ class ArrayFile:
         found = self.find([self.name] if self.name else names)
         if not found:
             found = {name: read for level in levels(self.variables) for name, read in level.items()}
+            if not found:
+                raise InputError(f"{self.path} holds no numbers: save the array as a plain table.")
             if len(found) != 1 or (self.name and "" not in found):
                 raise InputError(
                     f"{self.path} has no variable {self.name or names[0]}, but "
-                    f"{', '.join(found) or 'none'}: pick one, as {self.path}:NAME."
+                    f"{', '.join(found)}: pick one, as {self.path}:NAME."
                 )
             options = replace(options, columns=[self.name]) if self.name else options
         sources, faults = [], []

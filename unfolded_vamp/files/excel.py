@@ -59,7 +59,7 @@ def _read(path: Path, name: str, decimal: str | None) -> Sheet:
         rows = dict(enumerate(_rows(book[name]), 1))
     with _workbook(path) as book:  # only read whole does it show its formulas and its layout
         layout = book[name]
-        _check_formulas(layout, rows, book.calculation.calcId)
+        _check_formulas(layout, rows, book.calculation and book.calculation.calcId)
     cells = {n: [_text(cell) for cell in row] for n, row in rows.items()}
     for merged in layout.merged_cells.ranges:
         first = cells.get(merged.min_row, [])[merged.min_col - 1 : merged.min_col]

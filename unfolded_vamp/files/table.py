@@ -139,6 +139,7 @@ def _names_above(sheet: Sheet) -> list[str] | None:
     found = None
     for cells in reversed(sheet.headers):
         cells = cells if any(cells[width:]) else cells[:width]
+        cells = [" ".join(cells)] if width == 1 else cells  # no delimiter, so a space is none
         filled = sum(map(bool, cells))
         corner = next((k for k, cell in enumerate(cells) if cell), 0)  # above an index's levels
         blanks = max(2, labels, corner if corner <= min(_MOST_LEVELS, filled) else 0)
@@ -247,9 +248,9 @@ def _table(sheet: Sheet, names: list[str] | None, options: TextOptions, index: i
     shown = names or [""] * width
     aside = [k for k in range(width) if k < index or _is_text(sheet, k)]
     if names is not None and options.index is not False and width > 1:
-        aside += [
-            k for k in range(1, width) if names[k] and _labels_rows(names[k], sheet.values[:, k])
-        ]
+        for k, column in enumerate(sheet.values.T[1:], 1):
+            if _labels_rows(names[k], column) if names[k] else _is_index(column):
+                aside.append(k)
         if options.columns and (not names[0] or _labels_rows(names[0], sheet.values[:, 0])):
             aside.append(0)
     empty = {k for k, cells in sheet.text.items() if not (any(cells) or shown[k])}
