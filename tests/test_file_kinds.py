@@ -203,3 +203,24 @@ def test_a_file_of_times_alone_is_not_y(recovered, name):
 
 def test_a_workbook_of_names_alone_has_no_numbers(recovered):
     assert "holds no numbers" in refusal("recover", workbook([NAMES]), "y.npy")
+
+
+@pytest.mark.parametrize(
+    "counter",
+    [
+        {"left": np.arange(14, 0, -1)},
+        {"t [s]": np.cumsum(abs(A[:, 0]) + 0.1)},
+        {"ts": 1.7e9 + np.cumsum(abs(A[:, 0]) + 0.1)},
+        {"f": np.logspace(1, 3, 14)},
+    ],
+)
+def test_a_countdown_or_an_uneven_axis_after_y_is_no_signal(recovered, counter):
+    pd.DataFrame({"u": Y} | counter).to_csv("y.csv", index=False)
+    assert "; set aside the header; set aside" in recovered("A.npy", "y.csv")
+
+
+def test_a_variable_of_times_is_not_y_but_a_ramp_may_be(recovered):
+    np.savez("t.npz", t=np.arange(14) / 4)
+    assert "counts in even steps" in refusal("recover", "A.npy", "t.npz")
+    np.savez("ramp.npz", A=np.c_[A[:, 1:], np.arange(14)], y=np.arange(14) / 4)
+    recovered("ramp.npz", x=np.eye(6)[5] / 4)

@@ -10,7 +10,7 @@ import numpy as np
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import images
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
-from unfolded_vamp.files.names import names_an_axis, names_an_index
+from unfolded_vamp.files.names import names_a_counter
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, is_counter, orient
 from unfolded_vamp.files.source import Source, pick, resolve
@@ -64,7 +64,7 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
         y = _block_by_block(A, measured.values, place, signals_in)
     else:
         y = orient(measured.values, M, place, signals_in, "--signals-in ")
-    y = _without_counters(y, measured, place, given)
+    y = _without_counters(y, measured, sources[1].variable, place, given)
     lines = [
         source.describe(table) for source, table in zip(sources, (matrix, measured), strict=True)
     ]
@@ -111,15 +111,20 @@ def _picked(
     return A, pick(signals, lambda y: go_together(A, y) and y.has_side(None))
 
 
-def _without_counters(y: Oriented, table: Table, place: str, given: argparse.Namespace) -> Oriented:
-    """A signal that rises in even steps counts time or samples, whatever its name and its place."""
+def _without_counters(
+    y: Oriented, table: Table, variable: str, place: str, given: argparse.Namespace
+) -> Oriented:
+    """A signal counts time or samples if it moves in even steps, or is named so and is in order."""
     signals = np.atleast_2d(y.signals)
     if given.y_columns or given.index == "no" or signals.ndim > 2:
         return y
-    counters = np.array([is_counter(signal) for signal in signals])
-    names = table.names or ()
-    is_named = any(names_an_axis(name) or names_an_index(name) for name in names)
-    if counters.all() and (table.labels or (is_named and len(names) == len(signals))):
+    names = table.names or []
+    if len(names) != len(signals) or not (y.in_columns or table.values.ndim == 1):
+        names = [variable] * len(signals)
+    named = np.array([names_a_counter(name) for name in names])
+    pairs = zip(signals, named & (len(signals) > 1), strict=True)
+    counters = np.array([is_counter(signal, evenly=not by_name) for signal, by_name in pairs])
+    if counters.all() and (table.labels or named.all()):
         raise InputError(
             f"All that is left of {place} counts in even steps, like a time. Name the columns of y "
             "with --y-columns, or pass --index no."
@@ -127,7 +132,9 @@ def _without_counters(y: Oriented, table: Table, place: str, given: argparse.Nam
     if counters.all() or not counters.any():
         return y
     kind = ("column" if y.in_columns else "row") + "s" * int(counters.sum() > 1)
-    table.notes.append(f"set aside {counters.sum()} {kind} of even steps; --index no keeps all")
+    table.notes.append(
+        f"set aside {counters.sum()} {kind} of even steps or times; --index no keeps all"
+    )
     kept = signals[~counters]
     return Oriented(kept[0], False) if len(kept) == 1 else Oriented(kept, y.in_columns)
 

@@ -126,7 +126,7 @@ class ArrayFile:
                 if options.columns:
                     raise InputError(f"it has no variable {options.columns[0]}, and no columns.")
                 content = _checked(content, sparse, options.gaps)
-        return Source(place, content, options, is_matrix, notes=notes)
+        return Source(place, content, options, is_matrix, notes=notes, variable=name)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any], in_columns: bool = False) -> None:

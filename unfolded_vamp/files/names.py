@@ -20,7 +20,7 @@ _AXIS = {
     "time", "timestamp", "date", "datetime", "epoch", "elapsed", "seconds", "sec", "ms", "minutes",
     "hours", "day", "month", "year", "zeit", "datum", "temps", "tiempo", "fecha", "freq",
     "frequency", "frequenz", "hz", "wavelength", "wavenumber", "wellenlänge", "lambda", "λ", "nm",
-    "wl", "position", "depth", "distance", "angle", "delay", "energy",
+    "wl", "ts", "utc", "position", "depth", "distance", "angle", "delay", "energy",
 }  # fmt: skip
 _LETTERS = {"i", "k", "m", "n", "t", "f", "x", "s"}  # any of them may also name data
 _SPELLINGS = {
@@ -60,6 +60,12 @@ def is_a_letter(name: str) -> bool:
     """Such as t, or f_Hz: an axis if it comes first and only rises."""
     words = words_of(_without_unit(name))
     return bool(words) and words[0] in _LETTERS and not words[-1].isdigit()
+
+
+def names_a_counter(name: str) -> bool:
+    """Whether values in order are an index or an axis under this name. An x may be a signal."""
+    lettered = is_a_letter(name) and words_of(name)[0] not in "xs"
+    return bool(name) and (names_an_index(name) or names_an_axis(name) or lettered)
 
 
 def are_a_series(first: str, second: str) -> bool:

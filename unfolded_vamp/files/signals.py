@@ -44,9 +44,10 @@ def orient(
     return Oriented(array.T, True) if ways[0] == "columns" else Oriented(array, False)
 
 
-def is_counter(values: np.ndarray) -> bool:
-    """Whether they rise in even steps, up to the rounding of printed times."""
+def is_counter(values: np.ndarray, evenly: bool) -> bool:
+    """Whether they only rise or only fall; `evenly` up to the rounding of printed times."""
     if len(values) < _LEAST_COUNTED or np.iscomplex(values).any():
         return False
     steps = np.diff(1.0 * values.real)
-    return bool(steps.min() > 0 and steps.max() <= _UNEVEN * steps.min())
+    steps *= np.sign(steps[0])
+    return bool(steps.min() > 0 and (not evenly or steps.max() <= _UNEVEN * steps.min()))

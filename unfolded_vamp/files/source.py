@@ -16,6 +16,7 @@ class Source:
 
     Attributes:
         forced: the flags that hold for it, even if it shows no sign of that.
+        variable: its name in the file, if it has one.
     """
 
     place: str
@@ -24,6 +25,7 @@ class Source:
     is_matrix: bool
     forced: set[str] = field(default_factory=set)
     notes: Sequence[str] = ()
+    variable: str = ""
 
     def readings(self) -> list[Table]:
         if not isinstance(self.content, Sheet):
