@@ -3,6 +3,7 @@
 import bz2
 import subprocess
 import sys
+import tarfile
 import zipfile
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import openpyxl
 import pandas as pd
 import pytest
 import scipy.io
+import torch
 
 from tests.helpers import command, refusal
 
@@ -224,3 +226,37 @@ def test_a_variable_of_times_is_not_y_but_a_ramp_may_be(recovered):
     assert "counts in even steps" in refusal("recover", "A.npy", "t.npz")
     np.savez("ramp.npz", A=np.c_[A[:, 1:], np.arange(14)], y=np.arange(14) / 4)
     recovered("ramp.npz", x=np.eye(6)[5] / 4)
+
+
+@pytest.mark.parametrize(
+    ("bad", "fill", "attributes"),
+    [
+        (-32767, -32767, {}),
+        (-9999, 0, {"valid_range": np.int16([-9000, 9000])}),
+        (9999, 0, {"valid_max": 9.0}),
+        (-1, 0, {"FillValue": -1}),
+    ],
+)
+def test_other_marks_of_a_missing_value(recovered, bad, fill, attributes):
+    with h5py.File("p.nc", "w") as file:
+        file["A"] = A
+        file.create_dataset("y", data=(Y / 0.001).round().astype("i2"), fillvalue=fill)
+        file["y"].attrs.update(attributes, ScaleFactor=0.001)
+    assert "applied its scale_factor" in recovered("p.nc")
+    with h5py.File("p.nc", "a") as file:
+        file["y"][3] = bad
+    assert "index [3], counted from 0, is nan" in refusal("recover", "p.nc")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_quantised_tensor_has_its_scale(recovered):
+    torch.save(torch.quantize_per_tensor(torch.tensor(Y).float(), 1e-4, 0, torch.qint32), "y.pt")
+    recovered("A.npy", "y.pt")
+
+
+def test_tar_archives_and_rows_behind_a_comment_sign_are_refused_as_such(recovered):
+    with tarfile.open("p.tar.gz", "w:gz") as archive:
+        archive.add("A.npy")
+    assert "tar archive" in refusal("recover", "p.tar.gz")
+    pd.DataFrame(A, [f"# {k}" for k in range(14)], NAMES).to_csv("A.csv")
+    assert "comment sign" in refusal("recover", "A.csv", "y.npy")

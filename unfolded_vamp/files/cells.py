@@ -97,6 +97,10 @@ def _not_comments(
     labelled = [
         row for row in numeric if has_labels and not re.match(r"[#%/]+(\s|$)", row.cells[0])
     ]
+    if not (data or labelled) and len(numeric) > len(rows):
+        raise InputError(
+            f"all its numbers are behind a comment sign, in {_listed(numeric)}. Remove it."
+        )
     notes = [f"read {_listed(labelled)} as data, with a comment sign as label"] if labelled else []
     if comments := [row for row in numeric if row not in labelled]:
         notes.append(f"set aside {_listed(comments)} of numbers behind a comment sign")

@@ -54,6 +54,8 @@ def variables_of(path: Path, folder: Path, decimal: str | None, depth: int = 0) 
         return hdf5_variables(path)
     if start.startswith(b"\x80") and _TORCH_MARK in start[:32]:
         return _torch_variables(path)
+    if start.startswith(b"ustar", 257) and b"\0" in start:
+        raise InputError("it is a tar archive. Unpack it.")
     for mark, reason in _REFUSED.items():
         if start.startswith(mark):
             raise InputError(reason)
@@ -175,6 +177,7 @@ def _from_torch(value: Any) -> Any:
 
     if not isinstance(value, torch.Tensor):
         raise InputError(f"it {NOT_NUMBERS}.")
+    value = value.dequantize() if value.is_quantized else value
     if value.layout == torch.strided:
         check_entries("the array", value.shape)
         return as_floats(value).numpy(force=True)

@@ -13,7 +13,6 @@ from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Noted, Variables
 
 _ELSEWHERE = "its data lies in another file, which is never followed. Name that file itself."
-_PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned")
 _MOST_LINKS = 16  # in a row, as in HDF5 itself
 _UNWRITTEN = 9.9e36  # NetCDF's default for a float that was never written is just above this
 
@@ -91,17 +90,37 @@ def _read(path: Path, place: str) -> Any:
 def _unpacked(dataset: h5py.Dataset) -> Noted:
     """By the CF conventions of NetCDF: markers become gaps, and then come the scale and offset."""
     values = _values(dataset)
-    found = {key: np.ravel(dataset.attrs[key]) for key in _PACKING if key in dataset.attrs}
-    markers = [value for key in ("_FillValue", "missing_value") for value in found.get(key, ())]
-    gaps = np.isin(values, markers) | ((values == dataset.fillvalue) & (values.real > _UNWRITTEN))
-    if "true" in str(found.get("_Unsigned")).lower() and values.dtype.kind == "i":
-        values = values.view(values.dtype.str.replace("i", "u"))
-    applied = [key for key in ("scale_factor", "add_offset") if key in found]
+    keys = {key.lower().replace("_", ""): key for key in dataset.attrs}  # as ScaleFactor
+
+    def found(key: str, *default: Any) -> Any:
+        key = keys.get(key.replace("_", ""), "")
+        return np.ravel(dataset.attrs[key]) if key else default
+
+    gaps = np.isin(values, [*found("fill_value"), *found("missing_value"), *_unwritten(dataset)])
+    stored = values.dtype
+    if "true" in str(found("unsigned")).lower() and stored.kind == "i":
+        values = values.view(stored.str.replace("i", "u"))
+    applied = [key for key in ("scale_factor", "add_offset") if len(found(key))]
+    packed = values
     if applied:
-        values = values * float(found.get("scale_factor", [1])[0])
-        values += float(found.get("add_offset", [0])[0])
+        values = values * float(found("scale_factor", 1)[0]) + float(found("add_offset", 0)[0])
+    for end, (key, outside) in enumerate({"valid_min": np.less, "valid_max": np.greater}.items()):
+        bound = [*found(key), *found("valid_range")[end:], None][0]
+        if isinstance(bound, np.integer | np.floating):
+            # It should be a packed value, but some programs give an unpacked one.
+            is_packed = (bound.dtype.kind == "f") == (stored.kind == "f")
+            bound = bound.view(packed.dtype) if bound.dtype == stored else bound
+            gaps |= outside((packed if is_packed else values).real, bound)
     notes = [f"applied its {' and '.join(applied)}"] * bool(applied)
     return Noted(np.where(gaps, np.nan, values) if gaps.any() else values, notes)
+
+
+def _unwritten(dataset: h5py.Dataset) -> list[Any]:
+    """What NetCDF leaves where nothing was written: an end of the type's range, unless a byte."""
+    fill, dtype = dataset.fillvalue, dataset.dtype
+    if dtype.kind in "iu" and dtype.itemsize > 1:
+        return [fill] if abs(int(fill)) >= np.iinfo(dtype).max - 1 else []
+    return [fill] if dtype.kind == "f" and fill > _UNWRITTEN else []
 
 
 def _sparse(item: h5py.Group) -> Any:
