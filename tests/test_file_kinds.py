@@ -260,3 +260,12 @@ def test_tar_archives_and_rows_behind_a_comment_sign_are_refused_as_such(recover
     assert "tar archive" in refusal("recover", "p.tar.gz")
     pd.DataFrame(A, [f"# {k}" for k in range(14)], NAMES).to_csv("A.csv")
     assert "comment sign" in refusal("recover", "A.csv", "y.npy")
+
+
+@pytest.mark.parametrize("outer", [[10, 20], ["north", "south"]])
+def test_a_level_of_an_index_that_could_be_a_factor_is_mentioned(recovered, outer, capsys):
+    index = pd.MultiIndex.from_product([outer, range(5, 40, 5)], names=["site", "dose"])
+    pd.DataFrame(A, index, NAMES).to_csv("A.csv")
+    command("recover", "A.csv", "y.npy")
+    assert "column dose as data" in capsys.readouterr().out
+    assert "as data" not in recovered("A.csv", "y.npy", "--columns", ",".join(NAMES))

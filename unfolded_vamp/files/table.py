@@ -270,6 +270,14 @@ def _table(sheet: Sheet, names: list[str] | None, options: TextOptions, index: i
     if aside:
         listed = ", ".join(shown[k] or f"number {k + 1}" for k in aside)
         table.notes.append(f"set aside the column{'s' * (len(aside) > 1)} {listed}")
+    # It may as well be a factor of a designed experiment, so it stays.
+    levels = [k for k in kept if k < _MOST_LEVELS and _is_periodic_count(sheet.values[:, k])]
+    if levels and not (options.columns or options.index is False or _whole(table.values)):
+        name = shown[levels[0]] or f"number {levels[0] + 1}"
+        table.notes.append(
+            f"read the column {name} as data, though it repeats like a level of an index; "
+            "--columns can leave it out"
+        )
     if names is not None and not counts([names[k] for k in kept]):
         table.names = [names[k] for k in kept]
     _join(table, options)
@@ -366,6 +374,13 @@ def _is_index(column: np.ndarray) -> bool:
     return (
         bool(np.isfinite(column).all()) and _whole(column) and len(np.unique(column)) == len(column)
     )
+
+
+def _is_periodic_count(column: np.ndarray) -> bool:
+    """Whether the same rising whole numbers come again and again, like 5, 10, 5, 10."""
+    period = int(np.argmax(np.append(np.diff(column.real) <= 0, True))) + 1
+    repeats = 1 < period <= len(column) / 2 and (column[period:] == column[:-period]).all()
+    return bool(repeats) and len(column) >= _LEAST_RISING and _whole(column)
 
 
 def _whole(values: np.ndarray) -> bool:
