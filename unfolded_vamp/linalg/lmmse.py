@@ -127,9 +127,6 @@ class TrainableEstimator(LinearEstimator):
         left = (N - rank + unresolved) / N
         return Belief(belief.mean + solved @ self.R.conj(), belief.precision / left)
 
-    def log_det(self, ridge: Tensor) -> Tensor:
-        return (self.attached_w / ridge).log1p().sum(-1, keepdim=True)
-
 
 class CholeskyEstimator(LinearEstimator):
     """Individual variances from K = Aᴴ A + σn² diag(Λ), factorised in double precision.
