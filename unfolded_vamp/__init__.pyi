@@ -1,0 +1,42 @@
+"""Where each public name lives. Type checkers read this, and so does the lazy import."""
+
+from .core.backend import last_backend as last_backend
+from .core.backend import use_backend as use_backend
+from .core.belief import Belief as Belief
+from .core.belief import Posterior as Posterior
+from .core.errors import InputError as InputError
+from .likelihoods.base import Likelihood as Likelihood
+from .likelihoods.outliers import Outliers as Outliers
+from .likelihoods.quantized import Quantized as Quantized
+from .network.estimate import Estimate as Estimate
+from .network.layer import VAMPLayer as VAMPLayer
+from .network.stack import UnfoldedVAMP as UnfoldedVAMP
+from .network.state_evolution import state_evolution as state_evolution
+from .operators.base import Operator as Operator
+from .operators.bases import DCT as DCT
+from .operators.bases import Wavelet as Wavelet
+from .operators.convert import as_operator as as_operator
+from .operators.imaging import BlockMatrix as BlockMatrix
+from .operators.imaging import Convolution as Convolution
+from .operators.imaging import MaskedFourier as MaskedFourier
+from .operators.imaging import MaskedPixels as MaskedPixels
+from .operators.orthonormal import OrthonormalOperator as OrthonormalOperator
+from .operators.transforms import SubsampledDCT as SubsampledDCT
+from .operators.transforms import SubsampledFourier as SubsampledFourier
+from .priors.base import Prior as Prior
+from .priors.bernoulli_gaussian import BernoulliGaussian as BernoulliGaussian
+from .priors.denoiser import LearnedDenoiser as LearnedDenoiser
+from .priors.discrete import Discrete as Discrete
+from .priors.image_denoiser import ImageDenoiser as ImageDenoiser
+from .priors.layered_mixture import LayeredMixture as LayeredMixture
+from .priors.plug_and_play import PlugAndPlay as PlugAndPlay
+from .priors.scale_mixture import ScaleMixture as ScaleMixture
+from .recovery.recover import recover as recover
+from .recovery.regressor import VAMPRegressor as VAMPRegressor
+from .recovery.result import Recovery as Recovery
+from .recovery.result import RecoveryWarning as RecoveryWarning
+from .storage.checkpoint import load_checkpoint as load_checkpoint
+from .storage.checkpoint import load_pretrained as load_pretrained
+from .storage.checkpoint import save_checkpoint as save_checkpoint
+
+__version__: str
