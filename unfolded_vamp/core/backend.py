@@ -48,9 +48,9 @@ class use_backend:
 
 
 def last_backend() -> str | None:
-    """ "numba" if the kernel ran in this thread's last call of a network or of `recover`.
+    """What ran in this thread's last call of a network or of `recover`.
 
-    Otherwise "torch", or None before any such call.
+    That is "numba" for the compiled kernel, or else "torch"; or None before any such call.
     """
     return getattr(_last, "name", None)
 

@@ -4,6 +4,8 @@ The amplitudes are integrated out, so a chain's state is a support. Most Gibbs u
 it is. A chain therefore jumps straight to its next change, and each state is weighted by how long
 it would have lasted. Each entry's mean is averaged given the rest of the support, not given all of
 it, which removes most of the sampling noise.
+
+It shares no code with the sampler of `recover`, whose few draws would overstate the limit.
 """
 
 import math

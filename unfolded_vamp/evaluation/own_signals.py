@@ -17,7 +17,7 @@ from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.recover import solve
 from unfolded_vamp.recovery.settings import Settings
 
-_SHOWN = 8  # signals in the image
+_SHOWN = 8  # signals in the figure
 _NAMES = {"wiener": "the Wiener filter", "recover": "recover with no training", "lasso": "Lasso"}
 _COLUMNS = {
     "row": ("name", ""),
@@ -67,7 +67,9 @@ def own_signals_report(evaluation: Evaluation) -> Report:
         "paired; rows with fewer signals have the first ones.",
     )
     text = "\n".join([as_text(rows, _COLUMNS), "", *notes])
-    return Report(rows, text, {"signals": _image(evaluation, fit)}, conclusion=_conclusion(rows[0]))
+    return Report(
+        rows, text, {"signals": _figure(evaluation, fit)}, conclusion=_conclusion(rows[0])
+    )
 
 
 def _wiener(fit: GaussianFit) -> Method:
@@ -105,7 +107,7 @@ def _conclusion(learned: Row) -> str:
 
 
 @torch.no_grad()
-def _image(evaluation: Evaluation, fit: GaussianFit | None) -> figures.Figure:
+def _figure(evaluation: Evaluation, fit: GaussianFit | None) -> figures.Figure:
     source = evaluation.source
     stream = evaluation.settings.stream
     A, y, x, noise_var = source.draw(stream, 0, 1, source.available(stream, _SHOWN))

@@ -44,7 +44,7 @@ class Rules(NamedTuple):
 
     d: float
     e: float
-    haste: float
+    overrelaxation: float
     quorum: float
     max_iter: int
     tol: float
@@ -55,5 +55,5 @@ class Rules(NamedTuple):
     steady: float
     at_rest: float
     pace: float
-    astray: float
+    outlying: float
     seed: float

@@ -20,7 +20,7 @@ from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.em_vamp import FixedPoint, Parameters, Schedule, iterate
 
-_FIRST_LOAD = 0.1  # non-zeros per measurement at the start of EM: safely within VAMP's reach
+_FIRST_SPARSITY = 0.1  # non-zeros per measurement at the start of EM: safely within VAMP's reach
 _UNEVEN = 3.0  # the deviation of ln ‖y‖². With one prior it is at most about 2.2
 _QUORUM = 0.9  # of the signals. The slowest few go on to the next pass
 _DAMPED = Schedule(d=0.85, max_iter=60, quorum=_QUORUM)  # past these, a mixture is the better bet
@@ -86,7 +86,7 @@ def fit_shared(problem: Problem, prior: Prior | None) -> SharedFit:
     order = problem.energies.view(K, S).sum(0).argsort(stable=True)
     columns = order[((torch.arange(size) + 0.5) * (S / size)).long()]
     sample = problem.of(columns)
-    rho = min(0.5, _FIRST_LOAD * M / problem.N)
+    rho = min(0.5, _FIRST_SPARSITY * M / problem.N)
     start = prior or BernoulliGaussian(rho, (sample.x_power or 1.0) / rho)
     fits_prior = prior is None or prior.needs_fitting
     parameters = Parameters(Scaled(sample, start), start, fits_prior=fits_prior, shared=True)

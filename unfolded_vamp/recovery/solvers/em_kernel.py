@@ -52,7 +52,7 @@ def _learn_noise(
             wanted[s] *= learning.sizes[s]
         median, typical, total, count = _median(wanted), _median(pace), 0.0, 0.0
         for s in range(S):
-            bound = median * (1 + rules.astray * math.sqrt(2 / freedom[s])) ** 2
+            bound = median * (1 + rules.outlying * math.sqrt(2 / freedom[s])) ** 2
             total += min(wanted[s], bound) * freedom[s]
             count += freedom[s]
         for s in range(S):
@@ -146,7 +146,7 @@ def _em_vamp(
                 for m in range(len(A.w)):
                     total += residual[s, m] * residual[s, m]
                 resolved = N * (1 - precisions[TO_LINEAR, s] / precisions[CHANNEL, s])
-                freedom[s], pace[s] = max(M - resolved, 1e-9 * M), d[s] * rules.haste
+                freedom[s], pace[s] = max(M - resolved, 1e-9 * M), d[s] * rules.overrelaxation
                 misfit = ridges[s] ** 2 * total + outside[s]
                 wanted[s] = clipped(misfit / freedom[s], (learning.least_noise[s], math.inf))
             if learns_noise:

@@ -45,7 +45,7 @@ class Schedule(NamedTuple):
     e: float = 1.0
     bands: Bands | None = None  # which each have their own average
     quorum: float = 1.0  # the share of signals that must converge
-    haste: float = 1.0  # the power of the noise's EM factor
+    overrelaxation: float = 1.0  # the exponent on each EM step of the noise
 
 
 @dataclass
@@ -148,8 +148,8 @@ def _fastest(
     # The chunks of a large batch come one by one, so they add up to the work that was asked for.
     if kernel := backend.compiled(_KERNEL, estimators.y.dtype, 0.0):
         rules = Rules(
-            float(schedule.d), float(schedule.e), float(schedule.haste), float(schedule.quorum),
-            _max_iter(problem, schedule), problem.settings.tol,
+            float(schedule.d), float(schedule.e), float(schedule.overrelaxation),
+            float(schedule.quorum), _max_iter(problem, schedule), problem.settings.tol,
             _LEAST_D, _SHRINK, _GROW, _EM_SHARE, _STEADY, _AT_REST, _PACE, OUTLYING, SEED,
         )  # fmt: skip
         problem.settings.advance()
@@ -187,7 +187,7 @@ def _loop(
             quiet = float(change.median() if parameters.shared else change.max()) < _AT_REST
             learning = not (quiet and was_quiet) and n_iter < _EM_SHARE * max_iter
         if learning:
-            parameters.em_update(before.to_linear, step, estimators, d * schedule.haste)
+            parameters.em_update(before.to_linear, step, estimators, d * schedule.overrelaxation)
             if output is not None:
                 output.learn(d)
         else:

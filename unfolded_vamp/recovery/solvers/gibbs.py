@@ -20,9 +20,7 @@ from unfolded_vamp.recovery.problem import Problem, Scaled
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution, log_odds
 from unfolded_vamp.recovery.solvers.base import Solver
 
-MOST_SAMPLED = (
-    4096  # columns, whose Gram matrix takes 134 MB. Of more, a quarter as many are chosen
-)
+MOST_SAMPLED = 4096  # columns, whose Gram matrix takes 134 MB. Past that, 1,024 are chosen
 BURN_IN = 40  # sweeps, after which a chain has forgotten its start. These count as iterations
 _DRAWS = 60  # sweeps per chain, which leave a sampling error of a few percent of the variance
 _WORK = 2**23  # non-zeros² · columns, which keeps a signal under a few seconds

@@ -27,7 +27,7 @@ from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 
 # Imaging operators are far from random, and make the estimates swing: hence the small d. Fine
 # detail looks much like noise, so plain EM would creep on for ever, for less than 0.1 dB.
-_IN_SUBBANDS = Schedule(d=0.5, haste=3)
+_IN_SUBBANDS = Schedule(d=0.5, overrelaxation=3)
 _UNMEASURED = 0.02  # of a typical energy. Coarse wavelets stay above it if pixels miss at random
 _DENSER = 1.2  # times the ℓ1 norm of least squares. Sound estimates of photographs have 0.3 to 1.05
 _LEAST_SQUARES_STEPS = 10  # of conjugate gradients. A Fourier mask needs two
