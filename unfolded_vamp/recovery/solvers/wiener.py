@@ -48,15 +48,18 @@ class Wiener(Solver):
         x_probe = signs(1, problem.N, A.dtype, A.device)
         noise_probe = signs(1, problem.M, A.dtype, A.device, seed=1)
         x = scaled.y.new_zeros(1, 2 * S, problem.N)  # of the real problems, and then of drawn ones
+        harmless = torch.zeros_like(noise_var)
         for n_iter in range(1, settings.max_iter + 1):  # noqa: B007
             settings.advance()
             drawn = x_probe * variance.sqrt()
             y = torch.cat([scaled.y, A.forward(drawn) + noise_probe * noise_var.sqrt()], 1)
             before = x
-            x = _filtered(A, y, variance.repeat(1, 2, 1), noise_var.repeat(1, 2, 1), columns, x)
+            noise = noise_var.maximum(harmless).repeat(1, 2, 1)
+            x = _filtered(A, y, variance.repeat(1, 2, 1), noise, columns, x)
             # An entry is no better known than if all others were given, which tells in a hole.
             error = bands.pooled(power(x[:, S:] - drawn))
             error = error.maximum(1 / (1 / variance + columns / noise_var))
+            harmless = _HARMLESS * error.mean(-1, keepdim=True)
             converged = energy((x - before)[:, :S])[..., 0] < settings.tol * error.sum(-1)
             if converged.all():
                 break
@@ -67,7 +70,7 @@ class Wiener(Solver):
 
         x = x[:, :S]
         if settings.basis.shifts:
-            noise = noise_var.maximum(_HARMLESS * error.mean(-1, keepdim=True))
+            noise = noise_var.maximum(harmless)
             x = _cycle_spun(A, scaled.y, x, variance, noise, bands.pooled(columns), settings.basis)
         posterior = Posterior(x, error, torch.ones_like(error)).scaled(scaled.unit)
         solution = Solution.of(problem, posterior, noise_var * scaled.size**2, n_iter)
