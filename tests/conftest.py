@@ -5,9 +5,11 @@ import os
 from dataclasses import replace
 
 import pytest
+import yaml
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # also for the commands that tests start
 os.environ.setdefault("UNFOLDED_VAMP_BACKEND", "torch")  # test_kernel.py holds the other equal
+yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # a tenth of a tiny run's time
 gc.set_threshold(50_000)  # or the imports spend a second on looking for garbage
 
 
@@ -38,4 +40,5 @@ def no_figures(request, monkeypatch):
 
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr("unfolded_vamp.cli.board._figures", lambda module: {})
+        monkeypatch.setattr("unfolded_vamp.evaluation.figures.table", lambda *_: None)
         monkeypatch.setattr("unfolded_vamp.cli.jobs.write_report", write)

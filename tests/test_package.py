@@ -53,7 +53,8 @@ def test_the_wheel_works_from_any_folder(tmp_path):
         "from unfolded_vamp.cli import launch, main\n"
         "assert 'site' in launch.CONF.parts\n"
         f"main.main(['train', *{TINY}, 'output_dir=run'])\n"
-        "main.main(['evaluate', 'problems=2', 'output_dir=shipped'])\n" + RUN_EACH_NETWORK,
+        "main.main(['evaluate', 'problems=2', 'evaluation.individual_problems=0', "
+        "'output_dir=shipped'])\n" + RUN_EACH_NETWORK,
         cwd=tmp_path,
         env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
     )
