@@ -13,7 +13,7 @@ from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.names import names_a_counter
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, is_counter, orient
-from unfolded_vamp.files.source import Source, pick, resolve
+from unfolded_vamp.files.source import Source, UndecidedError, pick, resolve
 from unfolded_vamp.files.table import Table
 from unfolded_vamp.operators.imaging import BlockMatrix, Convolution, MaskedFourier, MaskedPixels
 
@@ -200,7 +200,7 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
     except InputError as error:
         if given.truth:
             raise
-        if "pick one" in str(error):
+        if isinstance(error, UndecidedError):
             inputs.warnings.append(f"The estimate is not scored, since {error} Pass it as --truth.")
         return
     truth = table.values

@@ -2,7 +2,6 @@
 
 import copy
 import csv
-import re
 import shutil
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,11 +19,10 @@ from unfolded_vamp.files.formats import variables_of
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.source import Source, pick, resolve
 from unfolded_vamp.files.text import read_text, write_text
-from unfolded_vamp.files.variables import Noted, Variables, levels
+from unfolded_vamp.files.variables import NoNumbersError, Noted, Variables, levels
 from unfolded_vamp.storage.atomic import replacing
 
 MATRIX_NAMES = ("A", "Phi", "H")
-_NO_ARRAY = "holds no numbers|is not an array of numbers"
 WRITABLE = (".npy", ".npz", ".mat", ".csv")
 
 
@@ -96,7 +94,7 @@ class ArrayFile:
             except InputError as fault:
                 faults.append(fault)
         # Text or an empty array is no candidate. One with a NaN may well be the one that was meant.
-        serious = [fault for fault in faults if not re.search(_NO_ARRAY, str(fault))]
+        serious = [fault for fault in faults if not isinstance(fault.__cause__, NoNumbersError)]
         if serious or not sources:
             raise (serious or faults)[0]
         return sources
@@ -155,7 +153,7 @@ def _checked(values: Any, sparse: bool, gaps: bool) -> Any:
     check_entries("the array", np.shape(values))
     array = values.toarray() if hasattr(values, "toarray") else np.asarray(values)
     if array.dtype.kind not in "biufc" or not array.size:
-        raise InputError("it holds no numbers. Save it as a plain numeric array.")
+        raise NoNumbersError("it holds no numbers. Save it as a plain numeric array.")
     if not (finite := np.isfinite(array) | gaps).all():
         place = np.unravel_index(finite.argmin(), array.shape)
         raise InputError(

@@ -18,7 +18,7 @@ from unfolded_vamp.files.excel import excel_variables
 from unfolded_vamp.files.matlab import mat_variables, octave_variables
 from unfolded_vamp.files.numpy_files import npy_variables, npz_variables
 from unfolded_vamp.files.text import read_text
-from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Variables
+from unfolded_vamp.files.variables import NOT_NUMBERS, Group, NoNumbersError, Variables
 
 _MAX_BYTES = 16 * MAX_ENTRIES + 2**20  # one complex array at the limit, with its header
 _PACKED: dict[bytes, Callable[[Path], Any]] = {
@@ -176,7 +176,7 @@ def _from_torch(value: Any) -> Any:
     from unfolded_vamp.core.conversion import as_floats
 
     if not isinstance(value, torch.Tensor):
-        raise InputError(f"it {NOT_NUMBERS}.")
+        raise NoNumbersError(f"it {NOT_NUMBERS}.")
     value = value.dequantize() if value.is_quantized else value
     if value.layout == torch.strided:
         check_entries("the array", value.shape)

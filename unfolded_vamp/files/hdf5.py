@@ -10,7 +10,7 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Noted, Variables
+from unfolded_vamp.files.variables import NOT_NUMBERS, Group, NoNumbersError, Noted, Variables
 
 _ELSEWHERE = "its data lies in another file, which is never followed. Name that file itself."
 _MOST_LINKS = 16  # in a row, as in HDF5 itself
@@ -83,7 +83,7 @@ def _read(path: Path, place: str) -> Any:
         kind = item.attrs.get("MATLAB_class")
         is_text = kind in (b"char", b"string", "char", "string")
         if not isinstance(item, h5py.Dataset) or is_text or item.attrs.get("MATLAB_empty"):
-            raise InputError(f"it {NOT_NUMBERS}.")
+            raise NoNumbersError(f"it {NOT_NUMBERS}.")
         return _values(item).T if by_matlab or kind is not None else _unpacked(item)
 
 
@@ -139,7 +139,7 @@ def _values(dataset: h5py.Dataset) -> np.ndarray:
         raise InputError(_ELSEWHERE)
     paired = dataset.dtype.names == ("real", "imag")
     if dataset.dtype.kind not in "biufc" and not paired:
-        raise InputError(f"it {NOT_NUMBERS}.")
+        raise NoNumbersError(f"it {NOT_NUMBERS}.")
     check_entries("the array", dataset.shape)
     if dataset.size and not dataset.id.get_storage_size():
         raise InputError(f"its header claims the shape {dataset.shape}, but no data follows.")

@@ -8,9 +8,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.files.variables import NOT_NUMBERS, Group, Variables
+from unfolded_vamp.files.variables import NOT_NUMBERS, Group, NoNumbersError, Variables
 
 _OCTAVE_NUMBERS = re.compile(
     r"(global )?(float |bool |complex |sparse |diagonal |u?int\d+ )*(matrix|scalar)|bool"
@@ -40,7 +39,7 @@ def _read(source: Path | IO[bytes], name: str, shape: tuple[int, ...], kind: str
     from scipy.io import loadmat
 
     if kind in ("cell", "struct", "char", "object", "function", "opaque"):
-        raise InputError(f"this {kind} {NOT_NUMBERS}.")
+        raise NoNumbersError(f"this {kind} {NOT_NUMBERS}.")
     check_entries("the array", [max(shape)] if kind == "sparse" else shape)
     return loadmat(source, variable_names=[name])[name]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.files.variables import NOT_NUMBERS, Variables
+from unfolded_vamp.files.variables import NOT_NUMBERS, NoNumbersError, Variables
 
 
 def npy_variables(path: Path) -> Variables:
@@ -49,7 +49,7 @@ def _read_npy(file: IO[bytes], size: int) -> np.ndarray:
     )
     shape, _, dtype = read_header(file)
     if dtype.kind not in "biufc":
-        raise InputError(f"it {NOT_NUMBERS}; pickled objects are never loaded.")
+        raise NoNumbersError(f"it {NOT_NUMBERS}; pickled objects are never loaded.")
     check_entries("the array", shape)
     if math.prod(shape) * dtype.itemsize > size - file.tell():
         raise InputError(

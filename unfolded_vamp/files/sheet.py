@@ -8,6 +8,7 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.cells import Line, is_missing, is_word, parse
+from unfolded_vamp.files.variables import NoNumbersError
 
 _LONGEST_PREAMBLE = 200  # lines of an instrument's settings above its table
 
@@ -93,7 +94,7 @@ def _without_margin(lines: list[Line]) -> list[Line]:
 def _first_row(lines: list[Line], decimal: str) -> int:
     """The place of the first line of numbers."""
     if not lines:
-        raise InputError("it holds no numbers. Save the array as rows of numbers.")
+        raise NoNumbersError("it holds no numbers. Save the array as rows of numbers.")
     last = lines[-1].cells
     labelled = is_word(last[0], decimal)
     # Settings such as "Rate,1000" look like rows, but a line of names follows them.
@@ -122,7 +123,7 @@ def _first_row(lines: list[Line], decimal: str) -> int:
         if mistyped or (others and not is_header and not is_title):
             return k
         named |= is_header and not shorter and len(last) > 1
-    raise InputError("it holds no numbers. Save the array as rows of numbers.")
+    raise NoNumbersError("it holds no numbers. Save the array as rows of numbers.")
 
 
 def _all_words(cells: list[str], decimal: str) -> bool:

@@ -62,6 +62,10 @@ class Source:
             )
 
 
+class UndecidedError(InputError):
+    """The shapes do not tell which of several variables is meant."""
+
+
 def pick(sources: list[Source], fits: Callable[[Source], bool]) -> Source:
     """The only candidate for a role, or the only one whose shape fits."""
     fitting = sources if len(sources) == 1 else [source for source in sources if fits(source)]
@@ -69,7 +73,9 @@ def pick(sources: list[Source], fits: Callable[[Source], bool]) -> Source:
         return fitting[0]
     places = [source.place for source in fitting or sources]
     names = " and ".join(place.rpartition(":")[2] for place in places)
-    raise InputError(f"{places[0].rpartition(':')[0]} has both {names}: pick one, as {places[0]}.")
+    raise UndecidedError(
+        f"{places[0].rpartition(':')[0]} has both {names}: pick one, as {places[0]}."
+    )
 
 
 def resolve(

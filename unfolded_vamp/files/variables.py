@@ -5,9 +5,15 @@ from contextlib import suppress
 from functools import cache
 from typing import Any, NamedTuple
 
+from unfolded_vamp.core.errors import InputError
+
 Variables = dict[str, Callable[[], Any]]
 NOT_NUMBERS = "is not an array of numbers. Save it as a plain numeric array"
 _DEEPEST = 4  # of groups within groups, which in HDF5 may form a loop
+
+
+class NoNumbersError(InputError):
+    """A variable holds text, objects or nothing."""
 
 
 class Noted(NamedTuple):
