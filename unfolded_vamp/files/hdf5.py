@@ -104,8 +104,10 @@ def _unpacked(dataset: h5py.Dataset) -> Noted:
     packed = values
     if applied:
         values = values * float(found("scale_factor", 1)[0]) + float(found("add_offset", 0)[0])
-    for end, (key, outside) in enumerate({"valid_min": np.less, "valid_max": np.greater}.items()):
-        bound = [*found(key), *found("valid_range")[end:], None][0]
+    lower = [*found("valid_min"), *found("valid_range")[:1]]
+    upper = [*found("valid_max"), *found("valid_range")[1:]]
+    for given, outside in ((lower, np.less), (upper, np.greater)):
+        bound = given[0] if given else None
         if isinstance(bound, np.integer | np.floating):
             # It should be a packed value, but some programs give an unpacked one.
             is_packed = (bound.dtype.kind == "f") == (stored.kind == "f")
