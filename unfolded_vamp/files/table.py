@@ -68,8 +68,9 @@ def readings(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: set[st
             body = _below_first(sheet)
         variants = [body, *(_with_empty_rows(body) if options.gaps else ())]
         indices = _indices(body, names, options, is_matrix, "index" in forced)
+        levels = _index_levels(body, names)
         for rows, index in product(variants, indices):
-            depth = index.taken * _index_levels(body, names)
+            depth = levels if index.taken else 0
             try:
                 table = _table(rows, names, options, depth)
             except InputError as fault:
