@@ -253,18 +253,25 @@ class VAMPModule(LightningModule):
             estimate = network.run(posed.batch, self._assumed_noise(posed), all_layers=True)
             assert estimate.layer_means is not None
             parts.append(self._nmse(estimate.layer_means, posed.x).cpu())
-            if name == "learned" and self.task is not None:
-                self._task_scores.append(self.task.score(estimate.mean, posed.x).flatten().cpu())
-            # Measurements by the batches' own operators say nothing of later ones.
-            is_typical = self.source or self.task or self._measuring.has_one_matrix(batch)
-            room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
-            if name == "learned" and is_typical and room:
-                y = posed.y[..., :0].real if self.task else posed.y  # whose length may vary
-                seen = (y, posed.x, estimate.mean, estimate.variance)
-                rows = (part.flatten(0, -2)[nonzero(posed.x)].cpu() for part in seen)
-                self._seen.append(Validated(*rows))
-                self._noise_var = float(torch.as_tensor(posed.noise_var).double().mean())
+            if name == "learned":
+                self._keep_validated(batch, posed.y, posed.x, posed.noise_var, estimate)
         self.signal_length = posed.batch.N
+
+    def _keep_validated(
+        self, batch: Any, y: Tensor, x: Tensor, noise_var: float | Tensor, estimate: Estimate
+    ) -> None:
+        """The task's score, and the first signals for calibration and figures."""
+        if self.task is not None:
+            self._task_scores.append(self.task.score(estimate.mean, x).flatten().cpu())
+        # Measurements by the batches' own operators say nothing of later ones.
+        is_typical = self.source or self.task or self._measuring.has_one_matrix(batch)
+        room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
+        if is_typical and room:
+            y = y[..., :0].real if self.task else y  # whose length may vary
+            seen = (y, x, estimate.mean, estimate.variance)
+            rows = (part.flatten(0, -2)[nonzero(x)].cpu() for part in seen)
+            self._seen.append(Validated(*rows))
+            self._noise_var = float(torch.as_tensor(noise_var).double().mean())
 
     def on_validation_epoch_end(self) -> None:
         self.scores.pop("best", None)
