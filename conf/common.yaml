@@ -13,6 +13,7 @@ evaluation:
   tuning_problems: 1000      # validation problems that choose a fixed (d, e), and the baselines' settings
   recover_problems: 200      # for the row of recover, in the table of example signals
   image_side: null           # a number tests only the middle of each image, to save time
+  guard: false               # whether the grid and the curves over d and e keep a network's guard
   stream: test               # "validation" while you are choosing between networks
 
 # The run writes its own files, atomically, and only after its arguments have passed.

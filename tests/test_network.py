@@ -24,7 +24,7 @@ def test_matches_the_test_vectors(variances, damping):
 def distance_to_oracle(variances, damping, equalize=False, **settings):
     A, y, _, noise_var, prior = problem(**settings)
     d, e, _ = paper.TABLE[variances, damping]
-    net = UnfoldedVAMP(prior, 20, variances, damping, d, e, equalize).double()
+    net = UnfoldedVAMP(prior, 20, variances, damping, d, e, equalize, "paper").double()
     ours = net(A, y[0], noise_var, all_layers=True).layer_means.detach().numpy()
     arguments = (prior.rho, [d] * 20, [e] * 20, variances, damping, equalize)
     return abs(ours - oracle.vamp(A.numpy(), y[0].numpy(), noise_var, *arguments)).max()
@@ -292,3 +292,22 @@ def test_a_noiseless_problem_stays_solved(settings, dtype):
     errors = torch.tensor([decibels(mean, x) for mean in means])
     assert errors[-1] < -80
     assert errors[(errors < -80).nonzero()[0] :].max() < -80
+
+
+@pytest.mark.parametrize("damping", ["cNLE", "oNLE", "oLE"])
+@pytest.mark.parametrize(("M", "noise_var"), [(72, 3e-3), (120, 1e-5), (180, 3e-3)])
+def test_more_measurements_do_not_make_the_default_diverge(M, noise_var, damping):
+    A, y, x, _, prior = problem(64, N=120, M=M, s=25, noise_var=noise_var)
+    with torch.no_grad():
+        assert decibels(UnfoldedVAMP(prior, damping=damping)(A, y, noise_var).mean, x) < -14
+
+
+def test_the_guard_is_what_stops_that_divergence_and_is_idle_on_the_papers_problem():
+    def by_both(A, y, x, noise_var, prior):
+        networks = [UnfoldedVAMP(prior, clipping=each) for each in ("paper", "guarded")]
+        return [decibels(net(A, y, noise_var).mean.detach(), x) for net in networks]
+
+    literal, guarded = by_both(*problem(64, N=120, M=120, s=25, noise_var=3e-3))
+    assert literal > 0 and guarded < -18
+    literal, guarded = by_both(*problem(256))
+    assert guarded == pytest.approx(literal, abs=0.01)

@@ -15,7 +15,7 @@ networks = st.fixed_dictionaries(
     {
         "variances": st.sampled_from(["average", "individual"]),
         "damping": st.sampled_from(["none", "oNLE", "oLE", "cNLE"]),
-        "clipping": st.sampled_from(["paper", "matched"]),
+        "clipping": st.sampled_from(["paper", "matched", "guarded"]),
         "equalize": st.booleans(),
     }
 )

@@ -5,7 +5,7 @@ damping: cNLE       # or oNLE, oLE, none
 d: auto             # a number, one per layer, or auto: the best fixed pair, the paper's or the grid's
 e: auto
 equalize: false
-clipping: paper     # or matched
+clipping: guarded   # or paper, which is the literal algorithm; or matched
 frozen: null        # d or e keeps its start while the other is trained
 prior: null         # null follows the data; or a _target_ that names a Prior
 own_layer: null     # or a _target_ that names your own VAMPLayer

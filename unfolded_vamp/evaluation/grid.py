@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from unfolded_vamp.core.checks import check_choice, check_count, check_each
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import score_per_pair, variant
+from unfolded_vamp.evaluation.networks import score_per_pair
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, as_text, paired, percent, summarise
 from unfolded_vamp.evaluation.search import best_pair, search
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
@@ -29,7 +29,7 @@ _COLUMNS = {
 class Grid(Study):
     """Minima are found on validation problems, and scored on test problems beside the paper's pair.
 
-    Depth, equalising and clipping are those of the evaluated network.
+    Depth, equalising and clipping are those of the evaluated network, without its guard.
     """
 
     variances: Sequence[str] = VARIANCES
@@ -48,8 +48,7 @@ class Grid(Study):
         points = []
         for kind in filter(evaluation.count, self.variances):
             networks = {
-                damping: variant(evaluation.network, variances=kind, damping=damping)
-                for damping in self.dampings
+                damping: evaluation.papers_variant(kind, damping) for damping in self.dampings
             }
             found = search(
                 evaluation.runner, source, networks, evaluation.count(kind), self.refinements

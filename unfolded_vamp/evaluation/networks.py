@@ -21,9 +21,11 @@ Pair = tuple[float, float]  # (d, e)
 def paper_network(
     prior: Prior, variances: str, damping: str, likelihood: Likelihood | None = None
 ) -> UnfoldedVAMP:
-    """A row of the paper's table."""
+    """A row of the paper's table, by its literal algorithm."""
     d, e, _ = paper.TABLE[variances, damping]
-    return UnfoldedVAMP(prior, paper.LAYERS, variances, damping, d, e, likelihood=likelihood)
+    return UnfoldedVAMP(
+        prior, paper.LAYERS, variances, damping, d, e, clipping="paper", likelihood=likelihood
+    )
 
 
 def equalized_network(

@@ -8,7 +8,7 @@ import numpy as np
 
 from unfolded_vamp.core.checks import check_choice, check_each, check_number
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.networks import Pair, negative_share, score_per_pair, variant
+from unfolded_vamp.evaluation.networks import Pair, negative_share, score_per_pair
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, mean_and_stderr, summarise
 from unfolded_vamp.evaluation.runner import Method
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study, mixing_note
@@ -98,7 +98,7 @@ def _points(
     for kind in VARIANCES:
         curves = draw(kind)
         methods = {
-            name: method(variant(evaluation.network, variances=kind, damping=damping), pairs)
+            name: method(evaluation.papers_variant(kind, damping), pairs)
             for name, (damping, pairs) in curves.items()
         }
         for name, scores in evaluation.score(kind, methods).items():

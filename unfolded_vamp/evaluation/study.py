@@ -14,7 +14,7 @@ from unfolded_vamp.core.limits import check_individual
 from unfolded_vamp.evaluation import baselines
 from unfolded_vamp.evaluation.gibbs import UNMIXED
 from unfolded_vamp.evaluation.ledger import Scores
-from unfolded_vamp.evaluation.networks import Pair, final_score
+from unfolded_vamp.evaluation.networks import Pair, final_score, variant
 from unfolded_vamp.evaluation.rows import Row, summarise
 from unfolded_vamp.evaluation.runner import Method, Runner
 from unfolded_vamp.evaluation.search import best_pair, search
@@ -40,6 +40,7 @@ class EvaluationSettings:
     stream: str = "test"
     recover_problems: int = 200
     image_side: int | None = None
+    guard: bool = False
 
     def __post_init__(self) -> None:
         check_count("problems", self.problems, 2, MAX_PROBLEMS)
@@ -49,6 +50,7 @@ class EvaluationSettings:
             check_count(f"evaluation.{name}", getattr(self, name), 2, MAX_PROBLEMS)
         if self.image_side is not None:
             check_count("evaluation.image_side", self.image_side, at_least=16)
+        check_choice("evaluation.guard", self.guard, (False, True))
         check_choice("evaluation.stream", self.stream, ("test", "validation"))
         if isinstance(self.yardsticks, str):
             object.__setattr__(self, "yardsticks", [self.yardsticks])
@@ -92,10 +94,17 @@ class Evaluation:
         return self.runner.score(self.source, self.settings.stream, count, methods, variances)
 
     def has_papers_pair(self, network: UnfoldedVAMP) -> bool:
-        """Whether the paper has already searched this structure on this problem."""
-        same = len(network.layers) == paper.LAYERS and network.clipping == "paper"
+        """Whether the paper has searched this structure on this problem, guard or no guard."""
+        same = len(network.layers) == paper.LAYERS and network.clipping in ("paper", "guarded")
         same &= isinstance(network.damping, str)
         return self.source.is_papers and same and not network.equalize
+
+    def papers_variant(self, variances: str, damping: str) -> UnfoldedVAMP:
+        """An untrained network for the paper's figures, which are about the unguarded algorithm."""
+        network = variant(self.network, variances=variances, damping=damping)
+        if network.clipping == "guarded" and not self.settings.guard:
+            network.clipping = "paper"
+        return network
 
     def fixed_pair(self, network: UnfoldedVAMP) -> Pair:
         """The best fixed (d, e) for the network's structure: the paper's, or else the grid's."""

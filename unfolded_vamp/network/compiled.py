@@ -22,7 +22,7 @@ from unfolded_vamp.core.tracing import any_transformed, is_traced
 from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import CHECKED_ROWS, Batch
 from unfolded_vamp.network.kernel_types import BLAS_FROM, Array, Mixture, Spectral
-from unfolded_vamp.network.layer import DAMPINGS, VAMPLayer, schedule
+from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
@@ -199,7 +199,7 @@ def layer_table(layers: Any) -> Array | None:
     key = (shift.dtype, *settings)
     if (table := _tables.get(key)) is None:
         d, e = (part.tolist() for part in schedule(list(layers)))
-        kinds = [(DAMPINGS.index(each.damping), each.clipping == "matched") for each in layers]
+        kinds = [(DAMPINGS.index(each.damping), CLIPPINGS.index(each.clipping)) for each in layers]
         if len(_tables) > _MOST_TABLES:
             _tables.clear()
         table = _tables[key] = np.column_stack([d, e, kinds])

@@ -24,6 +24,8 @@ from unfolded_vamp.network.kernel_types import (
     BLAS_FROM,
     CHANNEL,
     CNLE,
+    GUARDED,
+    MATCHED,
     MEAN,
     OLE,
     ONLE,
@@ -36,6 +38,7 @@ from unfolded_vamp.network.kernel_types import (
     Mixture,
     Spectral,
 )
+from unfolded_vamp.network.layer import GUARD_SHARES
 
 _MARGIN = LinearEstimator.margin
 
@@ -106,7 +109,7 @@ def linear_steps(
 @jit
 def rest_of_layer(
     means: Array, precisions: Array, s: int, left: float, d: float, e: float, damping: int,
-    matched: bool, prior: Mixture, which: int, parts: Array, row: int, target: int,
+    clipping: int, prior: Mixture, which: int, parts: Array, row: int, target: int,
 ) -> None:  # fmt: skip
     """For the signal s, after `linear_steps`. The next belief for that step goes to `target`.
 
@@ -151,7 +154,15 @@ def rest_of_layer(
     linear = (1 - d) * of_channel if damping == ONLE else 0.0
     old = (1 - d) * of_signal if damping == CNLE else 0.0
     of_signal = new + linear + old
-    sharp = _MARGIN * known if matched and of_signal < _MARGIN * known else of_signal
+    low, high = GUARD_SHARES
+    if clipping == GUARDED and known > low * of_signal:
+        weight = min(1.0, (known / of_signal - low) / (high - low))
+        pace = d if damping in (ONLE, CNLE) else 1.0
+        new += weight * (pace * max(of_mean / e, _MARGIN * known) - new)
+        linear += weight * ((1 - pace) * of_channel - linear)
+        old -= weight * old
+        of_signal = new + linear + old
+    sharp = _MARGIN * known if clipping == MATCHED and of_signal < _MARGIN * known else of_signal
     difference = sharp - known if sharp != known else nudge * known
     shares = (real(new / of_signal), real(linear / of_signal), real(old / of_signal))
     onsager = real(known / difference)
@@ -188,7 +199,7 @@ def _layers(
     """The network on the signals y, which begin at the row `first` of the results.
 
     Args:
-        layers: a row for each, of d, e, the damping, and whether the clipping is matched.
+        layers: a row for each, of d, e, the damping, and the clipping.
         size: the unit of y. `to_x` holds those of x.
         layer_means: it has no layers if they are not wanted.
 
@@ -218,14 +229,14 @@ def _layers(
         precisions[TO_LINEAR, s] = precisions[SIGNAL, s] = start_precision
 
     for k in range(len(layers)):
-        d, e, damping, matched = layers[k, 0], layers[k, 1], int(layers[k, 2]), layers[k, 3] > 0
+        d, e, damping, clipping = layers[k, 0], layers[k, 1], int(layers[k, 2]), int(layers[k, 3])
         which = min(k, len(prior.weights) - 1)
         for s in range(S):
             ridges[s] = noise[s] * e * precisions[TO_LINEAR, s]
         left = linear_steps(A, z, ridges, means, residual, k == 0)
         for s in range(S):
             rest_of_layer(
-                means, precisions, s, left[s], d, e, damping, matched, prior, which, parts,
+                means, precisions, s, left[s], d, e, damping, clipping, prior, which, parts,
                 np.intp(0), np.intp(TO_LINEAR),
             )  # fmt: skip
             for j in range(N if len(layer_means) else 0):

@@ -6,6 +6,7 @@ import numpy as np
 
 Array = np.ndarray
 NONE, ONLE, OLE, CNLE = range(4)  # as in layer.DAMPINGS
+PAPER, MATCHED, GUARDED = range(3)  # as in layer.CLIPPINGS
 # The rows of the kernel's state: five beliefs, and the posterior.
 TO_LINEAR, SIGNAL, CHANNEL, TO_PRIOR, FRESH, MEAN, VARIANCE, SUPPORT = range(8)
 BLAS_FROM = (4, 2**20)  # signals or entries of A. Below both, plain loops are faster

@@ -8,15 +8,19 @@ from torch import Tensor, nn
 from unfolded_vamp.core.belief import INPUT_PRECISION_BOUNDS, Belief, Posterior
 from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.core.errors import InputTypeError
+from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.network.estimators import Estimators
 
 DAMPINGS = ("none", "oNLE", "oLE", "cNLE")
-CLIPPINGS = ("paper", "matched")
+CLIPPINGS = ("paper", "matched", "guarded")
 CHOICES: dict[str, tuple[Any, ...]] = {
     "damping": DAMPINGS,
     "clipping": CLIPPINGS,
     "frozen": (None, "d", "e"),
 }
+# The share of the signal's precision that step 6 takes away. At 1/2 that step begins to amplify
+# the error of the denoiser's input, and at 2/3 it doubles it. In between, the guard takes over.
+GUARD_SHARES = (1 / 2, 2 / 3)
 _REACH = 20.0  # d and e stay within a factor exp(20) of their start
 
 
@@ -62,7 +66,7 @@ class VAMPLayer(nn.Module):
     frozen: str | None = None
 
     def __init__(
-        self, d: float = 1.0, e: float = 1.0, damping: str = "cNLE", clipping: str = "paper"
+        self, d: float = 1.0, e: float = 1.0, damping: str = "cNLE", clipping: str = "guarded"
     ) -> None:
         super().__init__()
         self.damping = damping
@@ -98,14 +102,20 @@ class VAMPLayer(nn.Module):
         known = to_prior.over(e)
 
         posterior = self.denoise(to_prior, estimators)
-        signal = estimators.as_belief(posterior).clipped_as_output(known)
+        signal = new = estimators.as_belief(posterior).clipped_as_output(known)
         if self.damping == "oNLE":
-            signal = signal.damped(d, channel)
+            signal = new.damped(d, channel)
         elif self.damping == "cNLE":
-            signal = signal.damped(d, state.signal)
+            signal = new.damped(d, state.signal)
 
-        matched = self.clipping == "matched"
-        sharp = signal.sharper_than(known, estimators.linear.margin) if matched else signal
+        margin = estimators.linear.margin
+        if self.clipping == "guarded" and (weight := guard_weight(signal, known)) is not None:
+            standard = new.over(e).sharper_than(known, margin)
+            if self.damping in ("oNLE", "cNLE"):
+                standard = standard.damped(d, channel)
+            signal = standard.damped(weight, signal)
+
+        sharp = signal.sharper_than(known, margin) if self.clipping == "matched" else signal
         to_linear = (sharp - known).clipped()
         return Step(State(to_linear, signal, measured), posterior, channel, to_prior)
 
@@ -138,6 +148,24 @@ class VAMPLayer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"damping={self.damping}, d={self.d.item():.4g}, e={self.e.item():.4g}"
+
+
+def guard_weight(signal: Belief, known: Belief) -> Tensor | None:
+    """For each signal, how far to fall back on standard VAMP, from 0 to 1. None if no signal does.
+
+    Step 6 gives the mean s + c (s − r), where s is the mean of `signal` and r that of `known`. The
+    Onsager gain is c = q / (1 − q), where q is the precision of `known` over that of `signal`.
+    Standard VAMP has just the c that cancels the error of r in s. A fraction below 1 raises c, and
+    so does cNLE damping while the precisions grow. Once c passes 1, the layers amplify that error,
+    with alternating sign. More measurements make this worse, because less of the error is lost in
+    the null space of A.
+    """
+    share = (known.precision / signal.precision).mean(-1, keepdim=True)
+    low, high = GUARD_SHARES
+    # Only a CPU can look at the values at no cost, and a graph may not branch on them.
+    if share.is_cpu and not is_traced() and not (share > low).any():
+        return None
+    return ((share - low) / (high - low)).clamp(0, 1)
 
 
 def check_layers(layers: Any) -> list[VAMPLayer]:

@@ -70,8 +70,10 @@ class UnfoldedVAMP(nn.Module):
         d: in (0, 1], where 1 is no damping. One number, or one per layer; by default 0.53.
         e: above 0, where 1 is standard VAMP. One number, or one per layer; by default 0.64.
         equalize: whether to work on A with columns of equal norm.
-        clipping: what to do where the last step's precision turns negative. "paper", the default,
-            clips it; "matched" avoids it while keeping the denoiser's mean, which has no jumps.
+        clipping: what to do where the last step leaves little precision or none. "guarded", the
+            default, falls back on the step of standard VAMP there, which keeps the layers from
+            diverging on well measured signals. "paper" is the paper's literal algorithm, and only
+            clips a negative precision. "matched" avoids one while keeping the denoiser's mean.
         frozen: "d" or "e" keeps its values while the other one is trained.
         likelihood: the measurement model that turns A x + n into y, if there is one.
 

@@ -35,7 +35,7 @@ def _save(network: nn.Module, state: dict[str, Any], prefix: str, metadata: Any)
 
 
 def _compare(
-    network: nn.Module,
+    network: Any,
     state: dict[str, Any],
     prefix: str,
     metadata: Any,
@@ -44,9 +44,23 @@ def _compare(
     unexpected: list[str],
     errors: list[str],
 ) -> None:
-    stored = state.pop(prefix + _KEY, None)  # format 1 has none
+    stored = state.pop(prefix + _KEY, None)
     if stored is not None:
+        column = stored[:, list(SWITCHES).index("clipping")].round().long().tolist()
+        _follow_guard(network, [CLIPPINGS[index] for index in column])
         unexpected += mismatches(network, stored)
+    elif f"{prefix}layers.0._extra_state" in state:  # format 1, which has no switches and no guard
+        _follow_guard(network, ["paper"] * len(network.layers))
+
+
+def _follow_guard(network: Any, stored: list[str]) -> None:
+    """Switch the guard on or off as the weights had it.
+
+    A program that loads older weights into a default network then computes what it always did.
+    """
+    for layer, clipping in zip(network.layers, stored, strict=False):
+        if {layer.clipping, clipping} == {"paper", "guarded"}:
+            layer.clipping = clipping
 
 
 def encoded(network: Any) -> Tensor:

@@ -1,8 +1,8 @@
 """Read and write trained networks.
 
-A record is a dict of plain values and tensors. In format 3 it holds:
+A record is a dict of plain values and tensors. In format 4 it holds:
 
-    format    3
+    format    4
     network   the constructor's arguments, with the learned d and e (see description.py)
     config    the resolved configuration of the run
     command   the command line of the run
@@ -13,9 +13,9 @@ is the record alone, without arrays. `save_checkpoint` writes an empty config an
 nothing of Lightning's.
 
 A change to the record raises FORMAT and adds a migration to `_checked`, because files of every
-released format must keep opening. Formats 1 and 2 need none. Format 2 lacks the network's optional
-keys "own_layers" and "trained_matrix". In format 1 the prior has only a name and plain fields (see
-priors/stored_form.py).
+released format must keep opening. Formats 1 to 3 need none. Format 3 never has the clipping
+"guarded". Format 2 lacks the network's optional keys "own_layers" and "trained_matrix". In format 1
+the prior has only a name and plain fields (see priors/stored_form.py).
 """
 
 import io
@@ -40,7 +40,7 @@ from unfolded_vamp.storage.atomic import write_bytes, write_json
 from unfolded_vamp.storage.description import build_likelihood, build_network, describe_network
 from unfolded_vamp.storage.own_layers import restored_layers
 
-FORMAT = 3
+FORMAT = 4
 KEY = "unfolded_vamp"
 PRETRAINED = ("paper", "fast", "anytime", "images", "mimo")
 _SHIPPED = Path(__file__).with_name("pretrained")

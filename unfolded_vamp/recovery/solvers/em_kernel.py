@@ -9,6 +9,7 @@ from unfolded_vamp.network.kernel import clipped, linear_steps, rest_of_layer
 from unfolded_vamp.network.kernel_types import (
     CHANNEL,
     FRESH,
+    MATCHED,
     MEAN,
     NONE,
     SIGNAL,
@@ -124,7 +125,7 @@ def _em_vamp(
         for s in range(S):
             which = min(s, len(prior.weights) - 1)
             rest_of_layer(
-                means, precisions, s, left[s], d[s], rules.e, np.intp(NONE), np.bool_(True),
+                means, precisions, s, left[s], d[s], rules.e, np.intp(NONE), np.intp(MATCHED),
                 prior, which, parts, s, np.intp(FRESH),
             )  # fmt: skip
             last_gap[s], last_error, total = gap[s], error[s], z.dtype.type(0)
