@@ -304,7 +304,7 @@ def test_without_a_cache_it_compiles_in_memory(monkeypatch, tmp_path, place, err
 
 
 def test_a_change_in_an_imported_file_drops_the_cache(monkeypatch, tmp_path):
-    for name in ("linalg/lmmse.py", "network/batch.py", "network/estimators.py", "core/belief.py"):
+    for name in ("linalg/lmmse.py", "core/misfit.py", "network/estimators.py", "core/belief.py"):
         assert ROOT / "unfolded_vamp" / name in jit.sources_of(Path(em_kernel.__file__), set())
 
     imported = tmp_path / "constants.py"

@@ -248,6 +248,7 @@ def test_a_prepared_matrix_follows_changes_in_place(form):
     torch.testing.assert_close(net(prepared, y, noise_var), net(A, y, noise_var))
 
 
+@pytest.mark.filterwarnings("ignore:.*stopped short")  # as two layers do
 def test_a_prepared_matrix_can_be_trained():
     A, y, x, noise_var, prior = flat(2, **SMALL)
     net = UnfoldedVAMP(prior, 2, equalize=True)

@@ -5,6 +5,7 @@ from .core.backend import use_backend as use_backend
 from .core.belief import Belief as Belief
 from .core.belief import Posterior as Posterior
 from .core.errors import InputError as InputError
+from .core.errors import RecoveryWarning as RecoveryWarning
 from .likelihoods.base import Likelihood as Likelihood
 from .likelihoods.outliers import Outliers as Outliers
 from .likelihoods.quantized import Quantized as Quantized
@@ -34,7 +35,6 @@ from .priors.scale_mixture import ScaleMixture as ScaleMixture
 from .recovery.recover import recover as recover
 from .recovery.regressor import VAMPRegressor as VAMPRegressor
 from .recovery.result import Recovery as Recovery
-from .recovery.result import RecoveryWarning as RecoveryWarning
 from .storage.checkpoint import load_checkpoint as load_checkpoint
 from .storage.checkpoint import load_pretrained as load_pretrained
 from .storage.checkpoint import save_checkpoint as save_checkpoint

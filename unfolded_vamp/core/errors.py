@@ -1,4 +1,4 @@
-"""The user's mistakes, as opposed to ours. Each message names the cause and the remedy."""
+"""The user's mistakes, and doubts about a result. Each message names the cause and the remedy."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class InputTypeError(InputError, TypeError):
     """An argument of the wrong type."""
+
+
+class RecoveryWarning(RuntimeWarning):
+    """Some of the estimates that a network or `recover` returns should not be trusted."""

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn import functional as F
 from tqdm import tqdm
 
-from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.rows import Row, as_text, mean_and_stderr
 from unfolded_vamp.evaluation.runner import Runner
@@ -27,7 +27,6 @@ from unfolded_vamp.problems.image_operators import random_fourier
 from unfolded_vamp.problems.images import ImageTask, measured, psnr
 from unfolded_vamp.problems.random import stream_generator
 from unfolded_vamp.recovery.recover import recover
-from unfolded_vamp.recovery.result import RecoveryWarning
 
 BLOCK = 33  # pixels on a side, as in ReconNet and ISTA-Net
 _SSIM_WINDOW = 11  # with Gaussian weights of 1.5 pixels, as in Wang et al., 2004

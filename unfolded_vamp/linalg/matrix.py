@@ -158,10 +158,6 @@ class Matrix(ABC):
         """The matrices of a batch, in groups of at most `most`."""
         yield self
 
-    def some_rows(self, x: Tensor, stride: int) -> Tensor:
-        """Every `stride`-th entry of A x."""
-        return self.forward(x)[..., ::stride]
-
     def fingerprint(self) -> Tensor:
         """Values that change whenever A does."""
         return self.forward(gaussian(1, self.shape[-1], self.dtype, self.device))
@@ -278,9 +274,6 @@ class DenseMatrix(Matrix):
         if size not in self._groups:
             self._groups[size] = list(groups)
         return iter(self._groups[size])
-
-    def some_rows(self, x: Tensor, stride: int) -> Tensor:
-        return x @ self.entries[..., ::stride, :].mT
 
     def fingerprint(self) -> Tensor:
         return self.entries

@@ -11,13 +11,11 @@ from unfolded_vamp.core.checks import any_true, check_finite, check_number
 from unfolded_vamp.core.conversion import as_floats
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import FLOATS, energy
+from unfolded_vamp.core.tensors import FLOATS
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.convert import as_operator
 
-CHECKED_ROWS = 32  # are enough to tell an estimate that has diverged
-WORSE_THAN_ZERO = 2.0  # times the misfit of x = 0, which leaves room for the scatter of so few rows
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
 _FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
 _MOST_FACTORS = 256  # however small they are: more save no further overhead, and leave the cache
@@ -36,7 +34,6 @@ class Batch:
 
     Attributes:
         image_shape: that of x before it is flattened, if it is known.
-        is_sound: whether the compiled kernel has found its estimates finite, and none diverged.
         stalled: whether a run ended on a linear estimate that its solver left unfinished.
     """
 
@@ -66,7 +63,6 @@ class Batch:
         self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)
         self.y = y.to(self.A.dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
         self.stalled = False
-        self.is_sound = False
         self._promoted = self.y.is_complex() and not y.is_complex()
 
     def check_reading(self, likelihood: Likelihood) -> None:
@@ -102,18 +98,6 @@ class Batch:
             raise InputError(
                 f"{name} must be one number, or one per signal in the shape {tuple(self.shape)}."
             ) from None
-
-    @torch.no_grad()
-    def misfit(self, x: Tensor, stride: int = 1) -> Tensor:
-        """The mean of |y − A x|² over every `stride`-th measurement, in the shape (B, S, 1)."""
-        fitted = self.A.some_rows(x.reshape(*self.y.shape[:2], self.N).to(self.y.dtype), stride)
-        return energy(self.y[..., ::stride] - fitted) / fitted.shape[-1]
-
-    def contradicts(self, x: Tensor, noise_var: float | Tensor) -> Tensor:
-        """For each signal, whether x fits y clearly worse than zero does."""
-        M = self.y.shape[-1]
-        allowed = self.per_signal("noise_var", noise_var).add(energy(self.y), alpha=1 / M)
-        return self.misfit(x, max(1, M // CHECKED_ROWS)) > WORSE_THAN_ZERO * allowed
 
     def chunks(self, average: bool) -> Iterator[Chunk]:
         """Cover the batch. The work on a matrix is shared by all chunks that use it."""

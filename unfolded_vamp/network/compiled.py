@@ -18,11 +18,14 @@ from torch.overrides import has_torch_function
 
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.checks import check_number
+from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tracing import any_transformed, is_traced
 from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.network.batch import CHECKED_ROWS, Batch
-from unfolded_vamp.network.kernel_types import BLAS_FROM, Array, Mixture, Spectral
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.estimate import Estimate, with_details
+from unfolded_vamp.network.kernel_types import BLAS_FROM, Array, Check, Mixture, Spectral
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
+from unfolded_vamp.network.soundness import leeway_of
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
@@ -104,6 +107,7 @@ class Plan(NamedTuple):
     basis: Tensor | None
     unit: float
     equalize: bool
+    leeway: float
 
     @classmethod
     def of(cls, network: Any, layers: Array, batch: Batch, noise_var: Any) -> "Plan | None":
@@ -124,7 +128,9 @@ class Plan(NamedTuple):
         is_layered = type(prior).at_layer is not Prior.at_layer
         priors = [prior.at_layer(k) for k in range(len(layers))] if is_layered else [prior]
         mixture = _joined([mixture_of(each, batch.N) for each in priors])
-        return mixture and cls(layers, mixture, basis, network.unit(), network.equalize)
+        if mixture is None:
+            return None
+        return cls(layers, mixture, basis, network.unit(), network.equalize, leeway_of(prior))
 
     def seconds(self, batch: Batch) -> float:
         """What PyTorch would take beside the matrix products."""
@@ -132,9 +138,9 @@ class Plan(NamedTuple):
         return len(self.layers) * (_SECONDS[0] + _SECONDS[1] * entries)
 
     def run(
-        self, kernel: Callable[..., bool], batch: Batch, noise_var: float | Tensor, all_layers: bool
-    ) -> list[Any]:
-        """The parts of an `Estimate`."""
+        self, kernel: Callable[..., None], batch: Batch, noise_var: float | Tensor, all_layers: bool
+    ) -> Estimate:
+        """The estimate, with its `explains_y`."""
         y = batch.y.numpy(force=True)
         K, S, M = y.shape
         noise = np.empty((K, S))
@@ -144,26 +150,28 @@ class Plan(NamedTuple):
             noise[:] = batch.per_signal("noise_var", noise_var).numpy(force=True)[..., 0]
         posterior = np.empty((3, K * S, batch.N), y.dtype)
         means = np.empty((len(self.layers) if all_layers else 0, K * S, batch.N), y.dtype)
-        batch.is_sound = True
+        sound = np.empty(K * S, bool)
         index = 0
         for group in batch.A.parts():
-            jobs: list[Callable[[], bool]] = []
+            jobs: list[Callable[[], None]] = []
             for A, *posed in self._posed(group, y.dtype):
                 for start in range(0, S, _CHUNK):
                     place = (index, slice(start, start + _CHUNK))
                     data = (np.ascontiguousarray(y[place]), noise[place], self.layers)
-                    results = (posterior, means, index * S + start)
+                    results = (posterior, means, sound, index * S + start)
                     jobs.append(partial(kernel, A, *data, *posed, *results))
                 index += 1
-            batch.is_sound &= all(_run_all(jobs, min(S, _CHUNK), M * batch.N, len(self.layers)))
+            _run_all(jobs, min(S, _CHUNK), M * batch.N, len(self.layers))
         shape = (*batch.shape, batch.N)
         layer_means = torch.from_numpy(means.reshape(-1, *shape)) if all_layers else None
-        return [*map(torch.from_numpy, posterior.reshape(3, *shape)), layer_means]
+        mean, variance, support = map(torch.from_numpy, posterior.reshape(3, *shape))
+        estimate = Estimate(mean, variance, support, layer_means)
+        return with_details(estimate, explains_y=torch.from_numpy(sound.reshape(batch.shape)))
 
     def _posed(self, group: Any, dtype: Any) -> Iterator[tuple[Any, ...]]:
         """As `Estimators.posed`: for each matrix, the kernel's arguments that depend on it."""
         M, N = group.shape[-2:]
-        checked = group.entries.numpy(force=True).reshape(-1, M, N)[:, :: max(1, M // CHECKED_ROWS)]
+        matrices = group.entries.numpy(force=True).reshape(-1, M, N)
         basis = _ONE
         if self.basis is not None:
             group = group.times(self.basis.to(group.dtype))
@@ -172,12 +180,13 @@ class Plan(NamedTuple):
         if self.equalize:
             group, *factors = group.equalized
             scales, gains = (each.numpy().astype(float) for each in factors)
-        for k, rows in enumerate(checked):
+        for k, entries in enumerate(matrices):
             scale = (_ONE if scales is None else scales[k, 0]) / self.unit
             size = (1.0 if gains is None else float(gains[k, 0, 0])) * self.unit
             to_x = np.empty(N, dtype)
             to_x[:] = basis / scale
-            yield spectral_of(group, k), scaled(self.prior, scale, dtype), size, to_x, rows.copy()
+            check = Check(np.ascontiguousarray(entries), allowed_misfit(M), self.leeway)
+            yield spectral_of(group, k), scaled(self.prior, scale, dtype), size, to_x, check
 
 
 def layer_table(layers: Any) -> Array | None:
@@ -220,17 +229,19 @@ def _joined(parts: list[Any]) -> Mixture | None:
     return first._replace(weights=weights, variances=variances)
 
 
-def _run_all(jobs: list[Callable[[], bool]], signals: int, entries: int, layers: int) -> list[bool]:
+def _run_all(jobs: list[Callable[[], None]], signals: int, entries: int, layers: int) -> None:
     """On PyTorch's number of threads, which BLAS gets if there are too few jobs for them."""
     threads = torch.get_num_threads()
     work = len(jobs) * signals * entries * layers
     workers = min(threads, len(jobs)) if work > _THREAD_WORK else 1
     with blas_threads(threads // workers, signals, entries):
         if workers == 1:
-            return [job() for job in jobs]
+            for job in jobs:
+                job()
+            return
         pool = ThreadPoolExecutor(workers)  # for this call alone, since none survives a fork
         try:
-            return list(pool.map(lambda job: job(), jobs))
+            list(pool.map(lambda job: job(), jobs))
         finally:
             pool.shutdown(cancel_futures=True)
 

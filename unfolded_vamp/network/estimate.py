@@ -1,7 +1,9 @@
 """What a network returns."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -25,12 +27,48 @@ class Estimate(NamedTuple):
         """With `Discrete.qam`, ln P(1) / P(0) for each bit of each entry, along a new last axis."""
         return getattr(self, "_llr", None)
 
+    @property
+    def explains_y(self) -> Tensor | None:
+        """For each signal, whether the residual y − A x̂ agrees with the stated noise.
 
-class SymbolEstimate(Estimate):
-    """It holds its `llr` beside the tuple, which programs unpack into four names."""
+        With a likelihood, it only says that the estimate has not run away. It is None where the
+        check is skipped: in the training module's steps, and in an exported or compiled graph.
+        """
+        return getattr(self, "_explains_y", None)
 
-    @classmethod
-    def of(cls, parts: tuple[Any, ...], llr: Tensor) -> "SymbolEstimate":
-        estimate = cls(*parts)
-        vars(estimate)["_llr"] = llr
-        return estimate
+    def to(self, device: torch.device | str, **options: Any) -> "Estimate":
+        """The same estimate on another device."""
+        return mapped(self, lambda part: part.to(device, **options))
+
+
+class DetailedEstimate(Estimate):
+    """It holds `llr` and `explains_y` beside the tuple, which programs unpack into four names."""
+
+    def _replace(self, **changes: Any) -> "DetailedEstimate":
+        other = super()._replace(**changes)
+        vars(other).update(vars(self))
+        return other
+
+
+SymbolEstimate = DetailedEstimate  # the name in older pickles
+
+
+def with_details(estimate: Estimate, **details: Tensor | None) -> Estimate:
+    """The estimate, with an `llr` or an `explains_y` in addition to what it has."""
+    detailed = DetailedEstimate(*estimate)
+    vars(detailed).update(getattr(estimate, "__dict__", {}))
+    vars(detailed).update({f"_{name}": value for name, value in details.items()})
+    return detailed
+
+
+def mapped(estimate: Estimate, change: Callable[[Tensor], Tensor]) -> Estimate:
+    """The estimate with `change` applied to each of its tensors."""
+
+    def changed(part: Any) -> Any:
+        return None if part is None else change(part)
+
+    return with_details(
+        Estimate(*map(changed, estimate)),
+        llr=changed(estimate.llr),
+        explains_y=changed(estimate.explains_y),
+    )

@@ -16,8 +16,8 @@ from unfolded_vamp.core.belief import (
     PRECISION_BOUNDS,
 )
 from unfolded_vamp.core.jit import Compiled, jit
+from unfolded_vamp.core.misfit import allowed_residual
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.network.batch import CHECKED_ROWS, WORSE_THAN_ZERO
 from unfolded_vamp.network.estimators import ROUNDING
 from unfolded_vamp.network.kernel_priors import bernoulli_gaussian, scale_mixture
 from unfolded_vamp.network.kernel_types import (
@@ -35,12 +35,14 @@ from unfolded_vamp.network.kernel_types import (
     TO_PRIOR,
     VARIANCE,
     Array,
+    Check,
     Mixture,
     Spectral,
 )
 from unfolded_vamp.network.layer import GUARD_SHARES
 
 _MARGIN = LinearEstimator.margin
+_allowed_residual = jit(allowed_residual)
 
 
 @jit
@@ -194,17 +196,15 @@ def _initial_belief(prior: Mixture, N: int) -> tuple[Array, float]:
 @jit
 def _layers(
     A: Spectral, y: Array, noise_var: Array, layers: Array, prior: Mixture, size: float,
-    to_x: Array, checked: Array, posterior: Array, layer_means: Array, first: int,
-) -> bool:  # fmt: skip
+    to_x: Array, check: Check, posterior: Array, layer_means: Array, sound: Array, first: int,
+) -> None:  # fmt: skip
     """The network on the signals y, which begin at the row `first` of the results.
 
     Args:
         layers: a row for each, of d, e, the damping, and the clipping.
         size: the unit of y. `to_x` holds those of x.
         layer_means: it has no layers if they are not wanted.
-
-    Returns:
-        Whether the results need no further check.
+        sound: gets `explains_y`.
     """
     S, N = len(y), len(to_x)
     start, start_precision = _initial_belief(prior, N)
@@ -245,30 +245,28 @@ def _layers(
                 posterior[0, first + s, j] = means[MEAN, 0, j] * to_x[j]
                 posterior[1, first + s, j] = means[VARIANCE, 0, j] * to_x[j] * to_x[j]
                 posterior[2, first + s, j] = means[SUPPORT, 0, j]
-    return _is_sound(
-        checked, y, noise_var, posterior[0, first : first + S], posterior[1, first : first + S]
-    )
+    rows = slice(first, first + S)
+    _explains_y(check, y, noise_var, posterior[0, rows], posterior[1, rows], sound[rows])
 
 
 @jit
-def _is_sound(checked: Array, y: Array, noise_var: Array, mean: Array, variance: Array) -> bool:
-    """Whether all is finite and passes `Batch.contradicts`, which looks at the rows `checked`."""
-    fitted = np.empty((len(y), len(checked)), y.dtype)
-    _product(mean, checked, fitted, True)
-    M = y.shape[1]
-    stride = max(1, M // CHECKED_ROWS)
+def _explains_y(
+    check: Check, y: Array, noise_var: Array, mean: Array, variance: Array, sound: Array
+) -> None:
+    """As `soundness.explains_y`. A result that is not finite fails the comparison."""
+    fitted = np.empty_like(y)
+    _product(mean, check.A, fitted, True)
     for s in range(len(y)):
-        misfit = power = total = y.dtype.type(0)
-        for m in range(len(checked)):
-            misfit += (y[s, m * stride] - fitted[s, m]) ** 2
-        for m in range(M):
-            power += y[s, m] * y[s, m]
+        residual = y_energy = x_energy = error = y.dtype.type(0)
+        for m in range(y.shape[1]):
+            residual += (y[s, m] - fitted[s, m]) ** 2
+            y_energy += y[s, m] * y[s, m]
         for j in range(mean.shape[1]):
-            total += mean[s, j] + variance[s, j]
-        allowed = WORSE_THAN_ZERO * (noise_var[s] + power / M)
-        if not (misfit / len(checked) <= allowed and math.isfinite(total)):
-            return False
-    return True
+            x_energy += mean[s, j] * mean[s, j]
+            error += variance[s, j]
+        doubt = check.leeway * error / (x_energy + error + np.finfo(y.dtype).tiny)
+        noise = check.allowed_misfit * noise_var[s]
+        sound[s] = residual <= _allowed_residual(noise, y_energy, doubt)
 
 
 layers = Compiled(_layers)

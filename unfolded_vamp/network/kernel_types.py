@@ -29,6 +29,14 @@ class Mixture(NamedTuple):
     nonnegative: bool
 
 
+class Check(NamedTuple):
+    """What `soundness.explains_y` needs beside the signals."""
+
+    A: Array  # as the user gave it
+    allowed_misfit: float
+    leeway: float
+
+
 class Learning(NamedTuple):
     """What EM estimates. An empty array leaves its part as it is."""
 

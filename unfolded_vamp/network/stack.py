@@ -1,7 +1,6 @@
 """The unfolded network."""
 
 import copy
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from typing import Any, cast
@@ -10,18 +9,18 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_vamp.core import backend
-from unfolded_vamp.core.checks import all_finite, any_true, check_choice, check_count, check_shape
+from unfolded_vamp.core.checks import check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.core.tensors import full_precision, power
+from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.core.tracing import any_transformed, is_traced, traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.network import switches
+from unfolded_vamp.network import soundness, switches
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.compiled import Plan, layer_table
-from unfolded_vamp.network.estimate import Estimate, SymbolEstimate
+from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
 from unfolded_vamp.network.kernel_types import Array
 from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
@@ -37,7 +36,6 @@ _PAPERS_PAIR = (0.53, 0.64)  # its best d and e for average variances and cNLE
 # before as by cNLE, it ends below its own input, and the extrinsic precision turns negative.
 _FOR_QAM = (0.1, 1.0, "oNLE", "matched")
 _KERNEL = "unfolded_vamp.network.kernel:layers"
-_RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 
 
 def _of_layers(name: str, meaning: str) -> Any:
@@ -190,7 +188,10 @@ class UnfoldedVAMP(nn.Module):
             all_layers: whether to fill `layer_means`.
 
         Raises:
-            FloatingPointError: if the estimate is not finite. A finite one that diverged warns.
+            FloatingPointError: if the estimate is not finite.
+
+        Warns:
+            RecoveryWarning: once, if the estimate's `explains_y` is False for any signal.
         """
         table = self._layer_table()
         is_known = table is not None and not isinstance(self.prior, nn.Module)  # to be plain
@@ -209,28 +210,13 @@ class UnfoldedVAMP(nn.Module):
                 batch.check_reading(self.likelihood)
             backend.note_backend("torch")
             estimate = self._run_by(table, batch, noise_var, all_layers)
-            if batch.is_sound:
+            if is_traced():  # a graph may not branch on values
                 return estimate
-            diverged = self._diverged(batch, estimate.mean, noise_var)
-        if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
-            raise FloatingPointError(
-                "The estimate is not finite. Use float64, a smaller d or units nearer to 1; "
-                "recover(A, y) does all of that."
-            )
-        if any_true(diverged):
-            warnings.warn(
-                f"{int(diverged.sum())} of {diverged.numel()} estimates diverged: they fit y worse "
-                "than x = 0 does. Use a smaller d, or recover(A, y), which adapts it.",
-                RuntimeWarning,
-                stacklevel=4,
-            )
-        if batch.stalled:
-            warnings.warn(
-                "Conjugate gradients did not converge, so the estimate is less exact than its "
-                "variance says. A is badly conditioned: raise noise_var, or pass a dense matrix.",
-                RuntimeWarning,
-                stacklevel=4,
-            )
+            if estimate.explains_y is None:  # the kernel checks its own results
+                sound = self._sound_signals(batch, estimate, noise_var)
+                estimate = with_details(estimate, explains_y=sound)
+            is_training = self.training and estimate.mean.requires_grad
+            soundness.report(batch, estimate, noise_var, is_training)
         return estimate
 
     def run_fastest(self, batch: Batch, noise_var: float | Tensor, all_layers: bool) -> Estimate:
@@ -246,7 +232,7 @@ class UnfoldedVAMP(nn.Module):
         if table is None or (plan := Plan.of(self, table, batch, noise_var)) is None:
             return self.run(batch, noise_var, all_layers)
         if kernel := backend.compiled(_KERNEL, batch.y.dtype, plan.seconds(batch)):
-            return Estimate(*plan.run(kernel, batch, noise_var, all_layers))
+            return plan.run(kernel, batch, noise_var, all_layers)
         with backend.counted(_KERNEL, batch.y.dtype):
             return self.run(batch, noise_var, all_layers)
 
@@ -285,8 +271,9 @@ class UnfoldedVAMP(nn.Module):
 
         shape = (*batch.shape, batch.N)
         mean, variance, support = (part.view(shape) for part in whole[:3])
-        parts = (mean, variance, support, None if means is None else means.view(-1, *shape))
-        return SymbolEstimate.of(parts, whole[3].view(*shape, bits)) if bits else Estimate(*parts)
+        layer_means = None if means is None else means.view(-1, *shape)
+        estimate = Estimate(mean, variance, support, layer_means)
+        return with_details(estimate, llr=whole[3].view(*shape, bits)) if bits else estimate
 
     def steps(
         self,
@@ -377,10 +364,10 @@ class UnfoldedVAMP(nn.Module):
             other.layers = layers.double() if y.real.dtype == torch.float64 else layers.float()
         return other
 
-    def _diverged(self, batch: Batch, x: Tensor, noise_var: float | Tensor) -> Tensor:
-        if self.likelihood is None:
-            return batch.contradicts(x, noise_var)
-        return power(x.detach()).mean(-1) > _RUNAWAY * self.prior.energy
+    def _sound_signals(self, batch: Batch, estimate: Estimate, noise_var: float | Tensor) -> Tensor:
+        if self.likelihood is not None:
+            return soundness.has_not_run_away(estimate, self.prior)
+        return soundness.explains_y(batch, estimate, noise_var, soundness.leeway_of(self.prior))
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
         return schedule(cast(list[VAMPLayer], list(self.layers)))

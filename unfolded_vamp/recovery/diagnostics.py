@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.misfit import DEVIATIONS, NEAR, allowed_misfit
 from unfolded_vamp.core.tensors import energy, inner
 from unfolded_vamp.linalg.orthogonal_least_squares import extended_bic
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, LEAST_NOISE, SAMPLE, Problem
-from unfolded_vamp.recovery.solution import DECISIVE, NEAR, Flag, Solution
+from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution
 
 _CORRELATED = 0.5  # past which two neighbours together explain most of a column
 UNDETERMINED = 0.25  # of the energy of x: a larger expected error is worth a warning
 _REFUTED = 2.0  # times a greedy fit's noise. Its choice among columns gains it less than that
-_DEVIATIONS = 4.5  # of any test statistic: one false alarm in 300,000
 _ALL_NOISE = 0.8  # of the energy of y. Chance alone explains much of the rest
 _UNCLEAR = 0.1  # of the non-zeros that are uncertain, and of y that is noise: then effects are weak
 _MISFITS = 0.25  # of the signals. If more are unlike their shared parameters, those suit nobody
@@ -38,11 +38,6 @@ def diagnose(problem: Problem, solution: Solution, coherence: float | None) -> N
         unlike = solution.has(Flag.FAILED | Flag.MISMATCH | Flag.STALLED | Flag.HIGH_VARIANCE)
         solution.flag(unlike.double().mean() > _MISFITS, Flag.MISMATCH)
     solution.flags[unsolved] = Flag.UNSOLVED
-
-
-def allowed_misfit(M: int) -> float:
-    """How far ‖y − A x̂‖² / σn² may go: the far tail of a χ², times 1.5 for a rough σn²."""
-    return 1.5 * (M + _DEVIATIONS * (math.sqrt(2 * M) + 2))
 
 
 def _check_residual(problem: Problem, solution: Solution) -> None:
@@ -110,7 +105,7 @@ def _check_noise(problem: Problem, solution: Solution, unexplained: Tensor) -> N
 
 def _has_other_noise(problem: Problem, solution: Solution, misfit: Tensor) -> Tensor:
     """Than the one that all signals share, by a χ² test on either side."""
-    spread = _DEVIATIONS / math.sqrt(9 * problem.h * problem.M)  # of the near-Gaussian cube root
+    spread = DEVIATIONS / math.sqrt(9 * problem.h * problem.M)  # of the near-Gaussian cube root
     expected = problem.M * solution.noise_var
     rounding = problem.M * LEAST_NOISE * problem.energies
     too_small = misfit + problem.in_y(solution.variance) + rounding < (1 - spread) ** 3 * expected

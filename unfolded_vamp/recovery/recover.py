@@ -11,7 +11,7 @@ from torch import Tensor
 from unfolded_vamp.core.backend import note_backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import all_finite, check_choice, check_image_shape
-from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian
@@ -28,7 +28,6 @@ from unfolded_vamp.recovery.preprocess import problems, restore
 from unfolded_vamp.recovery.result import (
     NOT_CONVERGED,
     Recovery,
-    RecoveryWarning,
     messages,
     summary_prior,
 )

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
+from unfolded_vamp.core.errors import RecoveryWarning  # noqa: F401 (older pickles name it here)
 from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.priors.adaptive import GRID_RATIO, SCALES
@@ -50,10 +51,6 @@ _CAUSES = {
     "Check the shape, or use basis=Wavelet(shape) in place of the model.",
 }
 NOT_CONVERGED = Flag.FAILED | Flag.APPROXIMATE | Flag.UNKNOWN_NOISE | Flag.UNFINISHED
-
-
-class RecoveryWarning(RuntimeWarning):
-    """Some of the estimates that `recover` returns should not be trusted."""
 
 
 @dataclass(frozen=True)

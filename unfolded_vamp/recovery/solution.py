@@ -12,7 +12,6 @@ from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.problem import Problem
 
-NEAR = 0.1  # of its variance, by which an estimate may miss its fixed point without harm
 DECISIVE = 6.0  # nats below the best evidence, past which another has under 2% of its weight
 _ROUGHNESS = 4.0  # nats, to which an evidence is good. So much of a lead counts half
 

@@ -15,7 +15,7 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
-from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.estimate import Estimate, mapped
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems.random import step_generator
 from unfolded_vamp.problems.scores import nmse
@@ -314,8 +314,8 @@ class VAMPModule(LightningModule):
 
     def predict_step(self, batch: Any, index: int) -> Estimate:
         posed = self._posed(batch, self._generator("test", index))
-        mean, variance, support, _ = self.network(posed.batch.A, posed.y, posed.noise_var)
-        return Estimate(mean.flatten(0, -2), variance.flatten(0, -2), support.flatten(0, -2))
+        estimate = self.network(posed.batch.A, posed.y, posed.noise_var)
+        return mapped(estimate, lambda part: part.flatten(0, len(posed.batch.shape) - 1))
 
     @property
     def validates_in_part(self) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.core.misfit import NEAR
 from unfolded_vamp.core.tensors import energy, half_dimension, power
 from unfolded_vamp.likelihoods.gaussian import OUTLYING, partially_pooled_noise, pooled_noise
 from unfolded_vamp.network.estimators import Estimators
@@ -22,7 +23,7 @@ from unfolded_vamp.network.output import Output
 from unfolded_vamp.priors.adaptive import LEAST_POOLED, SEED, GridMixture
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.problem import Problem, Scaled
-from unfolded_vamp.recovery.solution import NEAR, Flag, Solution
+from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.em_compiled import Ending, covered_prior, iterate_compiled
 
 _KERNEL = "unfolded_vamp.recovery.solvers.em_kernel:em_vamp"

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import torch
 
+from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.network.output import Output
-from unfolded_vamp.recovery.diagnostics import allowed_misfit
 from unfolded_vamp.recovery.problem import Problem, Scaled
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.mmv_vamp import MmvVamp

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.batch import Batch
@@ -13,7 +14,7 @@ from unfolded_vamp.network.calibration import Calibration, gain_of
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.units import factor_by_power, factor_by_risk
-from unfolded_vamp.recovery.diagnostics import UNDETERMINED, allowed_misfit
+from unfolded_vamp.recovery.diagnostics import UNDETERMINED
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver

@@ -1,0 +1,85 @@
+"""The check of a network's result against y, and the warnings that follow from it."""
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.checks import all_finite, any_true
+from unfolded_vamp.core.errors import RecoveryWarning
+from unfolded_vamp.core.misfit import NEAR, allowed_misfit, allowed_residual
+from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.priors.base import Prior
+
+_RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
+_CALLER = 5  # frames from here to the caller: this file, `forward`, and two of `nn.Module`
+
+
+def leeway_of(prior: Prior) -> float:
+    """The share of its own variance by which an estimate may miss y.
+
+    A learned prior was trained for its error and not for its fit, so it may be off by all of it.
+    """
+    return NEAR if prior.whitening is None else 1.0
+
+
+@torch.no_grad()
+def explains_y(
+    batch: Batch, estimate: Estimate, noise_var: float | Tensor, leeway: float
+) -> Tensor:
+    """For each signal, whether the residual agrees with the noise. It takes one product with A."""
+    y = batch.y
+    mean = estimate.mean.reshape(*y.shape[:2], batch.N)
+    error = estimate.variance.reshape(mean.shape).sum(-1, keepdim=True)
+    doubt = leeway * error / (energy(mean) + error + torch.finfo(error.dtype).tiny)
+    noise = allowed_misfit(y.shape[-1]) * batch.per_signal("noise_var", noise_var)
+    residual = energy(y - batch.A.forward(mean.to(y.dtype)))
+    return (residual <= allowed_residual(noise, energy(y), doubt)).view(batch.shape)
+
+
+@torch.no_grad()
+def has_not_run_away(estimate: Estimate, prior: Prior) -> Tensor:
+    """For each signal, what stands in for `explains_y` where a likelihood hides the residual."""
+    is_finite = estimate.variance.sum(-1).isfinite()
+    return is_finite & (power(estimate.mean).mean(-1) <= _RUNAWAY * prior.energy)
+
+
+def report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_training: bool) -> None:
+    """Raise if the estimate is not finite, and warn once if any signal is not sound.
+
+    Args:
+        is_training: whether this is a step of a user's own training loop. Half-trained layers
+            often stop short, so only an estimate that fits y worse than zero does is worth a word.
+    """
+    assert estimate.explains_y is not None
+    unsound = ~estimate.explains_y
+    if any_true(unsound):
+        if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
+            raise FloatingPointError(
+                "The estimate is not finite. Use float64, a smaller d or units nearer to 1; "
+                "recover(A, y) does all of that."
+            )
+        if is_training:
+            unsound = unsound & ~explains_y(batch, estimate, _as_all_noise(batch, noise_var), 0.0)
+    doubts = []
+    if any_true(unsound):
+        doubts.append(
+            f"{int(unsound.sum())} of {unsound.numel()} estimates diverged or stopped short: they "
+            "leave more of y unexplained than noise_var allows, and explains_y is False for them. "
+            "Check noise_var and the prior, or use recover(A, y), which estimates both."
+        )
+    if batch.stalled:
+        doubts.append(
+            "Conjugate gradients did not converge, so the estimate is less exact than its "
+            "variance says. A is badly conditioned: raise noise_var, or pass a dense matrix."
+        )
+    if doubts:
+        warnings.warn(" ".join(doubts), RecoveryWarning, stacklevel=_CALLER)
+
+
+def _as_all_noise(batch: Batch, noise_var: float | Tensor) -> Tensor:
+    """The noise under which x = 0 would explain y."""
+    y_power = power(batch.y.detach()).mean(-1, keepdim=True)
+    return (batch.per_signal("noise_var", noise_var) + y_power).view(batch.shape)
