@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from skimage import metrics
 from torch import Tensor
 from torch.nn import functional as F
-from tqdm import tqdm
 
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
+from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.rows import Row, as_text, mean_and_stderr
 from unfolded_vamp.evaluation.runner import Runner
@@ -57,7 +57,7 @@ def image_report(
     scores: list[Row] = []
     drawn: dict[str, Figure] = {}
     for index, (file, read) in enumerate(
-        tqdm(images.items(), "images", disable=not runner.progress)
+        progress_bar(images.items(), "images", disable=not runner.progress)
     ):
         image = _middle(torch.from_numpy(grey_levels(read())), settings.image_side).to(
             runner.device

@@ -7,11 +7,11 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from lightning import Trainer
-from tqdm import tqdm
 
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.networks import (
     equalized_network,
@@ -70,7 +70,7 @@ class LearnedIsta(Study):
             )
         rows: list[Row] = []
         points: list[Row] = []
-        for panel, changes in tqdm(
+        for panel, changes in progress_bar(
             self.cases.items(), "cases", disable=not evaluation.runner.progress
         ):
             there = evaluation.changed(**changes)

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from scipy.special import betaincinv
 from torch import Tensor
-from tqdm import tqdm
 
+from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.core.tensors import widened
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.detectors import RealForm, expectation_propagation, k_best, lmmse
@@ -83,7 +83,7 @@ def mimo_report(
     """All detectors get the same vectors, as far as each goes."""
     rows: list[Row] = []
     iterations = len(network.layers)
-    for snr_db in tqdm(task.data.test_snr_db, "SNRs", disable=not runner.progress):
+    for snr_db in progress_bar(task.data.test_snr_db, "SNRs", disable=not runner.progress):
         count = partial(count_errors, task, snr_db, runner.device)
         damping = tuned_damping(
             task, snr_db, runner.device, iterations, 4 * settings.tuning_problems

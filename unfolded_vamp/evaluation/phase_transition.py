@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
-from tqdm import tqdm
 
 from unfolded_vamp.core.checks import check_count, check_each, check_number
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.core.tensors import widened
 from unfolded_vamp.evaluation.networks import final_score
 from unfolded_vamp.evaluation.rows import Row, as_text
@@ -54,7 +54,7 @@ class PhaseTransition(Study):
         quiet = replace(evaluation, runner=runner.without_bar())
         rows = []
         boundary = []
-        for sampling in tqdm(self.sampling, unit=" columns", disable=not runner.progress):
+        for sampling in progress_bar(self.sampling, unit=" columns", disable=not runner.progress):
             M = max(1, round(sampling * data.N))
             for load in self.loads:
                 there = quiet.changed(M=M, s=max(1, round(load * M)))

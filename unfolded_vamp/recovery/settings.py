@@ -9,6 +9,7 @@ from tqdm import tqdm
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import check_choice, check_count, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.bases import Basis
 from unfolded_vamp.priors.base import Prior, check_prior
@@ -71,7 +72,7 @@ class Settings:
         bar = (
             None
             if delay is None
-            else tqdm(total=0, unit=" signals", delay=delay, leave=False, miniters=0)
+            else progress_bar(total=0, unit=" signals", delay=delay, leave=False, miniters=0)
         )
         with nullcontext() if bar is None else bar as self.bar:
             yield
