@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).with_name("data")
 SMALL = ["data.N=40", "data.M=20", "data.s=3"]
 QUICK = ["problems=60", "evaluation.individual_problems=4", "trainer.enable_progress_bar=false"]
+QUICK += ["evaluation.variation_problems=0"]
 SHORT = ["model.layers=3", "trainer.max_steps=12", "trainer.val_check_interval=4"]
 SHORT += ["trainer.log_every_n_steps=1", "training.signals=16", "training.validation_problems=64"]
 TINY = SMALL + QUICK + SHORT

@@ -106,5 +106,5 @@ def test_pretrained_networks():
         False,
     )
     assert load_pretrained("fast").equalize
-    with pytest.raises(ValueError, match="paper, fast"):
+    with pytest.raises(ValueError, match="paper, robust"):
         load_pretrained("slow")

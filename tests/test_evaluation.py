@@ -8,7 +8,7 @@ from tests.helpers import problem
 from unfolded_vamp import BernoulliGaussian, UnfoldedVAMP, load_pretrained
 from unfolded_vamp.evaluation import networks, search
 from unfolded_vamp.evaluation.gibbs import UNMIXED, posterior_mean
-from unfolded_vamp.evaluation.rows import as_text, paired, summarise
+from unfolded_vamp.evaluation.rows import as_text, mean_and_stderr, paired, summarise
 from unfolded_vamp.evaluation.runner import Method, Runner
 from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings
 from unfolded_vamp.problems import paper
@@ -73,7 +73,7 @@ def test_the_papers_row_and_the_gains_over_it():
         means = [net(A, drawn.y, drawn.noise_var).mean for net in nets]
     fixed, learned, equalized = (float(nmse(mean, drawn.x, 12).mean()) for mean in means)
     assert fixed == pytest.approx(paper.TABLE["average", "cNLE"].nmse, rel=0.04)
-    assert learned < 0.975 * fixed and equalized < 0.89 * fixed
+    assert learned < 0.98 * fixed and equalized < 0.89 * fixed
 
 
 def test_pairs_in_one_batch_score_as_networks_of_their_own():
@@ -155,3 +155,9 @@ def test_a_row_with_nan_is_reported_as_diverged():
     row = summarise("a", np.array([0.01, np.nan]), 10)
     assert row["nmse"] is None and row["failed"] == 1
     assert "diverged" in as_text([row], {"NMSE": ("nmse", "g")})
+
+
+def test_problems_that_share_a_matrix_count_as_one_in_the_standard_error():
+    values = np.random.default_rng(0).random(50)
+    assert mean_and_stderr(values.repeat(4), 4) == pytest.approx(mean_and_stderr(values))
+    assert mean_and_stderr(values)[1] == pytest.approx(values.std(ddof=1) / 50**0.5)

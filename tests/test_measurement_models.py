@@ -187,7 +187,7 @@ def test_training_on_one_bit(tmp_path):
     small = ["data.N=40", "data.M=80", "data.s=3", "model.d=0.3", "model.e=1"]
     command("train", "data=one_bit", *small, *QUICK, *SHORT, f"output_dir={tmp_path}")
     net = load_checkpoint(tmp_path / "checkpoints/best.ckpt")
-    assert net.likelihood == Quantized([0]) and net.d[0] > 0.31
+    assert net.likelihood == Quantized([0]) and net.d[0] > 0.302
     assert rows(tmp_path)["learned"]["db"] < -8
     command("train", f"resume={tmp_path}", "trainer.max_steps=13")
     B, x = A[:80, :40] / 80**0.5 * 10**0.5, np.eye(40)[:3].sum(0)

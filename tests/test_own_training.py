@@ -204,4 +204,4 @@ def test_tensorboard_shows_decibels_and_the_learning_rate(tiny_run):
     plain, decibels = (events.Scalars(f"validation/{name}")[-1] for name in ("nmse", "nmse_db"))
     assert decibels.value == pytest.approx(10 * np.log10(40 * plain.value), abs=1e-3)
     rates = [each.value for each in events.Scalars("train/learning_rate")]
-    assert rates[:3] == pytest.approx([0.002, 0.004, 0.006], rel=1e-3)
+    assert rates[:3] == pytest.approx([0.001, 0.002, 0.003], rel=1e-3)

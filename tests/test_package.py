@@ -107,6 +107,7 @@ def test_the_config_keys_the_help_and_the_manual_are_in_step():
         "`data=images`": set(group("data/images")),
         "`data=mimo`": set(group("data/mimo")),
         "`model`": set(group("model/paper")),
+        "`range`": set(top["range"]),
         "`training`": set(top["training"]),
         "`evaluation`": set(top["evaluation"]),
     }
@@ -117,7 +118,9 @@ def test_the_config_keys_the_help_and_the_manual_are_in_step():
     help_text = group("hydra/help/train")["template"]
     assert len(re.findall(r"^  [\w.]+  +\w", help_text, re.M)) > 20
     for text in (help_text, *(page.read_text() for page in PAGES)):
-        named = re.findall(r"(?<![\w/.])((?:data|model|training|evaluation)\.\w+)(?=[=` ])", text)
+        named = re.findall(
+            r"(?<![\w/.])((?:data|range|model|training|evaluation)\.\w+)(?=[=` ])", text
+        )
         assert {key for key in named if not key.endswith("_")} <= known
 
 

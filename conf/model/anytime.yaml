@@ -3,3 +3,5 @@ defaults:
   - paper
 
 equalize: true
+d: 0.6  # the best pair for the paper's problem has e above 1, and diverges on much of the range
+e: 0.75

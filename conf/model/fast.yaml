@@ -1,4 +1,4 @@
-# The structure of the shipped "fast" weights.
+# The structure of the shipped "fast" weights. recipe/fast.yaml has their training.
 defaults:
   - paper
 

@@ -3,8 +3,6 @@ training:
   lr: 0.003
   weight_decay: 0.1
   decay_steps: 3000
-  guided_steps: 0
-  validation_problems: 4096
 trainer:
   max_steps: 3000
   val_check_interval: 250  # often, since few examples are soon overfitted

@@ -2,7 +2,6 @@
 training:
   lr: 0.07
   decay_steps: ${trainer.max_steps}
-  guided_steps: 0
 trainer:
   max_steps: 800
   val_check_interval: 200

@@ -2,7 +2,6 @@
 training:
   lr: 0.03
   decay_steps: 1000
-  guided_steps: 0
   validation_problems: 2048
 trainer:
   max_steps: 1000

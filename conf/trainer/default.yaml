@@ -1,6 +1,6 @@
 # Arguments of Lightning's Trainer. Its other arguments work too: trainer.max_time=00:01:00:00.
-max_steps: 1600
-val_check_interval: 400
+max_steps: 2400
+val_check_interval: 800
 log_every_n_steps: 10
 gradient_clip_val: 0.1
 accelerator: cpu

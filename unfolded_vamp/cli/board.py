@@ -1,7 +1,6 @@
 """What TensorBoard and the progress bar show of a run."""
 
 import math
-import sys
 from pathlib import Path
 from typing import Any
 
@@ -10,8 +9,8 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch.utils.tensorboard.summary import hparams
-from tqdm import tqdm
 
+from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.rows import summarise
 from unfolded_vamp.problems.images import ImageTask
@@ -40,9 +39,11 @@ class Board(Callback):
         if (writer := _writer(trainer)) is not None:
             for summary in hparams(self.hyperparameters, {"validation/nmse": 0}):
                 writer.file_writer.add_summary(summary)
-            # One chart with both curves, in TensorBoard's Custom Scalars tab.
+            # Charts with both curves, in TensorBoard's Custom Scalars tab.
             chart = ["Multiline", ["validation/nmse", "validation/baseline_nmse"]]
-            writer.add_custom_scalars({"validation": {"NMSE and fixed baseline": chart}})
+            ranges = ["Multiline", ["validation/range_db", "validation/baseline_range_db"]]
+            charts = {"NMSE and fixed baseline": chart, "The same over the range, in dB": ranges}
+            writer.add_custom_scalars({"validation": charts})
 
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, VAMPModule)
@@ -63,7 +64,7 @@ class StepBar(ProgressBar):
 
     def __init__(self) -> None:
         super().__init__()
-        self.bar = tqdm(disable=True)
+        self.bar = progress_bar(disable=True)
         self.enabled = True
 
     def disable(self) -> None:
@@ -71,9 +72,9 @@ class StepBar(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, module: LightningModule) -> None:
         total = trainer.max_steps if trainer.max_steps >= 0 else None
-        self.bar = tqdm(
+        self.bar = progress_bar(
             desc="training", total=total, initial=trainer.global_step, unit=" steps",
-            smoothing=0.01, disable=not self.enabled, mininterval=0.5, file=sys.stderr,
+            smoothing=0.01, disable=not self.enabled,
         )  # fmt: skip
 
     def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:

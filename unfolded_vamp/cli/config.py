@@ -35,6 +35,7 @@ _COMMON = (
     "problems",
     "evaluation",
     "data",
+    "range",
     "model",
     "trainer",
 )
@@ -65,7 +66,7 @@ class Config:
         if command == "evaluate":  # a user's experiment need not name one
             self.values.setdefault("study", {"_target_": "unfolded_vamp.evaluation.table.Table"})
         check_keys("", self.values, _KEYS[command])
-        for section in ("data", "model", "trainer", "evaluation", "training", "study"):
+        for section in ("data", "range", "model", "trainer", "evaluation", "training", "study"):
             if not isinstance(self.values.get(section, {}), dict):
                 raise InputTypeError(
                     f"{section} is a group of keys: set them as {section}.KEY=VALUE."
@@ -122,6 +123,7 @@ class Config:
         if not isinstance(stored, dict) or "data" not in stored:
             raise InputError(f"{path} is not the config.yaml of a run.")
         check_keys("", stored, _KEYS[self.command])
+        stored = as_it_ran(stored)
         sections = stored.keys() - PLACE_KEYS
         self.inherit(stored, sections, trusted=True)
         self.fix_model()
@@ -138,6 +140,15 @@ class Config:
         given = [key for key in _NOISE if f"data.{key}" in self.touched]
         if "task" not in data and len(given) == 1 and data[given[0]] is not None:
             data.update({key: None for key in _NOISE if key not in given})
+
+
+def as_it_ran(stored: dict[str, Any]) -> dict[str, Any]:
+    """A run's config, with the values that later keys had in effect before they existed."""
+    if "range" in stored:
+        return stored
+    earlier = {"evaluation": {"signals_per_matrix": 1}, "training": {"e_bound": None}}
+    filled = {key: stored[key] | values for key, values in earlier.items() if key in stored}
+    return stored | filled | {"range": {"share": 0.0}}
 
 
 def _lacks_target(value: Any) -> bool:

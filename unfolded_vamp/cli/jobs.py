@@ -18,7 +18,14 @@ from lightning.fabric.plugins import ClusterEnvironment
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
-from unfolded_vamp.cli.config import PLACE_KEYS, Config, build, function_named, instantiated
+from unfolded_vamp.cli.config import (
+    PLACE_KEYS,
+    Config,
+    as_it_ran,
+    build,
+    function_named,
+    instantiated,
+)
 from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config, whereabouts
 from unfolded_vamp.cli.parts import (
     Source,
@@ -41,6 +48,7 @@ from unfolded_vamp.evaluation.tasks import TaskEvaluation, evaluation_of
 from unfolded_vamp.files.arrays import write_arrays
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
+from unfolded_vamp.problems.ranges import ProblemRange, RangeSettings
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.problems.task import Task
 from unfolded_vamp.storage import checkpoint
@@ -90,8 +98,9 @@ def train(composed: DictConfig) -> float | None:
             raise InputError(f"data={source.name} draws its operators: leave out learn_matrix.")
         A = nn.Parameter(source.fixed_matrix().clone())
         source = source.with_matrix(source.fixed_matrix())
-    data = _data_module(source, settings, network)
-    evaluation = evaluation_of(source, network, _sizes(config))
+    data = _data_module(source, settings, network, config["range"])
+    problem_range = _range_of(config, source, network)
+    evaluation = _evaluation(config, source, network, {})
     arguments = config["trainer"]
     if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
         arguments["val_check_interval"] = min(arguments["val_check_interval"], batches)
@@ -112,12 +121,13 @@ def train(composed: DictConfig) -> float | None:
             module.add_baseline("baseline", baseline)
         module.record = {"command": config.command_line, "config": config.values}
         module.record["arrays"] = arrays
+        module.record["range"] = {} if problem_range is None else problem_range.stored()
         best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
         prior = with_trained_state(network.prior, best["prior"])
         network = build_network(best, prior, own_layers(network))
         if network.trained_matrix is not None and isinstance(source, ProblemSource):
             source = source.with_matrix(network.trained_matrix)
-        evaluation = evaluation_of(source, network, _sizes(config))
+        evaluation = _evaluation(config, source, network, module.record)
         _conclude(Table(), evaluation, run, config, {"training": facts})
     return facts["best_validation_nmse"]
 
@@ -130,18 +140,18 @@ def evaluate(composed: DictConfig) -> float | None:
         resumed = stored_config(earlier_run(resume))
         if "study" not in resumed:
             raise InputError(f"{resume} is not the folder of an evaluation: give its output_dir.")
-        config.inherit(resumed, config.values.keys() - PLACE_KEYS)
+        config.inherit(as_it_ran(resumed), config.values.keys() - PLACE_KEYS)
     name = str(config["ckpt"] or config["data"].get("task", "paper"))
     path = checkpoint.locate(name)
     record = checkpoint.read_record(path)
     if resumed:
         config.fix_model()
     else:
-        config.inherit(record["config"], ("seed", "data", "model"))
+        config.inherit(record["config"], ("seed", "data", "range", "model"))
     source = stored_source(config, record)
     network = stored_network(config, source, record, path)
     study = instantiated(config["study"])
-    evaluation = evaluation_of(source, network, _sizes(config), config["ckpt"] is not None)
+    evaluation = _evaluation(config, source, network, record)
     if isinstance(source, Task) and not isinstance(study, Table):
         raise InputError(f"data={source.name} has one evaluation: leave out experiment.")
     with _started(config, own_arrays(source)) as run:
@@ -150,7 +160,29 @@ def evaluate(composed: DictConfig) -> float | None:
     return scores[0] if len(scores) == 1 else None
 
 
-def _data_module(source: Source, settings: TrainingSettings, network: UnfoldedVAMP) -> DrawnData:
+def _evaluation(
+    config: Config, source: Source, network: UnfoldedVAMP, record: dict[str, Any]
+) -> Evaluation | TaskEvaluation:
+    _range_of(config, source, network)  # which refuses an impossible one
+    return evaluation_of(
+        source,
+        network,
+        _sizes(config),
+        chosen=config.command == "train" or config["ckpt"] is not None,
+        range=build(RangeSettings, "range", config["range"]),
+        trained_range=record.get("range", {}),
+    )
+
+
+def _range_of(config: Config, source: Source, network: UnfoldedVAMP) -> ProblemRange | None:
+    """None for images and MIMO, whose `data.*` keys say how their problems vary."""
+    settings = build(RangeSettings, "range", config["range"])
+    return None if isinstance(source, Task) else ProblemRange(source, settings, network.prior)
+
+
+def _data_module(
+    source: Source, settings: TrainingSettings, network: UnfoldedVAMP, varied: dict[str, Any]
+) -> DrawnData:
     if isinstance(source, Task):
         return TaskDataModule(source, settings.signals, settings.validation_problems)
     batch_size, held_out = settings.sizes(source.data, network.variances)
@@ -160,6 +192,7 @@ def _data_module(source: Source, settings: TrainingSettings, network: UnfoldedVA
         matrices=settings.matrices,
         steps_per_epoch=None,
         held_out=held_out,
+        range=varied,
     )
 
 
@@ -179,7 +212,7 @@ def _starting_point(config: Config) -> tuple[Source, UnfoldedVAMP]:
     record = checkpoint.read_record(path)
     trainer = record["config"].get("trainer", {})
     recipe = {"trainer": {key: trainer[key] for key in _RECIPE if key in trainer}}
-    config.inherit(record["config"] | recipe, ("data", "model", "training", "trainer"))
+    config.inherit(record["config"] | recipe, ("data", "range", "model", "training", "trainer"))
     source = stored_source(config, record)
     return source, stored_network(config, source, record, path)
 
@@ -191,7 +224,7 @@ def _resumed(config: Config, resume: Path) -> tuple[Source, UnfoldedVAMP]:
         raise InputError(
             f"{resume} holds a network but no run: pass it as ckpt=, to go on from it."
         )
-    config.inherit(record["config"], config.values.keys() - PLACE_KEYS)
+    config.inherit(as_it_ran(record["config"]), config.values.keys() - PLACE_KEYS)
     source = build_source(config, record)
     network = new_network(config, source)
     _check_continues(config, record)
@@ -231,7 +264,8 @@ def _fit(
     }
     if trainer.is_global_zero:
         record = {"format": checkpoint.FORMAT, "command": config.command_line}
-        write_json(run.path / "network.json", record | {"config": config.values, "network": best})
+        record |= {"config": config.values, "range": module.record["range"], "network": best}
+        write_json(run.path / "network.json", record)
         if (matrix := trained_matrix(best)) is not None:
             write_arrays(run.path / "matrix.npy", {"A": matrix.numpy()})
         print(

@@ -1,10 +1,12 @@
 """Figures of results. They use no pyplot, so they need no display."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
 from matplotlib.ticker import FormatStrFormatter, LogLocator, MaxNLocator
 from scipy.interpolate import griddata
 
@@ -95,6 +97,51 @@ def heat_maps(points: Sequence[Row], minima: Sequence[Row], columns: int) -> Fig
             mesh, ax=grid, label="validation NMSE above the minimum in dB", extend="max"
         )
         figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    return figure
+
+
+def error_map(
+    cells: Sequence[Row], trained: Mapping[str, Any], here: tuple[float, float]
+) -> Figure:
+    """A network's error over the SNR and the sparsity, and its lead over the paper's pair.
+
+    Args:
+        trained: the ends of the training range, which is outlined.
+        here: the SNR and the sparsity of the evaluated problem.
+    """
+    snrs, sparsities = (sorted({cell[key] for cell in cells}) for key in ("snr_db", "sparsity"))
+    shape = (len(sparsities), len(snrs))
+
+    def column_at(snr_db: float | None) -> float:
+        if snr_db is None or snr_db == np.inf:
+            return len(snrs) - 1
+        return float(np.interp(snr_db, snrs[:-1], range(len(snrs) - 1)))
+
+    def row_at(sparsity: float) -> float:
+        return float(np.interp(sparsity, sparsities, range(len(sparsities))))
+
+    figure = Figure(figsize=(11.5, 2.0 + 0.35 * shape[0]), layout="constrained")
+    panels = [
+        ("learned_db", "‖x̂ − x‖² / ‖x‖² in dB", "viridis_r", (-80, 0), ".0f"),
+        ("papers_pair_lead_db", "Lead over the paper's pair in dB", "RdBu", (-10, 10), "+.1f"),
+    ]
+    for axes, (key, title, colours, limits, style) in zip(
+        figure.subplots(1, 2), panels, strict=True
+    ):
+        values = _column(cells, key).reshape(shape)
+        axes.imshow(values, colours, clim=limits, origin="lower", aspect="auto", alpha=0.6)
+        for (row, column), value in np.ndenumerate(values):
+            axes.text(column, row, format(value, style), ha="center", va="center", size="small")
+        if trained:
+            left, right = map(column_at, trained.get("snr_db", [here[0]] * 2))
+            low, high = map(row_at, trained.get("sparsity", [here[1]] * 2))
+            corner, size = (left - 0.45, low - 0.45), (right - left + 0.9, high - low + 0.9)
+            axes.add_patch(Rectangle(corner, *size, fill=False, lw=2, label="training range"))
+        axes.plot(column_at(here[0]), row_at(here[1]), "r*", ms=10, label="configured problem")
+        axes.set_xticks(range(len(snrs)), [*(f"{snr:g}" for snr in snrs[:-1]), "no noise"])
+        axes.set_yticks(range(shape[0]), [f"{share:.3f}" for share in sparsities])
+        axes.set(title=title, xlabel="SNR in dB", ylabel="sparsity s / N")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure
 
 

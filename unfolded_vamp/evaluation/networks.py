@@ -52,7 +52,7 @@ def final_score(network: UnfoldedVAMP) -> Method:
 
     def score(block: Block) -> Tensor:
         _, y, _, noise_var = block.problems
-        estimate = network.on(y).run(Batch(block.A, y), noise_var)
+        estimate = _ready(network, block).run(Batch(block.A, y), noise_var)
         return block.nmse(estimate.mean[None])
 
     return _method(network, "final", score)
@@ -74,8 +74,8 @@ def score_per_pair(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
     """The score of the network's structure with each fixed (d, e)."""
 
     def score(block: Block) -> Tensor:
-        batch, per_signal = _repeated(block, pairs)
-        mean = network.on(batch.y).run(batch, block.problems.noise_var, pairs=per_signal).mean
+        batch, per_signal = _repeated(block, pairs, len(network.layers))
+        mean = _ready(network, block).run(batch, block.problems.noise_var, schedule=per_signal).mean
         return block.nmse(mean.unflatten(1, (len(pairs), -1)).movedim(1, 0))
 
     return _method(with_pair(network, (1, 1)), ["per pair", pairs], score)
@@ -85,7 +85,7 @@ def negative_share(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
     """For each fixed (d, e), the share of entries and layers where the last step was clipped."""
 
     def score(block: Block) -> Tensor:
-        batch, per_signal = _repeated(block, pairs)
+        batch, per_signal = _repeated(block, pairs, len(network.layers))
         share = torch.zeros(batch.shape, device=batch.y.device)
         for place, _, step in network.on(batch.y).steps(
             batch, block.problems.noise_var, per_signal
@@ -97,13 +97,17 @@ def negative_share(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
     return _method(with_pair(network, (1, 1)), ["negative", pairs], score)
 
 
-def _repeated(block: Block, pairs: Sequence[Pair]) -> tuple[Batch, tuple[Tensor, Tensor]]:
-    """Each signal once per pair, so that all pairs share the matrix products."""
+def _ready(network: UnfoldedVAMP, block: Block) -> UnfoldedVAMP:
+    told = network if block.prior is None else network.with_prior(block.prior)
+    return told.on(block.problems.y)
+
+
+def _repeated(block: Block, pairs: Sequence[Pair], layers: int) -> tuple[Batch, Tensor]:
+    """Each signal once per pair, so that all pairs share the products; and their schedule."""
     y = block.problems.y
-    d, e = (
-        y.real.new_tensor(pairs).repeat_interleave(y.shape[1], 0).expand(len(y), -1, 2).split(1, -1)
-    )
-    return Batch(block.A, y.repeat(1, len(pairs), 1)), (d, e)
+    per_signal = y.real.new_tensor(pairs).repeat_interleave(y.shape[1], 0).T
+    schedule = per_signal[:, None, None, :, None].expand(2, layers, len(y), -1, 1)
+    return Batch(block.A, y.repeat(1, len(pairs), 1)), schedule
 
 
 def _method(network: UnfoldedVAMP, what: Any, score: Any) -> Method:

@@ -8,18 +8,24 @@ import numpy as np
 Row = dict[str, Any]
 
 
-def mean_and_stderr(values: np.ndarray) -> tuple[float | None, float | None]:
-    """Both are None if any value is not finite: an average over the rest would flatter."""
+def mean_and_stderr(values: np.ndarray, group: int = 1) -> tuple[float | None, float | None]:
+    """Both are None if any value is not finite: an average over the rest would flatter.
+
+    Args:
+        group: so many values in a row share a matrix. Only whole groups count as independent.
+    """
     if not np.isfinite(values).all():
         return None, None
     values = values.astype(np.float64)
-    spread = values.std(ddof=1) if len(values) > 1 else 0.0
-    return float(values.mean()), float(spread / math.sqrt(len(values)))
+    starts = np.arange(0, len(values), group if len(values) > group else 1)
+    deviations = np.add.reduceat(values - values.mean(), starts)
+    variance = np.square(deviations).sum() * len(starts) / max(1, len(starts) - 1)
+    return float(values.mean()), math.sqrt(variance) / len(values)
 
 
-def summarise(name: str, nmse: np.ndarray, N: int) -> Row:
+def summarise(name: str, nmse: np.ndarray, N: int, group: int = 1) -> Row:
     """`failed` counts the problems whose estimate is worse than zero, or not finite."""
-    mean, stderr = mean_and_stderr(nmse)
+    mean, stderr = mean_and_stderr(nmse, group)
     return {
         "name": name,
         "nmse": mean,
@@ -30,15 +36,15 @@ def summarise(name: str, nmse: np.ndarray, N: int) -> Row:
     }
 
 
-def paired(nmse: np.ndarray, reference: np.ndarray) -> Row:
+def paired(nmse: np.ndarray, reference: np.ndarray, group: int = 1) -> Row:
     """The difference to `reference` on the problems that both have, and as a share of it."""
     count = min(len(nmse), len(reference))
     ours = nmse[:count].astype(np.float64)
     theirs = reference[:count].astype(np.float64)
     with np.errstate(all="ignore"):
-        difference, stderr = mean_and_stderr(ours - theirs)
+        difference, stderr = mean_and_stderr(ours - theirs, group)
         ratio = ours.mean() / theirs.mean()
-        relative_stderr = mean_and_stderr((ours - ratio * theirs) / theirs.mean())[1]
+        relative_stderr = mean_and_stderr((ours - ratio * theirs) / theirs.mean(), group)[1]
     return {
         "difference": difference,
         "difference_stderr": stderr,

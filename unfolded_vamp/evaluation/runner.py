@@ -4,7 +4,7 @@ import copy
 import hashlib
 import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,11 +14,12 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from tqdm import tqdm
 
 from unfolded_vamp.core.backend import use_backend
+from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.evaluation.ledger import Ledger, Scores
 from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.stored_form import describe_prior
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import Problems, ProblemSource
@@ -34,6 +35,7 @@ class Block(NamedTuple):
     problems: Problems
     A: DenseMatrix
     top_s: int | None
+    prior: Prior | None = None  # which a network is told in place of its own
 
     def nmse(self, estimates: Tensor) -> Tensor:
         """The scores (C, K, S) of estimates (C, K, S, N)."""
@@ -62,7 +64,12 @@ class Runner:
         device: where the methods run.
         threads: how many blocks this process works on at once.
         progress: whether to show a bar with the time left.
+
+    Attributes:
+        signals_per_matrix: how many problems in a row share a random matrix, and its decomposition.
     """
+
+    signals_per_matrix = 1
 
     def __init__(
         self,
@@ -91,26 +98,82 @@ class Runner:
         if not methods or not count:
             return {}
         fixed = None
-        size = min(_BLOCK_PROBLEMS, max(1, _BLOCK_ENTRIES // (source.data.M * source.data.N)))
+        shared = self.group_size(source)
+        most = _BLOCK_PROBLEMS if shared == 1 else max(1, 2 * _BLOCK_PROBLEMS // shared)
+        matrices = min(most, max(1, _BLOCK_ENTRIES // (source.data.M * source.data.N)))
         if source.matrix is not None:
             fixed = DenseMatrix(source.matrix[None].to(self.device), constant=True)
-            size = 2 * _BLOCK_PROBLEMS
+            matrices = 2 * _BLOCK_PROBLEMS
+        size = matrices * shared
 
-        def work(number: int) -> dict[str, Scores]:
-            problems = source.draw(stream, number, size, 1).first(count - number * size)
+        def draw(number: int) -> Block:
+            problems = source.draw(stream, number, matrices, shared).first(count - number * size)
             problems = problems.to(self.device)
             A = fixed or DenseMatrix(problems.A, constant=True)
-            return _score_block(Block(number, problems, A, source.top_s), methods)
+            return Block(number, problems, A, source.top_s)
+
+        identity = [_identity(source), stream, *([shared] if shared > 1 else [])]
+        return self._score(identity, draw, count, size, methods, label)
+
+    def group_size(self, source: ProblemSource) -> int:
+        """How many problems in a row share a random matrix, and so are not quite independent."""
+        return self.signals_per_matrix if source.matrix is None else 1
+
+    def score_each(
+        self,
+        sources: Sequence[ProblemSource],
+        stream: str,
+        signals: int,
+        methods: Mapping[str, Method],
+        tells_prior: bool,
+        label: str = "",
+    ) -> dict[str, np.ndarray]:
+        """Each method's mean of ‖x̂ − x‖² / ‖x‖² on one matrix of each source, as (C, sources).
+
+        Args:
+            signals: for each matrix.
+            tells_prior: whether a network gets the prior of each source.
+        """
+
+        def draw(number: int) -> Block:
+            source = sources[number]
+            problems = source.draw(stream, number, 1, signals).to(self.device)
+            A = DenseMatrix(problems.A, constant=True)
+            return Block(number, problems, A, None, source.prior if tells_prior else None)
+
+        identity = [_identity(sources[0]), [_settings(each) for each in sources], stream]
+        scores = self._score(identity, draw, len(sources) * signals, signals, methods, label)
+        sizes = np.array([source.data.N for source in sources])
+        return {
+            name: values.reshape(len(values), -1, signals).mean(-1, dtype=float) * sizes
+            for name, (values, _) in scores.items()
+        }
+
+    def _score(
+        self,
+        problems: list[Any],
+        draw: Callable[[int], Block],
+        count: int,
+        size: int,
+        methods: Mapping[str, Method],
+        label: str,
+    ) -> dict[str, Scores]:
+        """Score `count` problems in blocks of `size`. `problems` is their identity."""
+
+        def work(number: int) -> dict[str, Scores]:
+            scores = _score_block(draw(number), methods)
+            wanted = count - number * size  # the last matrix may carry some more
+            return {name: Scores(each[:, :wanted], took) for name, (each, took) in scores.items()}
 
         identities = {name: method.identity for name, method in methods.items()}
-        key = _digest([_identity(source), stream, count, size, identities])
+        key = _digest([*problems, count, size, identities])
         ledger = Ledger(self.folder and self.folder / f"{key}.npz", count)
         ledger = self._from_all(ledger)[0]
         ledger.path = ledger.path if self.rank == 0 else None
         todo = range(-(-ledger.done // size), -(-count // size))
-        bar = tqdm(
+        bar = progress_bar(
             desc=label, total=count, initial=ledger.done, unit=" problems", smoothing=0.05,
-            disable=not self.progress, mininterval=0.5,
+            disable=not self.progress,
         )  # fmt: skip
         with bar, ledger, self._pool() as pool:
             ahead = self.ranks * self.threads * 4  # keeps the queue, and so the memory, bounded
@@ -123,6 +186,11 @@ class Runner:
                 for scores in filter(None, self._from_all(result)):
                     bar.update(ledger.add(scores))
         return ledger.scores
+
+    def sharing_matrices(self, signals: int) -> "Runner":
+        other = copy.copy(self)
+        other.signals_per_matrix = signals
+        return other
 
     def without_bar(self) -> "Runner":
         other = copy.copy(self)
@@ -166,11 +234,15 @@ def _score_block(block: Block, methods: Mapping[str, Method]) -> dict[str, Score
 
 def _identity(source: ProblemSource) -> list[Any]:
     arrays = [part for part in (source.own_matrix, source.examples) if part is not None]
+    digests = [hashlib.sha256(part.numpy().tobytes()).hexdigest() for part in arrays]
+    return [_settings(source), source.seed, digests]
+
+
+def _settings(source: ProblemSource) -> dict[str, Any]:
     settings = vars(source.data) | {"prior": describe_prior(source.prior)}
     if (likelihood := settings.pop("likelihood")) is not None:
         settings["likelihood"] = describe_prior(likelihood)
-    digests = [hashlib.sha256(part.numpy().tobytes()).hexdigest() for part in arrays]
-    return [settings, source.seed, digests]
+    return settings
 
 
 def _digest(value: Any) -> str:

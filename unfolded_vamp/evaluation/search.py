@@ -9,10 +9,12 @@ from unfolded_vamp.evaluation.networks import Pair, score_per_pair
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems import paper
+from unfolded_vamp.problems.ranges import SOLVED, ProblemRange
 from unfolded_vamp.problems.source import ProblemSource
 
 COARSE_D = (paper.D_RANGE[0], 0.4, 0.6, 0.8, paper.D_RANGE[1])
 COARSE_E = (paper.E_RANGE[0], 1.0, 1.5, 2.3, paper.E_RANGE[1])
+_REFINEMENTS = 3  # which give d to 0.025
 
 Landscape = dict[Pair, np.ndarray]  # the score of each problem, for each pair that was tried
 
@@ -22,7 +24,7 @@ def search(
     source: ProblemSource,
     networks: Mapping[str, UnfoldedVAMP],
     count: int,
-    refinements: int = 3,
+    refinements: int = _REFINEMENTS,
 ) -> dict[str, Landscape]:
     """Search on `count` validation problems. Each refinement halves the step around the best."""
     landscapes: dict[str, Landscape] = {name: {} for name in networks}
@@ -36,6 +38,22 @@ def search(
         for name, scores in runner.score(source, "validation", count, methods, label).items():
             landscapes[name].update(zip(todo[name], scores.values, strict=True))
     return landscapes
+
+
+def best_pair_for(
+    runner: Runner, problems: ProblemRange, network: UnfoldedVAMP, matrices: int, signals: int
+) -> Pair:
+    """The pair with the least mean error in dB, on varied validation problems."""
+    sources = [problems.varied("validation", index) for index in range(matrices)]
+    tells_prior = "sparsity" in problems.free
+    landscape: Landscape = {}
+    for level in range(_REFINEMENTS + 1):
+        if pairs := _next_pairs(landscape, level, network.damping != "none"):
+            method = {"pairs": score_per_pair(network, pairs)}
+            label = f"best pair for the range, pass {level + 1} of {_REFINEMENTS + 1}"
+            errors = runner.score_each(sources, "validation", signals, method, tells_prior, label)
+            landscape.update(zip(pairs, np.log(errors["pairs"] + SOLVED), strict=True))
+    return best_pair(landscape)
 
 
 def best_pair(landscape: Landscape) -> Pair:

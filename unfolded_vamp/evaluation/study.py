@@ -20,6 +20,7 @@ from unfolded_vamp.evaluation.runner import Method, Runner
 from unfolded_vamp.evaluation.search import best_pair, search
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems import paper
+from unfolded_vamp.problems.ranges import RangeSettings
 from unfolded_vamp.problems.settings import DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 
@@ -41,13 +42,18 @@ class EvaluationSettings:
     recover_problems: int = 200
     image_side: int | None = None
     guard: bool = False
+    variation_problems: int | None = None
+    signals_per_matrix: int = 1
 
     def __post_init__(self) -> None:
         check_count("problems", self.problems, 2, MAX_PROBLEMS)
         if self.individual_problems is not None:
             check_count("evaluation.individual_problems", self.individual_problems, 0, MAX_PROBLEMS)
+        if self.variation_problems is not None:
+            check_count("evaluation.variation_problems", self.variation_problems, 0, MAX_PROBLEMS)
         for name in ("individual_budget", "gibbs_problems", "tuning_problems", "recover_problems"):
             check_count(f"evaluation.{name}", getattr(self, name), 2, MAX_PROBLEMS)
+        check_count("evaluation.signals_per_matrix", self.signals_per_matrix, at_most=1000)
         if self.image_side is not None:
             check_count("evaluation.image_side", self.image_side, at_least=16)
         check_choice("evaluation.guard", self.guard, (False, True))
@@ -60,13 +66,21 @@ class EvaluationSettings:
 
 @dataclass(frozen=True)
 class Evaluation:
-    """A problem and a network to study. `chosen` is whether the user named that network."""
+    """A problem and a network to study.
+
+    Attributes:
+        chosen: whether the user named that network.
+        range: the problems around this one, for which the best single pair is searched.
+        trained_range: the ends of what the network's training varied, as its record has them.
+    """
 
     source: ProblemSource
     network: UnfoldedVAMP
     settings: EvaluationSettings
     runner: Runner = field(default_factory=Runner)
     chosen: bool = True
+    range: RangeSettings = field(default_factory=RangeSettings)
+    trained_range: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         baselines.check_baselines(self.settings.yardsticks, self.source)
@@ -88,6 +102,11 @@ class Evaluation:
         )
         count = min(settings.problems, affordable if affordable >= 2 else 0)
         return max(2, count) if self.network.variances == "individual" else count
+
+    def variation_count(self) -> int:
+        """How many signals each variation gets. All twelve then cost as much as three rows."""
+        given = self.settings.variation_problems
+        return max(2, self.count(self.network.variances) // 12) if given is None else given
 
     def score(self, variances: str, methods: Mapping[str, Method]) -> dict[str, Scores]:
         count = self.count(variances)
@@ -150,7 +169,8 @@ class Evaluation:
         return measured
 
     def measured(self, name: str, scores: Scores, facts: Row) -> tuple[Row, np.ndarray]:
-        row = summarise(name, scores.values[0], self.source.data.N)
+        group = self.runner.group_size(self.source)
+        row = summarise(name, scores.values[0], self.source.data.N, group)
         return row | {
             "seconds_per_signal": scores.seconds / row["problems"]
         } | facts, scores.values[0]

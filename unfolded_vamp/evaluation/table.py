@@ -1,13 +1,14 @@
 """The paper's table as measured here, with the learned and the equalised network."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from unfolded_vamp.evaluation import figures
 from unfolded_vamp.evaluation.networks import equalized_network, paper_network, with_pair
 from unfolded_vamp.evaluation.own_signals import own_signals_report
 from unfolded_vamp.evaluation.rows import SCORE_COLUMNS, Row, as_text, paired, percent
 from unfolded_vamp.evaluation.study import Evaluation, Measured, Report, Study, mixing_note
+from unfolded_vamp.evaluation.variations import with_variations
 from unfolded_vamp.problems import paper
 
 PAPER_ROWS = {f"{variances}_{damping}": (variances, damping) for variances, damping in paper.TABLE}
@@ -27,10 +28,14 @@ _COLUMNS = {
 class Table(Study):
     """Away from the paper's setting, the row "tuned" is the network with its best fixed pair.
 
-    With example signals, the table is that of own_signals.py.
+    With example signals, the table is that of own_signals.py. The variations follow either.
     """
 
     def run(self, evaluation: Evaluation) -> Report:
+        runner = evaluation.runner.sharing_matrices(evaluation.settings.signals_per_matrix)
+        return with_variations(self._at_the_point(replace(evaluation, runner=runner)), evaluation)
+
+    def _at_the_point(self, evaluation: Evaluation) -> Report:
         source = evaluation.source
         if source.pools and source.data.likelihood is None:
             return own_signals_report(evaluation)
@@ -50,11 +55,12 @@ class Table(Study):
         measured = evaluation.measure(networks) | evaluation.measure_baselines()
 
         best = {kind: _best(measured, fixed, kind) for kind in ("average", "individual")}
+        group = evaluation.runner.group_size(source)
         rows = []
         for name, (row, scores) in measured.items():
             if source.is_papers and name in PAPER_ROWS:
                 row["paper_nmse"] = paper.TABLE[PAPER_ROWS[name]].nmse
-            others = {other: paired(scores, theirs) for other, (_, theirs) in measured.items()}
+            others = {key: paired(scores, theirs, group) for key, (_, theirs) in measured.items()}
             reference = best[row.get("variances", "average")]
             rows.append(row | {"reference": reference, **others[reference], "paired": others})
         text = as_text(rows, _COLUMNS) + _notes(rows, best) + mixing_note(rows)

@@ -1,6 +1,7 @@
 """The evaluation of a network on a task."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from unfolded_vamp.evaluation.images import image_report
 from unfolded_vamp.evaluation.mimo import mimo_report
@@ -34,8 +35,8 @@ def evaluation_of(
     source: ProblemSource | Task,
     network: UnfoldedVAMP,
     settings: EvaluationSettings,
-    chosen: bool = True,
+    **options: Any,
 ) -> Evaluation | TaskEvaluation:
     if isinstance(source, Task):
         return TaskEvaluation(source, network, settings)
-    return Evaluation(source, network, settings, chosen=chosen)
+    return Evaluation(source, network, settings, **options)

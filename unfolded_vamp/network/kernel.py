@@ -39,7 +39,7 @@ from unfolded_vamp.network.kernel_types import (
     Mixture,
     Spectral,
 )
-from unfolded_vamp.network.layer import GUARD_SHARES
+from unfolded_vamp.network.layer import GUARD_MARGIN, GUARD_SHARES
 
 _MARGIN = LinearEstimator.margin
 _allowed_residual = jit(allowed_residual)
@@ -160,7 +160,7 @@ def rest_of_layer(
     if clipping == GUARDED and known > low * of_signal:
         weight = min(1.0, (known / of_signal - low) / (high - low))
         pace = d if damping in (ONLE, CNLE) else 1.0
-        new += weight * (pace * max(of_mean / e, _MARGIN * known) - new)
+        new += weight * (pace * max(of_mean / e, GUARD_MARGIN * known) - new)
         linear += weight * ((1 - pace) * of_channel - linear)
         old -= weight * old
         of_signal = new + linear + old

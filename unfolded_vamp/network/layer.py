@@ -1,5 +1,6 @@
 """One iteration of fractional, damped VAMP."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -21,6 +22,9 @@ CHOICES: dict[str, tuple[Any, ...]] = {
 # The share of the signal's precision that step 6 takes away. At 1/2 that step begins to amplify
 # the error of the denoiser's input, and at 2/3 it doubles it. In between, the guard takes over.
 GUARD_SHARES = (1 / 2, 2 / 3)
+# The guard's own Onsager gain stays below 10. Where the denoiser adds no precision, a larger one
+# would hand on a far-off mean, which the weak directions of a square A cannot correct.
+GUARD_MARGIN = 1.1
 _REACH = 20.0  # d and e stay within a factor exp(20) of their start
 
 
@@ -79,6 +83,14 @@ class VAMPLayer(nn.Module):
         self.start = (check_number("d", d, above=0, at_most=1), check_number("e", e, above=0))
         nn.init.zeros_(self.shift)
 
+    @torch.no_grad()
+    def hold_e_within(self, bound: float) -> None:
+        """Bring e back between 1 / bound and bound, or as far as its start if that is outside."""
+        log_start = math.log(self.start[1])
+        low = min(-math.log(bound) - log_start, 0.0)
+        high = max(math.log(bound) - log_start, 0.0)
+        self.shift[1].clamp_(low, high)
+
     def __setattr__(self, name: str, value: Any) -> None:
         if name in CHOICES:
             check_choice(name, value, CHOICES[name])
@@ -108,13 +120,13 @@ class VAMPLayer(nn.Module):
         elif self.damping == "cNLE":
             signal = new.damped(d, state.signal)
 
-        margin = estimators.linear.margin
         if self.clipping == "guarded" and (weight := guard_weight(signal, known)) is not None:
-            standard = new.over(e).sharper_than(known, margin)
+            standard = new.over(e).sharper_than(known, GUARD_MARGIN)
             if self.damping in ("oNLE", "cNLE"):
                 standard = standard.damped(d, channel)
             signal = standard.damped(weight, signal)
 
+        margin = estimators.linear.margin
         sharp = signal.sharper_than(known, margin) if self.clipping == "matched" else signal
         to_linear = (sharp - known).clipped()
         return Step(State(to_linear, signal, measured), posterior, channel, to_prior)

@@ -23,7 +23,8 @@ from unfolded_vamp.network.compiled import Plan, layer_table
 from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
 from unfolded_vamp.network.kernel_types import Array
-from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers, schedule
+from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers
+from unfolded_vamp.network.layer import schedule as schedule_of
 from unfolded_vamp.network.pinning import NETWORKS
 from unfolded_vamp.network.posing import Posed, posed
 from unfolded_vamp.network.traced import run_traced
@@ -241,7 +242,7 @@ class UnfoldedVAMP(nn.Module):
         batch: Batch,
         noise_var: float | Tensor,
         all_layers: bool = False,
-        pairs: tuple[Tensor, Tensor] | None = None,
+        schedule: Tensor | None = None,
     ) -> Estimate:
         """`forward` without its checks of the result."""
         prior = self.prior
@@ -258,7 +259,7 @@ class UnfoldedVAMP(nn.Module):
         # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
         mode = nullcontext() if torch.is_grad_enabled() else torch.inference_mode()
         with mode, full_precision(y.device.type):
-            for place, k, step in self.steps(batch, noise_var, pairs, all_layers):
+            for place, k, step in self.steps(batch, noise_var, schedule, all_layers):
                 if all_layers:
                     of_chunk.append(step.posterior.mean)
                 if k < last:
@@ -279,12 +280,12 @@ class UnfoldedVAMP(nn.Module):
         self,
         batch: Batch,
         noise_var: float | Tensor,
-        pairs: tuple[Tensor, Tensor] | None = None,
+        schedule: Tensor | None = None,
         all_layers: bool = True,
     ) -> Iterator[tuple[tuple[slice, slice], int, Step]]:
         """For each chunk and layer: the chunk's place in the batch, the layer's index and its step.
 
-        `pairs`, of shape (B, S, 1) each, replaces the schedule by one d and e per signal.
+        `schedule`, of the shape (2, layers, B, S, 1), gives each signal its own d and e.
         Without `all_layers`, only the last posterior is sure to be about x.
         """
         y = batch.y
@@ -292,8 +293,8 @@ class UnfoldedVAMP(nn.Module):
         unit = 1.0 if y.is_meta else self.unit()
         d, e = (part.to(noise_var).unbind() for part in self._schedule())
         for place, A in batch.chunks(self.variances == "average"):
-            if pairs is not None:
-                d, e = ((part[place],) * len(self.layers) for part in pairs)
+            if schedule is not None:
+                d, e = (part.unbind() for part in schedule[:, :, *place].to(noise_var))
             steps = self.unfold(
                 A, y[place][..., : A.shape[-2]], noise_var[place], d, e, unit, all_layers, batch
             )
@@ -370,7 +371,7 @@ class UnfoldedVAMP(nn.Module):
         return soundness.explains_y(batch, estimate, noise_var, soundness.leeway_of(self.prior))
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
-        return schedule(cast(list[VAMPLayer], list(self.layers)))
+        return schedule_of(cast(list[VAMPLayer], list(self.layers)))
 
     def extra_repr(self) -> str:
         prior = "" if isinstance(self.prior, nn.Module) else f"prior={self.prior}, "

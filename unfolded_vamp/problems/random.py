@@ -14,6 +14,8 @@ STREAMS = (
     "step",
     "validation step",
     "test step",
+    "train range",
+    "validation range",
 )
 
 

@@ -1,5 +1,7 @@
 """Problems drawn on the fly, each batch from (seed, stream, index) alone."""
 
+import copy
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -34,9 +36,10 @@ class Problems(NamedTuple):
         return self.y.shape[0] * self.y.shape[1]
 
     def first(self, count: int) -> "Problems":
-        """The first `count` problems, where either K or S is 1."""
-        place = (slice(count), slice(count))
-        return Problems(self.A[:count], self.y[place], self.x[place], self.noise_var)
+        """The first `count` problems, and the others of their last matrix if there are several."""
+        matrices = -(-count // self.y.shape[1])
+        place = (slice(matrices), slice(count))
+        return Problems(self.A[:matrices], self.y[place], self.x[place], self.noise_var)
 
     def to(self, device: torch.device) -> "Problems":
         return Problems(self.A.to(device), self.y.to(device), self.x.to(device), self.noise_var)
@@ -77,8 +80,20 @@ class ProblemSource:
             self.prior = data.prior or _fitted_prior(self.pools["train"])
         self.noise_var = data.noise_var or 0.0
         if data.snr_db is not None:
-            gain = data.N if self.matrix is None else float(power(self.matrix).double().sum())
-            self.noise_var = gain * self.prior.energy / data.M / 10 ** (data.snr_db / 10)
+            self.noise_var = self.clean_power / 10 ** (data.snr_db / 10)
+
+    @property
+    def clean_power(self) -> float:
+        """The expected power of one entry of A x."""
+        gain = self.data.N if self.matrix is None else float(power(self.matrix).double().sum())
+        return gain * self.prior.energy / self.data.M
+
+    @property
+    def snr_db(self) -> float:
+        """E‖A x‖² / E‖n‖² in dB, however the noise was given."""
+        if not self.noise_var:
+            return math.inf
+        return 10 * math.log10(max(self.clean_power / self.noise_var, 1e-10))
 
     @property
     def is_papers(self) -> bool:
@@ -106,7 +121,16 @@ class ProblemSource:
     def changed(self, **settings: float | None) -> "ProblemSource":
         """The same experiment and seed, with other settings."""
         data = replace(self.data, **settings)  # type: ignore[arg-type]
+        if data == self.data:  # which saves the split of the examples, and the fit of their prior
+            return self
         return ProblemSource(data, self.seed, self.own_matrix, self.examples)
+
+    def at_snr(self, snr_db: float) -> "ProblemSource":
+        """The same signals and matrices, with other noise. Infinity stands for none."""
+        other = copy.copy(self)
+        other.noise_var = self.clean_power / 10 ** (snr_db / 10)
+        other.data = replace(self.data, noise_var=other.noise_var, snr_db=None)
+        return other
 
     def available(self, stream: str, wanted: int) -> int:
         """`wanted`, or fewer if the stream has fewer example signals: none is scored twice."""

@@ -5,6 +5,7 @@ A record is a dict of plain values and tensors. In format 4 it holds:
     format    4
     network   the constructor's arguments, with the learned d and e (see description.py)
     config    the resolved configuration of the run
+    range     the lowest and the highest value of each setting that training varied, if any
     command   the command line of the run
     arrays    the user's own "matrix" and "signals", if the run had any
 
@@ -13,9 +14,10 @@ is the record alone, without arrays. `save_checkpoint` writes an empty config an
 nothing of Lightning's.
 
 A change to the record raises FORMAT and adds a migration to `_checked`, because files of every
-released format must keep opening. Formats 1 to 3 need none. Format 3 never has the clipping
-"guarded". Format 2 lacks the network's optional keys "own_layers" and "trained_matrix". In format 1
-the prior has only a name and plain fields (see priors/stored_form.py).
+released format must keep opening. Formats 1 to 3 need none. Format 3 has no range, and never
+the clipping "guarded". Format 2 lacks the network's optional keys "own_layers" and
+"trained_matrix". In format 1 the prior has only a name and plain fields (see
+priors/stored_form.py).
 """
 
 import io
@@ -42,7 +44,7 @@ from unfolded_vamp.storage.own_layers import restored_layers
 
 FORMAT = 4
 KEY = "unfolded_vamp"
-PRETRAINED = ("paper", "fast", "anytime", "images", "mimo")
+PRETRAINED = ("paper", "robust", "fast", "anytime", "images", "mimo")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
 
@@ -131,11 +133,12 @@ def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
     """A network that ships with the package.
 
     Args:
-        name: "paper" for the paper's 20 layers with learned d and e; "fast" for the shallowest
-            equalised network within 1% of the Bayes limit; "anytime" for 20 layers that may be
-            stopped after any of them, and that forgive a misjudged noise. These three are for
-            sparse signals. "images" is for photographs, under block matrices and Fourier masks.
-            "mimo" detects 16-QAM symbols of unit power.
+        name: four are for sparse signals. "robust" has 20 layers, trained mostly on a range of
+            problems: take it if you do not know yours. "paper" is trained mostly on the paper's
+            problem. "fast" is the shallowest equalised network within 1% of the Bayes limit there.
+            "anytime" may be stopped after any of its 20 layers, and forgives a misjudged noise.
+            "images" is for photographs, under block matrices and Fourier masks. "mimo" detects
+            16-QAM symbols of unit power.
     """
     check_choice("The name of a pretrained network", name, PRETRAINED)
     return load_checkpoint(_SHIPPED / f"{name}.json")

@@ -49,6 +49,8 @@ class Posed(NamedTuple):
     Attributes:
         batch: A and y for the network.
         drawn: whether y was drawn here, and not measured.
+        rho: the share of non-zeros that the network is told, if this problem's is another.
+        floor: the relative error below which the loss gains nothing.
     """
 
     x: Tensor | None
@@ -57,6 +59,8 @@ class Posed(NamedTuple):
     noise_var: float | Tensor
     batch: Batch
     drawn: bool = False
+    rho: float | None = None
+    floor: float = 0.0
 
     @property
     def size(self) -> int:

@@ -2,9 +2,9 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from lightning import LightningDataModule
@@ -15,11 +15,25 @@ from unfolded_vamp.core.checks import check_count, check_finite, check_keys
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import narrowed
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.problems.ranges import ProblemRange, RangeSettings
 from unfolded_vamp.problems.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.problems.task import Task
 from unfolded_vamp.training.batches import DEFAULT_SNR_DB, signals_in
 from unfolded_vamp.training.sensing import Sensing
+
+_RANGE_BATCHES = (
+    48  # of a validation: each has another problem, and they differ far more than signals
+)
+_RANGE_SIGNALS = 64  # of a varied batch at most, for the same reason
+
+
+class Varied(NamedTuple):
+    """A batch of a varied problem, and the share of non-zeros in it if that varies too."""
+
+    batch: Any
+    rho: float | None
 
 
 class DrawnData(LightningDataModule, ABC):
@@ -85,10 +99,14 @@ class ProblemDataModule(DrawnData):
         steps_per_epoch: None makes one endless epoch.
         held_out: the most problems for a validation, a test or a prediction.
         source: problems that are already set up, in place of A, signals, seed and settings.
+        range: any keys of `range.*`, such as {"share": 0.2}, to train on a range of problems around
+            the configured one. None keeps to that one.
         settings: any key of `data.*`, such as snr_db, noise_var or s.
     """
 
     source: ProblemSource
+    range_settings: RangeSettings | None = None
+    range: ProblemRange | None = None
 
     def __init__(
         self,
@@ -101,6 +119,7 @@ class ProblemDataModule(DrawnData):
         steps_per_epoch: int | None = 100,
         held_out: int = 2048,
         source: ProblemSource | None = None,
+        range: Mapping[str, Any] | None = None,
         **settings: Any,
     ) -> None:
         super().__init__(batch_size, steps_per_epoch, held_out)
@@ -112,18 +131,51 @@ class ProblemDataModule(DrawnData):
             matrix = _stand_in(sensing) if matrix is None else matrix
         self.source = source or source_for(matrix, signals, seed, settings)
         self.matrices = check_count("matrices", matrices)
+        if range is not None:
+            check_keys("range", range, [field.name for field in fields(RangeSettings)])
+            self.range_settings = RangeSettings(**range)
 
     @property
     def examples(self) -> Tensor:
         """The signals that training sees, to start a prior from. None of them is held out."""
         return self.source.training_signals()
 
+    def fit_range_to(self, prior: Prior, trains_A: bool) -> None:
+        """Set the range up for a network with this prior. It decides what is free to vary."""
+        settings = self.range_settings
+        source = self.source.with_matrix(self.source.fixed_matrix()) if trains_A else self.source
+        is_on = settings is not None and settings.share > 0
+        self.range = ProblemRange(source, settings, prior) if settings and is_on else None
+
     def batch(self, stream: str, index: int, count: int | None = None, rank: int = 0) -> Any:
+        if stream == "train" and self.range is not None and self.range.varies(index):
+            return self.varied_batch(stream, index, min(self.batch_size, _RANGE_SIGNALS), rank)
+        return self._drawn(self.source, stream, index, self.batch_size, count, rank)
+
+    def varied_batch(self, stream: str, index: int, signals: int, rank: int = 0) -> Varied:
+        assert self.range is not None
+        source = self.range.varied(stream, index, rank)
+        rho = source.data.s / source.data.N if "sparsity" in self.range.free else None
+        return Varied(self._drawn(source, stream, index, signals, None, rank), rho)
+
+    def val_dataloader(self) -> "_HeldOut":
+        return _HeldOut(self, "validation") if self.range is None else _WithRange(self)
+
+    def _drawn(
+        self,
+        source: ProblemSource,
+        stream: str,
+        index: int,
+        size: int,
+        count: int | None,
+        rank: int,
+    ) -> Any:
+        """The first `count` problems of a batch with `size` signals per matrix."""
         matrices = self.matrices if stream == "train" else 1
         if self.sensing is not None:
-            x = self.source.signals(stream, index, matrices * self.batch_size, rank)
-            return {"x": x[:count], "noise_var": self.source.noise_var}
-        problems = self.source.draw(stream, index, matrices, self.batch_size, rank)
+            x = source.signals(stream, index, matrices * size, rank)
+            return {"x": x[:count], "noise_var": source.noise_var}
+        problems = source.draw(stream, index, matrices, size, rank)
         return problems if count is None else problems.first(count)
 
     def available(self, stream: str) -> int:
@@ -197,3 +249,23 @@ class _HeldOut:
     def __iter__(self) -> Iterator[Any]:
         for index in range(len(self)):
             yield self.data.batch(self.stream, index, self.count - index * self.size)
+
+
+class _WithRange(_HeldOut):
+    """The validation batches of the configured problem, and then some varied ones."""
+
+    data: ProblemDataModule
+
+    def __init__(self, data: ProblemDataModule) -> None:
+        super().__init__(data, "validation")
+        self.own = super().__len__()
+        self.varied = min(_RANGE_BATCHES, -(-data.held_out // self.size))
+
+    def __len__(self) -> int:
+        return self.own + self.varied
+
+    def __iter__(self) -> Iterator[Any]:
+        yield from itertools.islice(super().__iter__(), self.own)
+        signals = min(_RANGE_SIGNALS, self.size, self.count)
+        for index in range(self.varied):
+            yield self.data.varied_batch(self.stream, index, signals)

@@ -18,6 +18,8 @@ def stored_arguments(
     """The constructor's arguments with `changes` on top, and the state_dict if the file has one."""
     whole = {} if path.suffix == ".json" else read_checkpoint(path)
     arguments = whole.get("module_arguments", {})
+    if arguments:
+        arguments.setdefault("e_bound", None)  # runs up to format 3 had none
     if changes.keys() & {"snr_db", "noise_var"}:
         arguments |= {"snr_db": None, "noise_var": None}
     changes.pop("weights_only", None)  # it always is

@@ -40,24 +40,25 @@ def check_loss(loss: Any, network: UnfoldedVAMP) -> None:
 
 
 def supervised_error(
-    prior: Prior, means: Tensor, estimate: Estimate, x: Tensor, real: bool
+    prior: Prior, means: Tensor, estimate: Estimate, x: Tensor, real: bool, floor: float
 ) -> Tensor:
     """The default loss of each layer in `means`, as it suits the prior's kind of signal."""
     if prior.bits:
         return _symbol_error(means, estimate, x, prior)
     if prior.is_image_network:
         return _image_error(*scorable(means, x)) + _variance_error(estimate, x)
-    return log_error(*scorable(means, x), real)
+    return log_error(*scorable(means, x), real, floor)
 
 
-def log_error(estimates: Tensor, x: Tensor, real: bool) -> Tensor:
+def log_error(estimates: Tensor, x: Tensor, real: bool, floor: float = 0.0) -> Tensor:
     """The logarithm of the mean NMSE, for estimates (..., S, N) of the signals (S, N).
 
     Args:
         real: whether the signals are a user's. These differ in size, and the relative error alone
             would care only for the faint.
+        floor: is added to ‖x̂ − x‖² / ‖x‖², so that rounding does not steer a solved problem.
     """
-    tiny = torch.finfo(estimates.dtype).tiny
+    tiny = torch.finfo(estimates.dtype).tiny + floor / x.shape[-1]
     relative = (nmse(estimates, x, None).mean(-1) + tiny).log()
     if not real:
         return relative

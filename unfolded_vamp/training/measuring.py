@@ -11,7 +11,7 @@ from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems.source import Problems
 from unfolded_vamp.training.batches import Noise, Posed, pose, signals_in, warn_of_measurements
-from unfolded_vamp.training.data import ProblemDataModule, TaskDataModule
+from unfolded_vamp.training.data import ProblemDataModule, TaskDataModule, Varied
 from unfolded_vamp.training.sensing import Sensing
 from unfolded_vamp.training.validation import Validated, calibrate
 
@@ -51,6 +51,7 @@ class Measuring:
 
     def has_one_matrix(self, batch: Any) -> bool:
         """Whether other batches are measured by the same matrix as this one."""
+        batch = batch.batch if isinstance(batch, Varied) else batch
         if isinstance(batch, Problems) and not self._is_trained:
             return self.source is not None and self.source.matrix is not None
         return not (isinstance(batch, Mapping) and "A" in batch)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -16,14 +16,19 @@ from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.network.estimate import Estimate, mapped
+from unfolded_vamp.network.layer import check_layers
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.random import step_generator
+from unfolded_vamp.problems.ranges import SOLVED
 from unfolded_vamp.problems.scores import nmse
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.problems.task import Task
 from unfolded_vamp.storage import checkpoint as stored
 from unfolded_vamp.storage.description import describe_network
 from unfolded_vamp.training.batches import Noise, Posed
+from unfolded_vamp.training.clipping import clipped_schedule
+from unfolded_vamp.training.data import ProblemDataModule, Varied
 from unfolded_vamp.training.loading import load_weights, stored_arguments
 from unfolded_vamp.training.losses import (
     SPLITTING,
@@ -54,6 +59,7 @@ class VAMPModule(LightningModule):
 
     The module logs "train/loss" and "train/learning_rate". Where x is known, it logs
     "validation/nmse" and "validation/nmse_db"; and with a `loss`, or without x, "validation/loss".
+    A range of problems adds "validation/range_db", the mean of its problems' errors in dB.
     A test logs the same under "test/". `predict` gives an Estimate per batch.
 
     Args:
@@ -66,12 +72,13 @@ class VAMPModule(LightningModule):
         loss: by default the logarithm of the mean NMSE, without the top-s step, whose jumps the
             gradient cannot see. "splitting" needs no true x. Or a function `loss(estimate, batch)`
             that gives a scalar, where `batch` is the completed dict in the shapes of the estimate.
-        settings: any of lr, decay_steps, weight_decay, layer_weight, guided_steps, noise_error and
-            matrix_lr, as in `training.*`. The defaults suit the network's size.
+        settings: any of lr, decay_steps, weight_decay, layer_weight, guided_steps, noise_error,
+            e_bound and matrix_lr, as in `training.*`. The defaults suit the network's size.
 
     Attributes:
         skipped: how many steps were dropped for a loss or gradient that was not finite.
         scores: the last validation's NMSE (layers, problems), for "learned" and each baseline.
+        range_scores: the same validation's error in dB on each varied problem.
         validated: the first signals of that validation, with their estimates.
         rivals: untrained networks that the next validation scores too, once.
         record: what checkpoints store beside the network (see storage/checkpoint.py).
@@ -110,6 +117,7 @@ class VAMPModule(LightningModule):
         self.rivals: dict[str, UnfoldedVAMP] = {}
         self.skipped = 0
         self.scores: dict[str, Tensor] = {}
+        self.range_scores: dict[str, list[float]] = {}
         self.validated: Validated | None = None
         self._parts: dict[str, list[Tensor]] = {}
         self._seen: list[Validated] = []
@@ -164,6 +172,8 @@ class VAMPModule(LightningModule):
                 f"The network has the likelihood {self.network.likelihood}, and the data "
                 f"{source.data.likelihood}: give both the same likelihood=."
             )
+        if isinstance(data := getattr(self.trainer, "datamodule", None), ProblemDataModule):
+            data.fit_range_to(self.network.prior, self.trains_A)
         if stage != "fit":
             return
         self.network.train()  # a loaded one comes ready for inference
@@ -233,18 +243,24 @@ class VAMPModule(LightningModule):
         super().optimizer_step(*arguments, **keywords)
         if self.sensing is not None and self.trains_A and self._draws_y:
             self.sensing.restore_power()
+        if self.settings.e_bound is not None:
+            for layer in check_layers(self.network.layers):
+                layer.hold_e_within(self.settings.e_bound)
 
     def on_train_end(self) -> None:
         self._note_matrix()
 
     def on_validation_epoch_start(self) -> None:
         self._parts = {name: [] for name in ("learned", *self.rivals)}
+        self.range_scores |= {name: [] for name in self._parts}
         self._seen = []
         self._task_scores = []
 
     def validation_step(self, batch: Any, index: int) -> None:
         generator = self._generator("validation", index)
         posed = self._posed(batch, generator)
+        if isinstance(batch, Varied):
+            return self._validate_varied(posed)
         self._log_loss("validation", posed, generator)
         if posed.x is None:
             return
@@ -256,6 +272,14 @@ class VAMPModule(LightningModule):
             if name == "learned":
                 self._keep_validated(batch, posed.y, posed.x, posed.noise_var, estimate)
         self.signal_length = posed.batch.N
+
+    def _validate_varied(self, posed: Posed) -> None:
+        assert posed.x is not None
+        for name in self._parts:
+            network = self.network if name == "learned" else self.rivals[name].on(posed.batch.y)
+            mean = self._told(network, posed).run(posed.batch, self._assumed_noise(posed)).mean
+            error = nmse(*scorable(mean[None], posed.x), None).mean() * posed.batch.N
+            self.range_scores[name].append(float(10 * (error + SOLVED).log10()))
 
     def _keep_validated(
         self, batch: Any, y: Tensor, x: Tensor, noise_var: float | Tensor, estimate: Estimate
@@ -325,6 +349,18 @@ class VAMPModule(LightningModule):
     def validation_nmse(self, name: str = "learned") -> float:
         return float(self.scores[name][-1].double().mean())
 
+    def range_db(self, name: str = "learned") -> float | None:
+        """The last validation's mean error in dB over the range, if there is one."""
+        scores = self.range_scores.get(name)
+        return sum(scores) / len(scores) if scores else None
+
+    def validation_cost(self, name: str = "learned") -> float:
+        """What the best checkpoint has least of: the error on what most of the steps draw."""
+        range_db = self.range_db(name)
+        if range_db is None or self.trainer.datamodule.range.share <= 0.5:  # type: ignore[attr-defined]
+            return self.validation_nmse(name)
+        return range_db
+
     def validation_figures(self) -> dict[str, float]:
         """The last validation's scores, and each d and e."""
         learned = self.validation_nmse()
@@ -336,6 +372,9 @@ class VAMPModule(LightningModule):
                 "validation/baseline_nmse": baseline,
                 "validation/ratio": learned / baseline,
             }
+        for name, tag in (("learned", "range_db"), ("baseline", "baseline_range_db")):
+            if (range_db := self.range_db(name)) is not None:
+                figures[f"validation/{tag}"] = range_db
         if self.trainer.state.fn == "fit":
             for name, values in (("d", self.network.d), ("e", self.network.e)):
                 figures |= {f"{name}/{k:02}": value for k, value in enumerate(values.tolist(), 1)}
@@ -361,6 +400,8 @@ class VAMPModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped = checkpoint["skipped_steps"]
+        if not self.record["config"] and "e_bound" not in checkpoint.get("module_arguments", {}):
+            self.settings = replace(self.settings, e_bound=None)  # as the run began, up to format 3
         # Callbacks would restore their old settings with their state, such as a patience.
         old, new = (
             record["config"].get("trainer", {}).get("callbacks")
@@ -384,7 +425,15 @@ class VAMPModule(LightningModule):
         return step_generator((self.source or self.task or self).seed, stream, index, rank)
 
     def _posed(self, batch: Any, generator: torch.Generator) -> Posed:
-        return self._measuring.posed(batch, self.noise, self.network, generator)
+        if not isinstance(batch, Varied):
+            return self._measuring.posed(batch, self.noise, self.network, generator)
+        posed = self._measuring.posed(batch.batch, Noise(), self.network, generator)
+        return posed._replace(rho=batch.rho, floor=SOLVED)
+
+    @staticmethod
+    def _told(network: UnfoldedVAMP, posed: Posed) -> UnfoldedVAMP:
+        """The network with the sparsity of a varied problem."""
+        return network if posed.rho is None else network.with_prior(BernoulliGaussian(posed.rho))
 
     def _assumed_noise(self, posed: Posed) -> float | Tensor:
         """The network gets in turn the true noise, too large a one, and too small a one."""
@@ -404,7 +453,10 @@ class VAMPModule(LightningModule):
             torch.set_rng_state(generator.get_state())
             all_layers = any(weights) or callable(self.loss)
             batch = posed.batch if split is None else split.given
-            estimate = self.network.run(batch, self._assumed_noise(posed), all_layers)
+            network = self._told(self.network, posed)
+            is_varied = posed.floor > 0
+            schedule = clipped_schedule(network, *batch.y.shape[:2]) if is_varied else None
+            estimate = network.run(batch, self._assumed_noise(posed), all_layers, schedule)
             if callable(self.loss):
                 return own_loss(self.loss, estimate, posed.as_dict())
         means = estimate.mean[None] if estimate.layer_means is None else estimate.layer_means
@@ -414,7 +466,9 @@ class VAMPModule(LightningModule):
         else:
             assert posed.x is not None
             real = self.source is None or bool(self.source.pools)
-            errors = supervised_error(self.network.prior, means, estimate, posed.x, real)
+            errors = supervised_error(
+                self.network.prior, means, estimate, posed.x, real, posed.floor
+            )
         return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
 
     def _log_loss(self, stage: str, posed: Posed, generator: torch.Generator) -> None:

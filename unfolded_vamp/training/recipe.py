@@ -21,7 +21,10 @@ _WARM_UP = 50  # steps
 
 @dataclass(frozen=True)
 class TrainingSettings:
-    """The keys of `training.*`, which conf/train.yaml explains."""
+    """The keys of `training.*`, which conf/train.yaml explains.
+
+    The defaults here are those of `VAMPModule`, and suit a training on one problem.
+    """
 
     lr: float = 0.1
     decay_steps: int = 1600
@@ -33,6 +36,7 @@ class TrainingSettings:
     weight_decay: float = 0.0
     noise_error: float = 1.0
     matrix_lr: float = 0.03
+    e_bound: float | None = 5.0
 
     def __post_init__(self) -> None:
         check_number("training.lr", self.lr, at_least=0)
@@ -40,6 +44,8 @@ class TrainingSettings:
         check_number("training.layer_weight", self.layer_weight, at_least=0)
         check_number("training.weight_decay", self.weight_decay, at_least=0)
         check_number("training.noise_error", self.noise_error, at_least=1)
+        if self.e_bound is not None:
+            check_number("training.e_bound", self.e_bound, at_least=1)
         check_count("training.guided_steps", self.guided_steps, at_least=0)
         for name in ("decay_steps", "matrices", "signals", "validation_problems"):
             if (value := getattr(self, name)) is not None or name in ("decay_steps", "matrices"):
@@ -61,7 +67,7 @@ class TrainingSettings:
 
     def sizes(self, data: DataSettings, variances: str) -> tuple[int, int]:
         """The signals per matrix and the validation problems, with defaults that suit the cost."""
-        signals, problems = (128, 10_240) if variances == "average" else (4, 256)
+        signals, problems = (128, 4096) if variances == "average" else (4, 256)
         signals = self.signals or signals
         shape = (self.matrices, max(signals, data.M), data.N)
         check_entries("A training batch", shape, "Lower training.matrices or training.signals")

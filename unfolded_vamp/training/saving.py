@@ -59,6 +59,7 @@ class Checkpoints(Callback):
         self.best = folder / "best.ckpt"
         self.last = folder / "last.ckpt"
         self.best_nmse = math.inf
+        self.best_cost = math.inf
         self.best_step = -1
         self._best_copy: torch.Tensor | None = None
         self._signal = 0
@@ -67,10 +68,12 @@ class Checkpoints(Callback):
         self._requeue_handlers: dict[int, Any] = {}
 
     def state_dict(self) -> dict[str, Any]:
-        return {"nmse": self.best_nmse, "step": self.best_step, "best": self._best_copy}
+        scores = {"nmse": self.best_nmse, "cost": self.best_cost}
+        return scores | {"step": self.best_step, "best": self._best_copy}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.best_nmse = state["nmse"]
+        self.best_cost = state.get("cost", state["nmse"])  # the same without a range
         self.best_step = state["step"]
         self._best_copy = state["best"]
 
@@ -107,22 +110,24 @@ class Checkpoints(Callback):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, VAMPModule)
         if "best" in module.scores:
-            self.best_nmse = module.validation_nmse("best")
-            self.best_nmse = self.best_nmse if math.isfinite(self.best_nmse) else math.inf
+            self._note_best(module.validation_nmse("best"), module.validation_cost("best"))
         if not module.validates_in_part:
-            self._save(trainer, module.validation_nmse())
+            self._save(trainer, module.validation_nmse(), module.validation_cost())
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
-        self._save(trainer, math.inf)
+        self._save(trainer)
         self._answer_signals(trainer, module)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
 
-    def _save(self, trainer: Trainer, nmse: float) -> None:
-        if trainer.strategy.broadcast(nmse < self.best_nmse or self.best_nmse == math.inf):
-            self.best_nmse = min(self.best_nmse, nmse)
+    def _note_best(self, nmse: float, cost: float) -> None:
+        self.best_nmse, self.best_cost = (nmse, cost) if math.isfinite(cost) else (math.inf,) * 2
+
+    def _save(self, trainer: Trainer, nmse: float = math.inf, cost: float = math.inf) -> None:
+        if trainer.strategy.broadcast(cost < self.best_cost or self.best_cost == math.inf):
+            self._note_best(nmse, cost)
             self.best_step = trainer.global_step
             self._best_copy = None
             trainer.save_checkpoint(self.best, weights_only=False)
@@ -154,5 +159,5 @@ class Checkpoints(Callback):
             self._requeue_signal = 0
             self._requeue_handlers[requeue](requeue, None)
         if stop:
-            self._save(trainer, math.inf)
+            self._save(trainer)
             raise Interrupted(stop)

@@ -34,6 +34,7 @@ template: |
     data.folder          your own images, for data=images
     data.channels        a file with your own channels, for data=mimo
     data.qam             the number of symbols, for data=mimo
+    range.share          the share of steps with a varied problem; 0 trains on the configured one alone
     model.layers         iterations of VAMP
     model.variances      average, or individual: one for each entry, at a far higher cost
     model.damping        what is damped: cNLE, oNLE, oLE or none

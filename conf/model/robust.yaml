@@ -1,0 +1,3 @@
+# The structure of the shipped "robust" weights. recipe/robust.yaml has their training.
+defaults:
+  - paper
