@@ -17,8 +17,7 @@ from unfolded_vamp.evaluation.images import BLOCK, image_methods, recovered, sum
 from unfolded_vamp.evaluation.rows import Row, as_text
 from unfolded_vamp.files.images import grey_levels, image_files, read_image
 from unfolded_vamp.network.estimators import Estimators
-from unfolded_vamp.network.images import ImageEstimators
-from unfolded_vamp.network.layer import State, Step
+from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.storage.checkpoint import locate
 
 # Each test's folder and matrix, our target, and ISTA-Net+ with its authors' weights on these files.
@@ -48,10 +47,12 @@ class WithoutOnsager(VAMPLayer):
     def forward(
         self, state: State, estimators: Estimators, d: Tensor | None = None, e: Tensor | None = None
     ) -> Step:
-        assert isinstance(estimators, ImageEstimators)
-        channel = estimators.extrinsic = self.estimate(state, estimators, self.e).clipped()
-        posterior = self.denoise(channel, estimators)
-        return Step(State(estimators.extrinsic, channel), posterior, channel, channel)
+        estimators = estimators.given(state)
+        channel = self.estimate(state, estimators, self.e).clipped()
+        without_onsager = estimators.given(state._replace(to_linear=channel))
+        posterior = self.denoise(channel, without_onsager)
+        memory = without_onsager.memory_after(posterior)
+        return Step(State(memory.extrinsic, channel, None, memory), posterior, channel, channel)
 
 
 def operator(matrix: np.ndarray, image: Tensor) -> Operator:

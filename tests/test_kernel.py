@@ -39,7 +39,7 @@ from unfolded_vamp.recovery.solvers import em_kernel
 @pytest.fixture(autouse=True, scope="module")
 def also_for_tiny_matrices():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("unfolded_vamp.network.compiled._LEAST_ENTRIES", 0)
+        patch.setattr("unfolded_vamp.network.backends.compiled._LEAST_ENTRIES", 0)
         yield
 
 

@@ -21,6 +21,7 @@ from unfolded_vamp import (
     recover,
     save_checkpoint,
 )
+from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.priors.gaussian_fit import fit_gaussian
 from unfolded_vamp.problems.scores import nmse
@@ -83,7 +84,7 @@ def test_complex_signals_are_trained_and_stored(kind, tmp_path):
     errors = []
     for _ in range(12):
         optimizer.zero_grad()
-        errors.append((net.run(Batch(A, y), 1e-3).mean - x).abs().square().mean())
+        errors.append((run_eager(net, Batch(A, y), 1e-3).mean - x).abs().square().mean())
         errors[-1].backward()
         optimizer.step()
     assert errors[-1] < errors[0] < x.abs().square().mean()

@@ -19,6 +19,7 @@ from unfolded_vamp import (
     recover,
     save_checkpoint,
 )
+from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -109,7 +110,9 @@ def test_a_saved_network_gives_the_same_output(prior, suffix, tmp_path):
     again = load_checkpoint(tmp_path / f"net{suffix}")
     assert type(again.prior) is type(prior)
     with torch.no_grad():
-        outputs = [each.run(Batch(A, y, prior.is_complex), noise_var) for each in (again, net)]
+        outputs = [
+            run_eager(each, Batch(A, y, prior.is_complex), noise_var) for each in (again, net)
+        ]
     torch.testing.assert_close(*outputs, atol=1e-5, rtol=1e-5)
 
 

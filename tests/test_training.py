@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.helpers import QUICK, SHORT, TINY, command, flat, refusal, rows, scores
 from unfolded_vamp import load_checkpoint
+from unfolded_vamp.priors import losses
 from unfolded_vamp.problems.source import ProblemSource
-from unfolded_vamp.training import losses
 from unfolded_vamp.training.recipe import TrainingSettings
 
 

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from unfolded_vamp.core.tracing import is_traced
 
 FLOATS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
+ROUNDING = 30  # times the machine epsilon: the relative error of y − A x, which counts as noise
 
 T = TypeVar("T")
 
@@ -25,6 +26,13 @@ def energy(x: Tensor) -> Tensor:
     """‖x‖² along the last axis, which is kept."""
     parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x
     return torch.linalg.vector_norm(parts, dim=-1, keepdim=True).square()  # one pass, and no copy
+
+
+def with_rounding(noise_var: Tensor, y: Tensor) -> Tensor:
+    """The noise, or else the rounding error of y − A x if that is larger."""
+    eps = torch.finfo(y.dtype).eps
+    rounding = (ROUNDING * eps) ** 2 / y.shape[-1] * energy(y.detach())
+    return noise_var.maximum(rounding + eps**4)
 
 
 def half_dimension(x: Tensor) -> float:

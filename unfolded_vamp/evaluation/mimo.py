@@ -18,11 +18,11 @@ from unfolded_vamp.evaluation.detectors import RealForm, expectation_propagation
 from unfolded_vamp.evaluation.rows import Row, as_text, paired, percent
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import EvaluationSettings, Report
-from unfolded_vamp.likelihoods.stacked import real_form
 from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.linalg.real_form import real_channel, real_measurements
+from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.network.symbols import real_channel
 from unfolded_vamp.problems.mimo import MimoTask
 from unfolded_vamp.problems.random import stream_generator
 
@@ -145,7 +145,8 @@ def count_errors(
 
 def learned(network: UnfoldedVAMP) -> Detector:
     def detect(batch: dict[str, Any]) -> Tensor:
-        return network.on(batch["y"]).run(Batch(batch["A"], batch["y"]), batch["noise_var"]).mean
+        given = Batch(batch["A"], batch["y"])
+        return run_eager(network.on(batch["y"]), given, batch["noise_var"]).mean
 
     return detect
 
@@ -156,7 +157,7 @@ def baseline(task: MimoTask, method: Callable[[RealForm], Tensor]) -> Detector:
     def detect(batch: dict[str, Any]) -> Tensor:
         H = widened(real_channel(DenseMatrix(batch["A"])).entries)
         levels = H.new_tensor(task.symbols.at_layer(0).values)
-        y, noise_var, _ = real_form(batch["y"], batch["noise_var"])
+        y, noise_var = real_measurements(batch["y"], batch["noise_var"])
         problem = RealForm(H, y[:, 0].to(H), noise_var, levels)
         return torch.complex(*levels[method(problem)].chunk(2, -1))[:, None]
 

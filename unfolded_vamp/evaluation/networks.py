@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_vamp.core.belief import PRECISION_BOUNDS
 from unfolded_vamp.evaluation.runner import Block, Method
 from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.network.backends.eager import chunks, run_eager
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
@@ -52,7 +53,7 @@ def final_score(network: UnfoldedVAMP) -> Method:
 
     def score(block: Block) -> Tensor:
         _, y, _, noise_var = block.problems
-        estimate = _ready(network, block).run(Batch(block.A, y), noise_var)
+        estimate = run_eager(_ready(network, block), Batch(block.A, y), noise_var)
         return block.nmse(estimate.mean[None])
 
     return _method(network, "final", score)
@@ -63,7 +64,7 @@ def score_per_layer(network: UnfoldedVAMP) -> Method:
 
     def score(block: Block) -> Tensor:
         _, y, _, noise_var = block.problems
-        estimate = network.on(y).run(Batch(block.A, y), noise_var, True)
+        estimate = run_eager(network.on(y), Batch(block.A, y), noise_var, True)
         assert estimate.layer_means is not None
         return block.nmse(estimate.layer_means)
 
@@ -75,7 +76,9 @@ def score_per_pair(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
 
     def score(block: Block) -> Tensor:
         batch, per_signal = _repeated(block, pairs, len(network.layers))
-        mean = _ready(network, block).run(batch, block.problems.noise_var, schedule=per_signal).mean
+        mean = run_eager(
+            _ready(network, block), batch, block.problems.noise_var, schedule=per_signal
+        ).mean
         return block.nmse(mean.unflatten(1, (len(pairs), -1)).movedim(1, 0))
 
     return _method(with_pair(network, (1, 1)), ["per pair", pairs], score)
@@ -87,11 +90,11 @@ def negative_share(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
     def score(block: Block) -> Tensor:
         batch, per_signal = _repeated(block, pairs, len(network.layers))
         share = torch.zeros(batch.shape, device=batch.y.device)
-        for place, _, step in network.on(batch.y).steps(
-            batch, block.problems.noise_var, per_signal
-        ):
-            clipped = step.state.to_linear.precision <= PRECISION_BOUNDS[0]
-            share[place] += clipped.float().mean(-1) / len(network.layers)
+        noise_var = block.problems.noise_var
+        for place, _, steps in chunks(network.on(batch.y), batch, noise_var, per_signal):
+            for step in steps:
+                clipped = step.state.to_linear.precision <= PRECISION_BOUNDS[0]
+                share[place] += clipped.float().mean(-1) / len(network.layers)
         return share.unflatten(1, (len(pairs), -1)).movedim(1, 0)
 
     return _method(with_pair(network, (1, 1)), ["negative", pairs], score)

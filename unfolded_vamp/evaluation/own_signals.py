@@ -11,6 +11,7 @@ from unfolded_vamp.evaluation.networks import final_score
 from unfolded_vamp.evaluation.rows import Row, as_text, paired, percent
 from unfolded_vamp.evaluation.runner import Block, Method
 from unfolded_vamp.evaluation.study import Evaluation, Report
+from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.priors.gaussian_fit import MOST_ENTRIES, GaussianFit, fit_gaussian
 from unfolded_vamp.recovery.measurements import MeasurementModel
@@ -115,5 +116,5 @@ def _figure(evaluation: Evaluation, fit: GaussianFit | None) -> figures.Figure:
     if fit is not None:
         shown["Wiener filter"] = fit.wiener(A, y, noise_var)[0]
     network = evaluation.network.on(y)
-    shown["network"] = network.run(Batch(A, y), noise_var).mean[0]
+    shown["network"] = run_eager(network, Batch(A, y), noise_var).mean[0]
     return figures.signals({name: part.numpy() for name, part in shown.items()}, source.data.shape)

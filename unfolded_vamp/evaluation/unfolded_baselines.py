@@ -11,7 +11,8 @@ from torch import Tensor, nn
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.network.estimators import Estimators
-from unfolded_vamp.network.layer import State, Step, VAMPLayer
+from unfolded_vamp.network.layer import VAMPLayer
+from unfolded_vamp.network.state import State, Step
 
 _MINIMAX = 1.1402  # AMP's threshold in deviations, for 10% non-zeros (Donoho, Maleki and Montanari)
 _SELECTED = (0.012, 0.13)  # ALISTA's share of trusted entries: its rise per layer, and its limit

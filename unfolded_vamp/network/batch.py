@@ -14,7 +14,8 @@ from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.core.tensors import FLOATS
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.convert import Ready, as_operator
 
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
 _FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
@@ -64,6 +65,11 @@ class Batch:
         self.y = y.to(self.A.dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
         self.stalled = False
         self._promoted = self.y.is_complex() and not y.is_complex()
+
+    def arguments(self) -> tuple[Operator, Tensor]:
+        """A and y as a network takes them. The work that was done on A is kept."""
+        y = self.y.view(*self.shape, -1) if len(self.A.shape) == 2 else self.y
+        return Ready(self.A, self.image_shape), y.real if self._promoted else y
 
     def check_reading(self, likelihood: Likelihood) -> None:
         """Raise unless y can have come from this likelihood."""

@@ -1,27 +1,37 @@
-"""The two estimators that the layers alternate between, for one chunk of signals."""
+"""The two estimators that the layers alternate between, for one chunk of signals.
 
-from typing import Self
+The linear estimator is step 1 of layer.py, and the denoiser is step 4. Measurements have the shape
+(K, S, M) and beliefs the shape (K, S, N), for S signals on each of K matrices. All layers share the
+work on A. Nothing here changes from layer to layer: that is all in the `State`.
+"""
+
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.tensors import constant, energy, power
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import constant, power, with_rounding
+from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.likelihoods.stacked import Stacked
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.subbands import BandEstimator
 from unfolded_vamp.network.output import Output, Reading
+from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.posing import Context, LinearModel, Outcome, Posing
 
-NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
-ROUNDING = 30  # times the machine epsilon: the relative error of y − A x, which counts as noise
+_NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
 
 
 class Estimators:
     """The linear estimator and the denoiser, for measurements y of the shape (K, S, M).
 
-    Beliefs are about scale ⊙ x, where y = A (scale ⊙ x) + n. Posteriors are always about x.
+    Beliefs are about scale ⊙ x, where y = A (scale ⊙ x) + n. Posteriors are always about x. Where
+    the prior has posed the problem in other coordinates, x stands for those.
     With an `output`, each layer brings its own measurements, and y only gives their shape.
     """
 
@@ -35,14 +45,14 @@ class Estimators:
         scale: Tensor | None = None,
         bands: Bands | None = None,
         output: Output | None = None,
+        posing: Posing | None = None,
     ) -> None:
         self.A = A
         self.output = output
         self.y = y
         self.N = A.shape[-1]
-        eps = torch.finfo(y.dtype).eps
-        rounding = (ROUNDING * eps) ** 2 / y.shape[-1] * energy(y.detach())
-        self.noise_var = noise_var.maximum(rounding + eps**4)
+        self.noise_var = with_rounding(noise_var, y)
+        self.posing = posing or Posing(LinearModel(A, y, noise_var))
         self.prior = prior
         self.average = average
         self.bands = bands
@@ -52,46 +62,30 @@ class Estimators:
             self.inverse = scale.reciprocal()
             self.squares = scale.square()
 
-    @classmethod
-    def posed(
-        cls,
-        A: Matrix,
-        y: Tensor,
-        noise_var: Tensor,
-        prior: Prior,
-        *,
-        average: bool,
-        equalize: bool,
-        unit: float | Tensor = 1.0,
-        likelihood: Likelihood | None = None,
-    ) -> Self:
-        """For y = A x + n, with beliefs about x / unit, on columns of equal norm if `equalize`.
-
-        The clipping bounds are absolute, so `unit` decides where they bite.
-        """
-        size: float | Tensor = 1.0
-        scale = None
-        if equalize:
-            A, scale, gain = A.equalized
-            size = gain * unit
-            scale = scale / unit
-        elif isinstance(unit, Tensor) or unit != 1:
-            size = unit
-            scale = noise_var.new_ones(()) / unit
-        output = None if likelihood is None else Output(Reading(likelihood, y), size)
-        if scale is not None:
-            y = y / size
-            noise_var = noise_var / size / size
-        return cls(A, y, noise_var, prior, average, scale, output=output)
-
     def initial_belief(self) -> Belief:
-        """The Gaussian with the prior's mean and variance, once for all signals of a matrix."""
+        """The Gaussian with the prior's mean and variance, unless the posing has a better start."""
+        if (start := self.posing.start()) is not None:
+            return start
         mean, variance = self.prior.moments()
         shape = (1, 1, self.N)
         means = self.y.new_zeros(shape).add_(mean)
         variances = self.noise_var.new_zeros(shape).add_(variance)
         belief = self.as_belief(Posterior(means, variances, variances))
         return Belief(belief.mean.expand(len(self.y), -1, -1), belief.clipped().precision)
+
+    def in_layer(self, index: int, prior: Prior, state: State) -> "LayerEstimators":
+        """The estimators as the layer with this index, prior and incoming state gets them."""
+        return LayerEstimators(
+            self, prior, Context(index, state.to_linear, self.posing), state.memory
+        )
+
+    def given(self, state: State) -> "LayerEstimators":
+        """The same, for a layer that is called by itself."""
+        return self.in_layer(0, self.prior, state)
+
+    def outcome(self, step: Step) -> Outcome:
+        """What the posing needs of a step, to give the result."""
+        return Outcome(step.posterior, self.about_x(step.to_prior), step.state.memory, self.linear)
 
     def initial_measurements(self, belief: Belief) -> Belief | None:
         """What y says of A x under the prior alone, if there is a likelihood."""
@@ -140,3 +134,91 @@ class Estimators:
         if variance.requires_grad:  # below the clipping bound, where 1/variance² would overflow
             variance = variance.clamp_min(1e-16)
         return Belief(mean, torch.div(constant(count, variance), variance))
+
+
+class LayerEstimators(Estimators):
+    """What one call of one layer gets: the shared estimators, with its prior and that one's memory.
+
+    The hook `denoise` returns only a posterior. So this object notes which memory came with it,
+    and the layer puts that into its state. A layer may call `denoise` any number of times.
+    """
+
+    def __init__(self, shared: Estimators, prior: Prior, context: Context, memory: Any) -> None:
+        self.shared = shared
+        self.prior = prior
+        self.context = context
+        self.memory = memory
+        self.answers: list[tuple[Posterior, Any]] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.shared, name)
+
+    def given(self, state: State) -> "LayerEstimators":
+        """For a subclass that changes the state, and hands it to `VAMPLayer.forward`."""
+        context = Context(self.context.layer, state.to_linear, self.context.posing)
+        memory = self.memory if state.memory is None else state.memory
+        other = LayerEstimators(self.shared, self.prior, context, memory)
+        other.answers = self.answers
+        return other
+
+    def denoise(self, belief: Belief) -> Posterior:
+        answer = self.prior.layer_step(self.about_x(belief), self.context, self.memory)
+        self.answers.append(answer)
+        return answer[0]
+
+    def memory_after(self, posterior: Posterior) -> Any:
+        """That of the call which gave this posterior. For a layer's own, that of the first."""
+        for answer, memory in self.answers:
+            if answer.mean is posterior.mean:
+                return memory
+        return self.answers[0][1] if self.answers else self.memory
+
+
+def estimators_for(
+    model: LinearModel,
+    prior: Prior,
+    equalize: bool,
+    likelihood: Likelihood | None,
+    unit: float | Tensor | None = None,
+) -> Estimators:
+    """For the problem as the prior poses it, on columns of equal norm if `equalize`."""
+    if model.A.real_domain and prior.is_complex:
+        raise InputError("The operator takes only a real x, and the prior is complex.")
+    posing = prior.pose_problem(model)
+    A, y, noise_var = posing.model.A, posing.model.y, posing.model.noise_var
+    if likelihood is not None and posing.model.is_real_form:
+        likelihood = Stacked(likelihood)
+
+    if unit is None:
+        unit = 1.0 if posing.is_normalised or y.is_meta else unit_of(prior, noise_var)
+    size: float | Tensor = 1.0
+    scale = None
+    if equalize and not posing.is_normalised:
+        A, scale, gain = A.equalized
+        size = gain * unit
+        scale = scale / unit
+    elif isinstance(unit, Tensor) or unit != 1:
+        size = unit
+        scale = noise_var.new_ones(()) / unit
+    output = None if likelihood is None else Output(Reading(likelihood, y), size)
+    if scale is not None:
+        y = y / size
+        noise_var = noise_var / size / size
+    first = prior.at_layer(0)
+    return Estimators(A, y, noise_var, first, model.is_average, scale, output=output, posing=posing)
+
+
+def unit_of(prior: Prior, like: Tensor) -> float | Tensor:
+    """The unit of the beliefs. The paper's clipping bounds presume entries near 1, and move along.
+
+    In a graph, which may not look at the prior's values, it is a tensor like `like`.
+    """
+    if prior.whitening is not None:
+        return 1.0
+    low, high = _NEAR_ONE
+    if not is_traced():
+        energy = prior.energy
+        return 1.0 if low <= energy <= high else energy**0.5
+    mean, variance = prior.moments()
+    traced = (power(like.new_zeros(()) + mean) + variance).detach().mean()
+    return torch.where((traced < low) | (traced > high), traced.sqrt(), 1)

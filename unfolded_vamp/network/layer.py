@@ -1,7 +1,22 @@
-"""One iteration of fractional, damped VAMP."""
+"""One iteration of fractional, damped VAMP, for the model y = A x + n with noise of variance σn².
+
+A belief θ = (λ, Λ) = (mean / variance, 1 / variance) is a Gaussian over each entry of x. Its mean
+has the shape (K, S, N), for S signals on each of K matrices. With a damping d and a fraction e, a
+layer takes these six steps:
+
+    θ_c     = the LMMSE estimate from y and θ_toLE, under the noise e σn²       (1)
+    θ_c     ← d θ_c + (1 − d) θ_s                      with oLE damping         (2)
+    θ_toNLE = e (θ_c − θ_toLE)                                                  (3)
+    θ_new   = the prior times θ_toNLE, whose mean is the layer's estimate       (4)
+    θ_s     ← d θ_new + (1 − d) θ_c  with oNLE,  or  + (1 − d) θ_s  with cNLE   (5)
+    θ_toLE  = θ_s − θ_toNLE / e                                                 (6)
+
+Reference: Carmen Sippel and Robert F. H. Fischer, "Stabilization Techniques for Iterative
+Algorithms in Compressed Sensing". The numbers are those of docs/algorithm.md.
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +26,7 @@ from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.core.errors import InputTypeError
 from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.network.estimators import Estimators
+from unfolded_vamp.network.state import State, Step
 
 DAMPINGS = ("none", "oNLE", "oLE", "cNLE")
 CLIPPINGS = ("paper", "matched", "guarded")
@@ -26,31 +42,6 @@ GUARD_SHARES = (1 / 2, 2 / 3)
 # would hand on a far-off mean, which the weak directions of a square A cannot correct.
 GUARD_MARGIN = 1.1
 _REACH = 20.0  # d and e stay within a factor exp(20) of their start
-
-
-class State(NamedTuple):
-    """The beliefs that one layer hands to the next: θ_toLE and θ_s.
-
-    With a likelihood, `measured` holds the Gaussian measurements that stand in for y.
-    """
-
-    to_linear: Belief
-    signal: Belief
-    measured: Belief | None = None
-
-    @classmethod
-    def initial(cls, estimators: Estimators) -> "State":
-        belief = estimators.initial_belief()
-        return cls(belief, belief, estimators.initial_measurements(belief))
-
-
-class Step(NamedTuple):
-    """A layer's next state and its estimate, and the beliefs θ_c and θ_toNLE that led there."""
-
-    state: State
-    posterior: Posterior
-    channel: Belief
-    to_prior: Belief
 
 
 class VAMPLayer(nn.Module):
@@ -102,7 +93,9 @@ class VAMPLayer(nn.Module):
         """Run the six steps. `d` and `e`, single or per signal, stand in for the layer's own."""
         d = self.d if d is None else d
         e = self.e if e is None else e
+        estimators = estimators.given(state)
 
+        # (1) and (2): the linear estimate.
         channel = self.estimate(state, estimators, e).clipped()
         measured = state.measured
         if measured is not None:
@@ -110,9 +103,12 @@ class VAMPLayer(nn.Module):
             measured = fresh if self.damping == "none" else fresh.damped(d, measured)
         if self.damping == "oLE":
             channel = channel.damped(d, state.signal)
+
+        # (3): what the measurements add.
         to_prior = (channel - state.to_linear).times(e).clipped(INPUT_PRECISION_BOUNDS)
         known = to_prior.over(e)
 
+        # (4) and (5): the non-linear estimate.
         posterior = self.denoise(to_prior, estimators)
         signal = new = estimators.as_belief(posterior).clipped_as_output(known)
         if self.damping == "oNLE":
@@ -120,6 +116,7 @@ class VAMPLayer(nn.Module):
         elif self.damping == "cNLE":
             signal = new.damped(d, state.signal)
 
+        # (6): what the prior adds.
         if self.clipping == "guarded" and (weight := guard_weight(signal, known)) is not None:
             standard = new.over(e).sharper_than(known, GUARD_MARGIN)
             if self.damping in ("oNLE", "cNLE"):
@@ -129,7 +126,8 @@ class VAMPLayer(nn.Module):
         margin = estimators.linear.margin
         sharp = signal.sharper_than(known, margin) if self.clipping == "matched" else signal
         to_linear = (sharp - known).clipped()
-        return Step(State(to_linear, signal, measured), posterior, channel, to_prior)
+        memory = estimators.memory_after(posterior)
+        return Step(State(to_linear, signal, measured, memory), posterior, channel, to_prior)
 
     def estimate(self, state: State, estimators: Estimators, e: Tensor) -> Belief:
         """The linear (LMMSE) estimate from y and the belief `state.to_linear`."""

@@ -1,6 +1,7 @@
 """The check of a network's result against y, and the warnings that follow from it."""
 
 import warnings
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,11 +11,22 @@ from unfolded_vamp.core.errors import RecoveryWarning
 from unfolded_vamp.core.misfit import NEAR, allowed_misfit, allowed_residual
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.priors.base import Prior
 
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
-_CALLER = 5  # frames from here to the caller: this file, `forward`, and two of `nn.Module`
+_CALLER = 7  # frames up to the caller: two here, the backend's, `forward`, and two of `nn.Module`
+
+
+def checked(network: Any, batch: Batch, estimate: Estimate, noise_var: float | Tensor) -> Estimate:
+    """The estimate with its `explains_y`, after any warning that it calls for."""
+    if network.likelihood is not None:
+        estimate = with_details(estimate, explains_y=_has_not_run_away(estimate, network.prior))
+    elif estimate.explains_y is None:  # the kernel checks its own results
+        sound = explains_y(batch, estimate, noise_var, leeway_of(network.prior))
+        estimate = with_details(estimate, explains_y=sound)
+    _report(batch, estimate, noise_var, network.training and estimate.mean.requires_grad)
+    return estimate
 
 
 def leeway_of(prior: Prior) -> float:
@@ -40,13 +52,13 @@ def explains_y(
 
 
 @torch.no_grad()
-def has_not_run_away(estimate: Estimate, prior: Prior) -> Tensor:
+def _has_not_run_away(estimate: Estimate, prior: Prior) -> Tensor:
     """For each signal, what stands in for `explains_y` where a likelihood hides the residual."""
     is_finite = estimate.variance.sum(-1).isfinite()
     return is_finite & (power(estimate.mean).mean(-1) <= _RUNAWAY * prior.energy)
 
 
-def report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_training: bool) -> None:
+def _report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_training: bool) -> None:
     """Raise if the estimate is not finite, and warn once if any signal is not sound.
 
     Args:

@@ -1,42 +1,38 @@
-"""The unfolded network."""
+"""The unfolded network: VAMP's iterations as a stack of layers, for the model y = A x + n.
+
+A has the shape (M, N) or (B, M, N), y the shape (..., M), and the estimate the shape (..., N).
+Layer k takes the state that the layer before it left, runs the steps (1) to (6) of layer.py with
+its own d_k and e_k, and returns the next state. `UnfoldedVAMP.unfold` is that loop.
+
+References: Rangan, Schniter and Fletcher, "Vector Approximate Message Passing"; and for learning
+its parameters, Borgerding, Schniter and Rangan, 2017.
+"""
 
 import copy
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_vamp.core import backend
 from unfolded_vamp.core.checks import check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.core.tensors import full_precision
-from unfolded_vamp.core.tracing import any_transformed, is_traced, traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.network import soundness, switches
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network import switches
+from unfolded_vamp.network.backends import choice
+from unfolded_vamp.network.backends.pinning import NETWORKS
 from unfolded_vamp.network.calibration import Calibration
-from unfolded_vamp.network.compiled import Plan, layer_table
-from unfolded_vamp.network.estimate import Estimate, with_details
-from unfolded_vamp.network.estimators import NEAR_ONE, Estimators
-from unfolded_vamp.network.kernel_types import Array
-from unfolded_vamp.network.layer import CHOICES, State, Step, VAMPLayer, check_layers
+from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.estimators import Estimators, estimators_for
+from unfolded_vamp.network.layer import CHOICES, VAMPLayer, check_layers
 from unfolded_vamp.network.layer import schedule as schedule_of
-from unfolded_vamp.network.pinning import NETWORKS
-from unfolded_vamp.network.posing import Posed, posed
-from unfolded_vamp.network.traced import run_traced
+from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
-
-_PAPERS_PAIR = (0.53, 0.64)  # its best d and e for average variances and cNLE
-# An alphabet's denoiser adds little precision at first. With e < 1, or damped towards the layer
-# before as by cNLE, it ends below its own input, and the extrinsic precision turns negative.
-_FOR_QAM = (0.1, 1.0, "oNLE", "matched")
-_KERNEL = "unfolded_vamp.network.kernel:layers"
+from unfolded_vamp.priors.posing import LinearModel
 
 
 def _of_layers(name: str, meaning: str) -> Any:
@@ -108,9 +104,10 @@ class UnfoldedVAMP(nn.Module):
     ) -> None:
         super().__init__()
         check_prior(prior)
+        defaults = prior.layer_defaults
         if not isinstance(layers, list | tuple | nn.ModuleList):
             count = check_count("layers", layers, at_most=MAX_LAYERS)
-            layers = [VAMPLayer(*(_FOR_QAM if prior.bits else _PAPERS_PAIR)) for _ in range(count)]
+            layers = [VAMPLayer(*defaults[:4]) for _ in range(count)]
         self.layers = nn.ModuleList(check_layers(layers))
         if d is not None or e is not None:
             starts = [_per_layer(name, given, len(layers)) for name, given in (("d", d), ("e", e))]
@@ -120,9 +117,7 @@ class UnfoldedVAMP(nn.Module):
                     _value(layer, "e") if e is None else own_e,
                 )
         self.prior = prior
-        self.variances = (
-            ("individual" if prior.bits else "average") if variances is None else variances
-        )
+        self.variances = defaults.variances if variances is None else variances
         self.equalize = equalize
         for name, value in (("damping", damping), ("clipping", clipping), ("frozen", frozen)):
             if value is not None:
@@ -168,6 +163,11 @@ class UnfoldedVAMP(nn.Module):
     def has_own_layers(self) -> bool:
         return not all(layer.is_plain for layer in check_layers(self.layers))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether no subclass can have changed what it computes."""
+        return type(self) is UnfoldedVAMP
+
     @staticmethod
     def prepare(A: Any) -> Operator:
         """Wrap A so that its decomposition is cached for later calls, of any network or `recover`.
@@ -177,7 +177,13 @@ class UnfoldedVAMP(nn.Module):
         return Prepared(A)
 
     def forward(
-        self, A: Any, y: Any, noise_var: float | Tensor, all_layers: bool = False
+        self,
+        A: Any,
+        y: Any,
+        noise_var: float | Tensor,
+        all_layers: bool = False,
+        *,
+        schedule: Tensor | None = None,
     ) -> Estimate:
         """Estimate x from y = A x + n, in the dtype and on the device of the inputs.
 
@@ -187,6 +193,8 @@ class UnfoldedVAMP(nn.Module):
                 operators also (B, M), or a list if their M differ.
             noise_var: the variance of n. One number, or one per signal.
             all_layers: whether to fill `layer_means`.
+            schedule: a d and an e for each layer and signal, as (2, layers, B, S, 1), in place of
+                the layers' own. B is 1 for one matrix.
 
         Raises:
             FloatingPointError: if the estimate is not finite.
@@ -194,160 +202,36 @@ class UnfoldedVAMP(nn.Module):
         Warns:
             RecoveryWarning: once, if the estimate's `explains_y` is False for any signal.
         """
-        table = self._layer_table()
-        is_known = table is not None and not isinstance(self.prior, nn.Module)  # to be plain
-        if not is_traced() and any_transformed(
-            [A, y, noise_var, *(() if is_known else self.parameters())]
-        ):
-            with traced(True):
-                return self.forward(A, y, noise_var, all_layers)
-        if is_traced() and getattr(A, "pinnable", False):
-            with full_precision(y.device.type):
-                posterior, layer_means = run_traced(self, A, y, noise_var, all_layers)
-            return Estimate(*posterior, layer_means)
-        with full_precision(y.device.type if isinstance(y, Tensor) else "cpu"):
-            batch = Batch(A, y, self.prior.needs_complex)
-            if self.likelihood is not None:
-                batch.check_reading(self.likelihood)
-            backend.note_backend("torch")
-            estimate = self._run_by(table, batch, noise_var, all_layers)
-            if is_traced():  # a graph may not branch on values
-                return estimate
-            if estimate.explains_y is None:  # the kernel checks its own results
-                sound = self._sound_signals(batch, estimate, noise_var)
-                estimate = with_details(estimate, explains_y=sound)
-            is_training = self.training and estimate.mean.requires_grad
-            soundness.report(batch, estimate, noise_var, is_training)
-        return estimate
+        return choice.call(self, A, y, noise_var, all_layers, schedule)
 
-    def run_fastest(self, batch: Batch, noise_var: float | Tensor, all_layers: bool) -> Estimate:
-        """`run`, or the compiled kernel in its place."""
-        return self._run_by(self._layer_table(), batch, noise_var, all_layers)
-
-    def _layer_table(self) -> Array | None:
-        return layer_table(self.layers) if type(self) is UnfoldedVAMP else None
-
-    def _run_by(
-        self, table: Array | None, batch: Batch, noise_var: float | Tensor, all_layers: bool
-    ) -> Estimate:
-        if table is None or (plan := Plan.of(self, table, batch, noise_var)) is None:
-            return self.run(batch, noise_var, all_layers)
-        if kernel := backend.compiled(_KERNEL, batch.y.dtype, plan.seconds(batch)):
-            return plan.run(kernel, batch, noise_var, all_layers)
-        with backend.counted(_KERNEL, batch.y.dtype):
-            return self.run(batch, noise_var, all_layers)
-
-    def run(
-        self,
-        batch: Batch,
-        noise_var: float | Tensor,
-        all_layers: bool = False,
-        schedule: Tensor | None = None,
-    ) -> Estimate:
-        """`forward` without its checks of the result."""
-        prior = self.prior
-        is_real = batch.A.real_domain or prior.is_image_network
-        is_real |= bool(prior.bits) and not prior.is_complex
-        y = batch.y.real if is_real else batch.y
-        shape = (*y.shape[:2], batch.N)
-        last = len(self.layers) - 1
-        whole = [y.new_empty(shape), y.real.new_empty(shape), y.real.new_empty(shape)]
-        if bits := prior.bits if y.is_complex() else prior.at_layer(0).bits:
-            whole.append(y.real.new_empty(*shape, bits))
-        means = y.new_empty(last + 1, *shape) if all_layers else None
-        of_chunk: list[Tensor] = []
-        # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
-        mode = nullcontext() if torch.is_grad_enabled() else torch.inference_mode()
-        with mode, full_precision(y.device.type):
-            for place, k, step in self.steps(batch, noise_var, schedule, all_layers):
-                if all_layers:
-                    of_chunk.append(step.posterior.mean)
-                if k < last:
-                    continue
-                for target, part in zip(whole, step.posterior, strict=True):
-                    target[place] = part
-                if means is not None:  # at once, since backward copies `means` for each write
-                    means[:, *place] = torch.stack(of_chunk)
-                    of_chunk = []
-
-        shape = (*batch.shape, batch.N)
-        mean, variance, support = (part.view(shape) for part in whole[:3])
-        layer_means = None if means is None else means.view(-1, *shape)
-        estimate = Estimate(mean, variance, support, layer_means)
-        return with_details(estimate, llr=whole[3].view(*shape, bits)) if bits else estimate
-
-    def steps(
-        self,
-        batch: Batch,
-        noise_var: float | Tensor,
-        schedule: Tensor | None = None,
-        all_layers: bool = True,
-    ) -> Iterator[tuple[tuple[slice, slice], int, Step]]:
-        """For each chunk and layer: the chunk's place in the batch, the layer's index and its step.
-
-        `schedule`, of the shape (2, layers, B, S, 1), gives each signal its own d and e.
-        Without `all_layers`, only the last posterior is sure to be about x.
-        """
-        y = batch.y
-        noise_var = batch.per_signal("noise_var", noise_var)
-        unit = 1.0 if y.is_meta else self.unit()
-        d, e = (part.to(noise_var).unbind() for part in self._schedule())
-        for place, A in batch.chunks(self.variances == "average"):
-            if schedule is not None:
-                d, e = (part.unbind() for part in schedule[:, :, *place].to(noise_var))
-            steps = self.unfold(
-                A, y[place][..., : A.shape[-2]], noise_var[place], d, e, unit, all_layers, batch
-            )
-            for k, step in enumerate(steps):
-                yield place, k, step
-
-    def unfold(
+    def estimators(
         self,
         A: Matrix,
         y: Tensor,
         noise_var: Tensor,
-        d: Sequence[Tensor],
-        e: Sequence[Tensor],
-        unit: float | Tensor,
-        all_layers: bool,
-        batch: Batch | None = None,
-    ) -> Iterator[Step]:
-        """The layers, one after another, on one chunk of `batch`."""
-        shape = None if batch is None else batch.image_shape
-        estimators, result = self.pose(A, y, noise_var, unit, shape)
-        for k, step in enumerate(self.iterate(estimators, d, e)):
-            if result is not None and (all_layers or k == len(self.layers) - 1):
-                step = Step(step.state, result(step), step.channel, step.to_prior)
-            yield step
-        if batch is not None:
-            batch.stalled |= estimators.linear.stalled
+        image_shape: tuple[int, ...] | None = None,
+        unit: float | None = None,
+    ) -> Estimators:
+        """What the layers work with, for y (K, S, M) and noise_var (K, S, 1).
 
-    def iterate(
-        self, estimators: Estimators, d: Sequence[Tensor], e: Sequence[Tensor]
-    ) -> Iterator[Step]:
-        """The layers' steps, in the coordinates of `estimators`."""
+        The `unit` of the beliefs follows from the prior, unless it is given.
+        """
+        is_average = self.variances == "average"
+        model = LinearModel(A, y, noise_var, image_shape, is_average, self.likelihood is not None)
+        return estimators_for(model, self.prior, self.equalize, self.likelihood, unit)
+
+    def unfold(self, estimators: Estimators, schedule: Tensor | None = None) -> Iterator[Step]:
+        """The layers, one after another. A `schedule` replaces their d and e, as in `forward`."""
+        pairs = self._schedule() if schedule is None else schedule
+        d, e = (part.to(estimators.noise_var).unbind() for part in pairs)
         state = State.initial(estimators)
         for k, layer in enumerate(self.layers):
-            estimators.prior = self.prior.at_layer(k)
-            step = layer(state, estimators, d[k], e[k])
+            own = estimators.in_layer(k, self.prior.at_layer(k), state)
+            step = layer(state, own, d[k], e[k])
             state = step.state
-            yield step
-
-    def pose(
-        self,
-        A: Matrix,
-        y: Tensor,
-        noise_var: Tensor,
-        unit: float | Tensor,
-        image_shape: tuple[int, ...] | None = None,
-    ) -> Posed:
-        """The estimators, in the prior's own coordinates if it has such."""
-        return posed(self, A, y, noise_var, unit, image_shape)
-
-    def unit(self) -> float:
-        """The paper's clipping bounds presume entries near 1. Far from there, they move along."""
-        energy = 1.0 if self.prior.whitening is not None else self.prior.energy
-        return 1.0 if NEAR_ONE[0] <= energy <= NEAR_ONE[1] else energy**0.5
+            if state.memory is None:  # a layer of the user's own need not know of it
+                state = state._replace(memory=own.memory_after(step.posterior))
+            yield Step(state, step.posterior, step.channel, step.to_prior)
 
     def with_prior(self, prior: Prior) -> "UnfoldedVAMP":
         """A network that shares these layers, and has another prior."""
@@ -364,11 +248,6 @@ class UnfoldedVAMP(nn.Module):
             layers = copy.deepcopy(self.layers).to(y.device).eval()
             other.layers = layers.double() if y.real.dtype == torch.float64 else layers.float()
         return other
-
-    def _sound_signals(self, batch: Batch, estimate: Estimate, noise_var: float | Tensor) -> Tensor:
-        if self.likelihood is not None:
-            return soundness.has_not_run_away(estimate, self.prior)
-        return soundness.explains_y(batch, estimate, noise_var, soundness.leeway_of(self.prior))
 
     def _schedule(self) -> tuple[Tensor, Tensor]:
         return schedule_of(cast(list[VAMPLayer], list(self.layers)))

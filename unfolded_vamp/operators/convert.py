@@ -46,10 +46,11 @@ def _is_matrix(A: Any) -> bool:
     return len(getattr(A, "shape", ())) >= 2 or isinstance(A, Operator) or is_physics(A)
 
 
-class _Ready(Operator):
+class Ready(Operator):
     """A matrix of the solvers, where an operator is asked for."""
 
-    def __init__(self, A: Matrix) -> None:
+    def __init__(self, A: Matrix, image_shape: tuple[int, ...] | None = None) -> None:
+        self.image_shape = image_shape
         self.A = A
         self.shape = A.shape
 
@@ -64,7 +65,7 @@ def _adapted(A: Any) -> Operator | None:
     if isinstance(A, Tensor):
         return Sparse(A) if A.layout != torch.strided and A.dim() == 2 else None
     if isinstance(A, Matrix):
-        return _Ready(A)
+        return Ready(A)
     # Asking the class keeps a DataFrame's column of that name out of it.
     if hasattr(type(A), "tocoo") and A.ndim == 2:
         return Sparse.from_scipy(A)

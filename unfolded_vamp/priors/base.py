@@ -1,4 +1,15 @@
-"""The base class of all priors."""
+"""The base class of all priors.
+
+A layer hands its prior a Gaussian belief (r, Λ) about each entry of x, in the shape (K, S, N) for S
+signals on each of K matrices. The prior answers with the mean and the variance of
+
+    p(x | r) ∝ p(x) exp(−h Λ |x − r|²),    h = ½, or 1 for a complex x.    (4)
+
+That is step 4 of the layer, the non-linear estimator of Rangan, Schniter and Fletcher's VAMP.
+
+A prior also says how its problem is posed, and names its usual loss. It is never changed by being
+used: what it wants to remember from layer to layer, it returns as its memory.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -10,8 +21,10 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.errors import InputTypeError
-from unfolded_vamp.priors import stored_form
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.priors import losses, stored_form
+from unfolded_vamp.priors.posing import Context, LinearModel, Posing
+from unfolded_vamp.priors.whitening import WhitenedPosing, Whitening
 
 P = TypeVar("P", bound="Prior")
 
@@ -32,11 +45,14 @@ class Components(NamedTuple):
     scale: Tensor | None = None
 
 
-class Whitening(NamedTuple):
-    """x = mean + basis u. The basis is an N x N matrix, or the N entries of a diagonal one."""
+class LayerDefaults(NamedTuple):
+    """The settings of a network that gives none. These are the paper's best, with the guard."""
 
-    basis: Tensor
-    mean: Tensor | None = None
+    d: float = 0.53
+    e: float = 0.64
+    damping: str = "cNLE"
+    clipping: str = "guarded"
+    variances: str = "average"
 
 
 class Prior(ABC):
@@ -64,6 +80,26 @@ class Prior(ABC):
     @abstractmethod
     def posterior(self, belief: Belief) -> Posterior:
         """The prior times the Gaussian `belief`, entry by entry."""
+
+    def pose_problem(self, model: LinearModel) -> Posing:
+        """The problem in the coordinates where the layers are to solve it."""
+        if model.A.real_domain:
+            model = model.in_real_form(model.A.on_real_signals)
+        whitening = self.whitening
+        return Posing(model) if whitening is None else WhitenedPosing(model, whitening)
+
+    def layer_step(self, belief: Belief, context: Context, memory: Any) -> tuple[Posterior, Any]:
+        """The posterior within a layer, and the memory for the next one. The first gets None."""
+        return self.posterior(belief), memory
+
+    def training_loss(self, scored: losses.Scored) -> Tensor:
+        """What training minimises unless the user names a loss: one value for each layer."""
+        return losses.log_error(scored)
+
+    @property
+    def layer_defaults(self) -> LayerDefaults:
+        """The settings of a new network with this prior."""
+        return LayerDefaults()
 
     def sample(
         self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
@@ -97,14 +133,15 @@ class Prior(ABC):
         return self
 
     def at_layer(self, index: int) -> "Prior":
-        """The prior that a network's layer uses. With a `whitening`, it is about u.
-
-        With `bits`, it is about the real and the imaginary parts.
-        """
+        """The prior that a network's layer uses. It is about the u of `pose_problem`."""
         return self
 
     def for_images(self, shape: tuple[int, ...]) -> "Prior":
         """The prior for flattened images of this shape."""
+        return self
+
+    def for_real_data(self) -> "Prior":
+        """The prior that `recover` uses where A and y have stayed real."""
         return self
 
     @property
@@ -113,9 +150,14 @@ class Prior(ABC):
         return True
 
     @property
-    def is_image_network(self) -> bool:
-        """Whether it is an `ImageDenoiser`, which sees more of a layer than one belief."""
+    def has_own_checks(self) -> bool:
+        """Whether `recover` runs its network with the solver and the diagnostics for images."""
         return False
+
+    @property
+    def has_own_unit(self) -> bool:
+        """Whether its scale is part of what it knows, so that `recover` must not rescale it."""
+        return self.whitening is not None
 
     @property
     def bits(self) -> int:
@@ -139,8 +181,8 @@ class Prior(ABC):
 
     @property
     def needs_complex(self) -> bool:
-        """The same in a network, where QAM takes a real A and y as the real form."""
-        return self.is_complex and not self.bits
+        """Whether a real A and y are to be taken as complex ones."""
+        return self.is_complex
 
     @property
     def energy(self) -> float:
@@ -183,6 +225,19 @@ class Prior(ABC):
             return self
         module = copy.deepcopy(self).to(device).eval()
         return module.double() if dtype.to_real() == torch.float64 else module.float()
+
+
+class NetworkPrior(Prior):
+    """A prior that was trained together with its layers, and has no posterior without them.
+
+    It defines `layer_step` or `at_layer` instead.
+    """
+
+    def posterior(self, belief: Belief) -> Posterior:
+        raise InputError(
+            f"{type(self).__name__} works only inside the network that it was trained in: pass "
+            "that network as model=, and no prior."
+        )
 
 
 @dataclass(frozen=True)

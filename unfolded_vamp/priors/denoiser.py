@@ -11,13 +11,14 @@ from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors import stored_form
-from unfolded_vamp.priors.base import Prior, Whitening
+from unfolded_vamp.priors.base import NetworkPrior, Prior
 from unfolded_vamp.priors.gaussian_fit import fit_gaussian
+from unfolded_vamp.priors.whitening import Whitening
 
 _DROPOUT = 0.3  # gains about 1 dB with a thousand examples, and costs nothing with many
 
 
-class LearnedDenoiser(Prior, nn.Module):
+class LearnedDenoiser(NetworkPrior, nn.Module):
     """The Gaussian of the examples, plus a network's correction that sees the whole vector.
 
     The layers work on the whitened signal u, where x = mean + basis u. Given a belief (r, Λ) about
@@ -81,12 +82,6 @@ class LearnedDenoiser(Prior, nn.Module):
 
     def moments(self) -> tuple[Tensor, Tensor]:
         return self._fitted("mean"), self._fitted("spread").square()
-
-    def posterior(self, belief: Belief) -> Posterior:
-        raise InputError(
-            "A LearnedDenoiser works only inside the network that it was trained in: pass that "
-            "network as model=, and no prior."
-        )
 
     def at_layer(self, index: int) -> Prior:
         return _Whitened(self)

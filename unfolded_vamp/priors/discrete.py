@@ -12,9 +12,12 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import half_dimension, power
-from unfolded_vamp.priors.base import Prior, changed
+from unfolded_vamp.priors import losses
+from unfolded_vamp.priors.base import LayerDefaults, Prior, changed
 from unfolded_vamp.priors.llr_calibration import LlrCalibration
+from unfolded_vamp.priors.posing import Context, LinearModel
 from unfolded_vamp.priors.stored_form import encode_all, state_of
+from unfolded_vamp.priors.symbol_posing import SymbolPosing
 
 
 @dataclass(frozen=True)
@@ -141,6 +144,40 @@ class GrayCoded(Discrete, nn.Module):
     @property
     def bits(self) -> int:
         return len(self.values).bit_length() - 1
+
+    @property
+    def layer_defaults(self) -> LayerDefaults:
+        """An alphabet's denoiser adds little precision at first.
+
+        With e < 1, or damped towards the layer before as by cNLE, it ends below its own input, and
+        the extrinsic precision turns negative.
+        """
+        return LayerDefaults(0.1, 1.0, "oNLE", "matched", "individual")
+
+    @property
+    def needs_complex(self) -> bool:
+        """A real A and y are taken as the real form."""
+        return False
+
+    @property
+    def has_own_unit(self) -> bool:
+        return True
+
+    def for_real_data(self) -> "GrayCoded":
+        return self.at_layer(0)
+
+    def pose_problem(self, model: LinearModel) -> SymbolPosing:
+        return SymbolPosing(model, self.at_layer(0), self.is_complex)
+
+    def layer_step(
+        self, belief: Belief, context: Context, memory: Belief | None
+    ) -> tuple[Posterior, Belief]:
+        """It remembers the first layer's belief, for the calibration of the LLRs."""
+        return self.posterior(belief), belief if memory is None else memory
+
+    def training_loss(self, scored: losses.Scored) -> Tensor:
+        symbols = self if scored.means.is_complex() else self.at_layer(0)
+        return losses.symbol_error(scored, symbols.labels(scored.x.to(scored.means.dtype)))
 
     def at_layer(self, index: int) -> "GrayCoded":
         if not self.is_complex:

@@ -1,7 +1,10 @@
-"""A prior for images: one small convolutional network, which all layers share."""
+"""A prior for images: one small convolutional network, which all layers share.
+
+image_posing.py has the equations that tie it into the layer.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -9,9 +12,12 @@ from torch.nn import functional as F
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_count, check_image_shape
-from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.linalg.circulant import filtered
+from unfolded_vamp.priors import losses
+from unfolded_vamp.priors.base import NetworkPrior
+from unfolded_vamp.priors.image_posing import ImageMemory, ImagePosing
+from unfolded_vamp.priors.posing import Context, LinearModel
 
 _STRIDE = 4  # of the coarsest level, in pixels
 _CONDITIONS = 3  # a constant, the logarithm of the sampling ratio, and a mask's unevenness
@@ -24,7 +30,7 @@ class Features(NamedTuple):
     coarse: Tensor
 
 
-class ImageDenoiser(Prior, nn.Module):
+class ImageDenoiser(NetworkPrior, nn.Module):
     """A U-Net for real images of any size, which takes each colour channel on its own.
 
     It works at half and quarter resolution, which makes it cheap on a CPU. It has no bias, so it
@@ -60,18 +66,39 @@ class ImageDenoiser(Prior, nn.Module):
         return False
 
     @property
-    def is_image_network(self) -> bool:
+    def has_own_checks(self) -> bool:
         return True
 
     def moments(self) -> tuple[float, float]:
         """Of grey levels from 0 to 1. The layers start from y instead."""
         return 1 / 2, 1 / 12
 
-    def posterior(self, belief: Belief) -> Posterior:
-        raise InputError(
-            "An ImageDenoiser works only inside the network that it was trained in: pass that "
-            "network as model=, and no prior."
+    def pose_problem(self, model: LinearModel) -> ImagePosing:
+        return ImagePosing(model, self)
+
+    def layer_step(
+        self, belief: Belief, context: Context, memory: ImageMemory | None
+    ) -> tuple[Posterior, ImageMemory]:
+        posing = cast(ImagePosing, context.posing)
+        estimate = context.to_linear.mean.reshape(-1, 1, *posing.sides)
+        correction = belief.mean.reshape(estimate.shape) - estimate
+        step = posing.ratio * correction
+        if posing.density is not None:  # density compensation, as in variable-density AMP
+            correction = filtered(step, posing.density.reciprocal())
+        previous = None if memory is None else memory.features
+        denoised, features = self(
+            estimate, step, correction, previous, context.layer, posing.conditions
         )
+
+        extrinsic = posing.with_measured_precision(denoised.reshape(belief.mean.shape))
+        precision = extrinsic.precision + belief.precision
+        mean = extrinsic.mean.lerp(belief.mean, belief.precision / precision)
+        variance = precision.reciprocal().expand(mean.shape)
+        posterior = Posterior(mean, variance, torch.ones_like(precision).expand(mean.shape))
+        return posterior, ImageMemory(features, extrinsic)
+
+    def training_loss(self, scored: losses.Scored) -> Tensor:
+        return losses.image_error(scored)
 
     def forward(
         self,

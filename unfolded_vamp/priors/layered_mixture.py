@@ -9,9 +9,10 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.priors import stored_form
-from unfolded_vamp.priors.base import Prior, Whitening
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.gaussian_fit import as_examples, spread_of
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
+from unfolded_vamp.priors.whitening import Whitening
 
 _VARIANCES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)  # of an entry with a mean square of 1
 _RESOLUTION = 300.0  # the precision at which examples are compared with the spike

@@ -85,7 +85,7 @@ class ImageTask(Task):
         raise InputError("data=images needs a denoiser of images: add model=images.")
 
     def check_prior(self, prior: Prior) -> None:
-        if not prior.is_image_network:
+        if not prior.has_own_checks:
             raise InputError("data=images needs an ImageDenoiser: use model=images or ckpt=images.")
 
     def check(self, streams: Sequence[str]) -> None:

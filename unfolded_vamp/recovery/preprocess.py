@@ -14,8 +14,9 @@ from torch.nn.functional import pad
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.gaussian import Gaussian
-from unfolded_vamp.likelihoods.stacked import real_form
+from unfolded_vamp.likelihoods.stacked import Stacked
 from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.linalg.real_form import real_measurements
 from unfolded_vamp.linalg.rows import Centring, RowMap, with_rows
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.output import Reading
@@ -94,7 +95,7 @@ def _whitened(problem: Problem, weights: Tensor, measured: MeasurementModel) -> 
     noise_var = problem.noise_var
     if measured.real and y.is_complex():
         A = A.on_real_signals
-        y, noise_var, _ = real_form(y, noise_var)
+        y, noise_var = real_measurements(y, noise_var)
     return Problem(A, y, noise_var, problem.settings)
 
 
@@ -107,7 +108,8 @@ def _with_reading(problem: Problem, weights: Tensor, measured: MeasurementModel)
     parts = 1 + (measured.real and y.is_complex())
     if parts == 2:
         A = A.on_real_signals
-        y, noise_var, likelihood = real_form(y, noise_var, likelihood)
+        y, noise_var = real_measurements(y, noise_var)
+        likelihood = Stacked(likelihood)
         weights = weights.tile(2)
 
     z = likelihood.guess(y)

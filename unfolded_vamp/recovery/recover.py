@@ -100,7 +100,7 @@ def recover(
     settings.image_shape = shape = _image_shape(operator, shape)
     if prior is not None and shape is not None:
         settings.prior = prior.for_images(shape)
-    if model is not None and model.prior.is_image_network:
+    if model is not None and model.prior.has_own_checks:
         real = True
     y, measured = checked_measurements(
         operator.gathered(y), noise_var, observed, intercept, real or nonnegative, likelihood
@@ -236,7 +236,7 @@ def _check_combination(
         )
     if model is None:
         return
-    if model.prior.is_image_network:
+    if model.prior.has_own_checks:
         if prior is not None:
             raise InputError("This model's denoiser is its prior: leave out prior.")
         return
@@ -266,9 +266,13 @@ def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
         check_model(settings.model, A.shape[-2:])
         prior = prior or settings.model.prior
     batch = Batch(A, y, prior is not None and prior.needs_complex)
-    if prior is not None and prior.bits and not batch.y.is_complex():  # the real form of QAM
-        settings.prior = settings.prior and prior.at_layer(0)
-        settings.model = settings.model and settings.model.with_prior(prior.at_layer(0))
+    if (
+        prior is not None
+        and not batch.y.is_complex()
+        and (real := prior.for_real_data()) is not prior
+    ):
+        settings.prior = settings.prior and real
+        settings.model = settings.model and settings.model.with_prior(real)
     if settings.joint and len(batch.y) > 1:
         raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
 

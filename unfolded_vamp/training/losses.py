@@ -1,4 +1,4 @@
-"""What training minimises. The losses are logarithms, so gradients have one size at any noise."""
+"""The losses that replace a prior's usual one: measurement splitting, and a user's own."""
 
 import warnings
 from collections.abc import Callable
@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.errors import InputError, InputTypeError
@@ -14,17 +13,13 @@ from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.problems.scores import nmse
+from unfolded_vamp.priors.losses import Scored
 from unfolded_vamp.training.optimizer import has_many_weights
 
 Loss = Callable[[Estimate, dict[str, Any]], Tensor]
 SPLITTING = "splitting"
 # Of the rows. More would train the network for a harder problem, and fewer give a noisier loss.
 _HELD_OUT = 0.1
-_SUREST = 9.0  # the ratio of a bit that is wrong about once in 10,000 times
-_SYMBOL_FLOOR = 0.05  # or batches that happen to have no error would teach overconfidence
-_IMAGE_FLOOR = 2e-4  # of the power: about 43 dB of PSNR. It keeps flat crops from ruling a step
 
 
 def check_loss(loss: Any, network: UnfoldedVAMP) -> None:
@@ -39,59 +34,13 @@ def check_loss(loss: Any, network: UnfoldedVAMP) -> None:
         )
 
 
-def supervised_error(
-    prior: Prior, means: Tensor, estimate: Estimate, x: Tensor, real: bool, floor: float
-) -> Tensor:
-    """The default loss of each layer in `means`, as it suits the prior's kind of signal."""
-    if prior.bits:
-        return _symbol_error(means, estimate, x, prior)
-    if prior.is_image_network:
-        return _image_error(*scorable(means, x)) + _variance_error(estimate, x)
-    return log_error(*scorable(means, x), real, floor)
-
-
-def log_error(estimates: Tensor, x: Tensor, real: bool, floor: float = 0.0) -> Tensor:
-    """The logarithm of the mean NMSE, for estimates (..., S, N) of the signals (S, N).
-
-    Args:
-        real: whether the signals are a user's. These differ in size, and the relative error alone
-            would care only for the faint.
-        floor: is added to ‖x̂ − x‖² / ‖x‖², so that rounding does not steer a solved problem.
-    """
-    tiny = torch.finfo(estimates.dtype).tiny + floor / x.shape[-1]
-    relative = (nmse(estimates, x, None).mean(-1) + tiny).log()
-    if not real:
-        return relative
-    total = power(estimates - x).mean((-2, -1)) / power(x).sum(-1).mean()
-    return (relative + (total + tiny).log()) / 2
-
-
-def _image_error(estimates: Tensor, x: Tensor) -> Tensor:
-    """The logarithm of the MSE, and so the PSNR, for estimates (..., S, N) of the images (S, N)."""
-    floor = _IMAGE_FLOOR * power(x).mean()
-    return (power(estimates - x).mean((-2, -1)) + floor).log()
-
-
-def _variance_error(estimate: Estimate, x: Tensor) -> Tensor:
-    """The Gaussian's negative log-likelihood, with a gradient to the variance alone."""
-    floor = _IMAGE_FLOOR / 100 * power(x).mean()
-    variance = estimate.variance + floor
-    return (variance.log() + (power(estimate.mean.detach() - x) + floor) / variance).mean()
-
-
-def _symbol_error(means: Tensor, estimate: Estimate, x: Tensor, prior: Any) -> Tensor:
-    """For each layer's means, ln(their MSE + two scores of the last layer's bits).
-
-    The cross-entropy and the exponential loss are both least for calibrated ratios. The second
-    minds the rare errors among confident bits, which the first hardly sees.
-    """
-    assert estimate.llr is not None
-    symbols = prior if estimate.mean.is_complex() else prior.at_layer(0)
-    against = torch.where(symbols.labels(x.to(estimate.mean.dtype)), -estimate.llr, estimate.llr)
-    # Past the limit it goes on as a line, so that one bit cannot rule a step.
-    exponential = (against.clamp_max(_SUREST) / 2).exp() * (1 + (against - _SUREST).relu() / 2)
-    scores = F.softplus(against).mean() + exponential.mean() / 2
-    return (power(means - x).flatten(1).mean(1) + scores + _SYMBOL_FLOOR).log()
+def scored_rows(means: Tensor, estimate: Estimate, x: Tensor, **facts: Any) -> Scored:
+    """What a prior's loss takes: the signals in rows, without those that are zero."""
+    used = nonzero(x)
+    rows: Any = slice(None) if used.all() else used
+    llr = None if estimate.llr is None else estimate.llr.flatten(0, -3)[rows]
+    variance = estimate.variance.flatten(0, -2)[rows]
+    return Scored(means.flatten(1, -2)[:, rows], variance, llr, x.flatten(0, -2)[rows], **facts)
 
 
 class Split:

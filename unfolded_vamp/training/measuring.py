@@ -78,7 +78,7 @@ class Measuring:
     ) -> Calibration | None:
         """None for a network that learned only d and e on random problems, and so is general."""
         source = self.source
-        if self.task or network.prior.is_image_network:
+        if self.task or network.prior.has_own_checks:
             return None
         if self.sensing is not None and not self._by_source:
             A = self.sensing.current()

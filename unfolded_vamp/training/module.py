@@ -15,6 +15,8 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
+from unfolded_vamp.network.backends.choice import in_training
+from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, mapped
 from unfolded_vamp.network.layer import check_layers
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -38,7 +40,7 @@ from unfolded_vamp.training.losses import (
     nonzero,
     own_loss,
     scorable,
-    supervised_error,
+    scored_rows,
     warn_if_unidentifiable,
 )
 from unfolded_vamp.training.measuring import Measuring
@@ -266,7 +268,7 @@ class VAMPModule(LightningModule):
             return
         for name, parts in self._parts.items():
             network = self.network if name == "learned" else self.rivals[name].on(posed.batch.y)
-            estimate = network.run(posed.batch, self._assumed_noise(posed), all_layers=True)
+            estimate = _estimate(network, posed.batch, self._assumed_noise(posed), all_layers=True)
             assert estimate.layer_means is not None
             parts.append(self._nmse(estimate.layer_means, posed.x).cpu())
             if name == "learned":
@@ -277,7 +279,9 @@ class VAMPModule(LightningModule):
         assert posed.x is not None
         for name in self._parts:
             network = self.network if name == "learned" else self.rivals[name].on(posed.batch.y)
-            mean = self._told(network, posed).run(posed.batch, self._assumed_noise(posed)).mean
+            mean = _estimate(
+                self._told(network, posed), posed.batch, self._assumed_noise(posed)
+            ).mean
             error = nmse(*scorable(mean[None], posed.x), None).mean() * posed.batch.N
             self.range_scores[name].append(float(10 * (error + SOLVED).log10()))
 
@@ -327,7 +331,7 @@ class VAMPModule(LightningModule):
         posed = self._posed(batch, generator)
         self._log_loss("test", posed, generator)
         if posed.x is not None:
-            estimate = self.network.run(posed.batch, posed.noise_var)
+            estimate = _estimate(self.network, posed.batch, posed.noise_var)
             self._parts["learned"].append(self._nmse(estimate.mean[None], posed.x))
             self.signal_length = posed.batch.N
 
@@ -456,7 +460,7 @@ class VAMPModule(LightningModule):
             network = self._told(self.network, posed)
             is_varied = posed.floor > 0
             schedule = clipped_schedule(network, *batch.y.shape[:2]) if is_varied else None
-            estimate = network.run(batch, self._assumed_noise(posed), all_layers, schedule)
+            estimate = _estimate(network, batch, self._assumed_noise(posed), all_layers, schedule)
             if callable(self.loss):
                 return own_loss(self.loss, estimate, posed.as_dict())
         means = estimate.mean[None] if estimate.layer_means is None else estimate.layer_means
@@ -465,10 +469,11 @@ class VAMPModule(LightningModule):
                 errors = split.log_error(means)
         else:
             assert posed.x is not None
-            real = self.source is None or bool(self.source.pools)
-            errors = supervised_error(
-                self.network.prior, means, estimate, posed.x, real, posed.floor
+            is_synthetic = self.source is not None and not self.source.pools
+            scored = scored_rows(
+                means, estimate, posed.x, is_synthetic=is_synthetic, floor=posed.floor
             )
+            errors = self.network.prior.training_loss(scored)
         return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
 
     def _log_loss(self, stage: str, posed: Posed, generator: torch.Generator) -> None:
@@ -483,3 +488,16 @@ class VAMPModule(LightningModule):
     def _in_db(self, score: float) -> float:
         """The mean of ‖x̂ − x‖² / ‖x‖². The paper's NMSE also divides by N."""
         return float(10 * torch.tensor(score * self.signal_length).log10())
+
+
+def _estimate(
+    network: UnfoldedVAMP,
+    batch: Batch,
+    noise_var: float | Tensor,
+    all_layers: bool = False,
+    schedule: Tensor | None = None,
+) -> Estimate:
+    """Through `forward`, so that hooks and subclasses see the training too."""
+    options = {} if schedule is None else {"schedule": schedule}
+    with in_training():
+        return network(*batch.arguments(), noise_var, all_layers, **options)

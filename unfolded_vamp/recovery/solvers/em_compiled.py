@@ -10,11 +10,17 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.network import kernel_types as rows
-from unfolded_vamp.network.compiled import blas_threads, is_plain, mixture_of, scaled, spectral_of
+from unfolded_vamp.network.backends import kernel_types as rows
+from unfolded_vamp.network.backends.compiled import (
+    blas_threads,
+    is_plain,
+    mixture_of,
+    scaled,
+    spectral_of,
+)
+from unfolded_vamp.network.backends.kernel_types import Learning, Mixture, Rules
 from unfolded_vamp.network.estimators import Estimators
-from unfolded_vamp.network.kernel_types import Learning, Mixture, Rules
-from unfolded_vamp.network.layer import State, Step
+from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.priors.adaptive import LEAST_POOLED, PooledMixture
 from unfolded_vamp.priors.base import changed
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from unfolded_vamp.core.jit import Compiled, jit
-from unfolded_vamp.network.kernel import clipped, linear_steps, rest_of_layer
-from unfolded_vamp.network.kernel_types import (
+from unfolded_vamp.network.backends.kernel import clipped, linear_steps, rest_of_layer
+from unfolded_vamp.network.backends.kernel_types import (
     CHANNEL,
     FRESH,
     MATCHED,

@@ -1,6 +1,7 @@
 """A network with an `ImageDenoiser`, with an estimate of the noise and checks of its own."""
 
 from collections.abc import Iterator
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -10,9 +11,9 @@ from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, inner, power
 from unfolded_vamp.linalg.circulant import Circulant, filtered
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.network.images import ImageEstimators
-from unfolded_vamp.network.layer import Step
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.image_posing import ImageMemory, ImagePosing
+from unfolded_vamp.priors.posing import Outcome
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver
@@ -40,25 +41,28 @@ class ImageNetwork(Solver):
         noise_var = problem.noise_var
         if noise_var is None:
             noise_var = _FIRST_NOISE * energy(problem.y) / problem.M
-        images, last, residuals = _run(model, problem, noise_var)
+        images, outcome, residuals = _run(model, problem, noise_var)
         if problem.noise_var is None:
-            estimated = _estimated_noise(images)
+            features, extrinsic = outcome.memory
+            estimated = _estimated_noise(images, extrinsic.mean)
             noise_var = estimated * images.size**2
-            change = problem.M * (estimated - images.noise_var).abs()
+            change = problem.M * (estimated - images.model.noise_var).abs()
             if (change > _MISJUDGED * residuals[-1]).any():
-                images, last, residuals = _run(model, problem, noise_var)
+                images, outcome, residuals = _run(model, problem, noise_var)
             else:
-                images.assume_noise(estimated)
+                images = images.with_noise(estimated)
+                extrinsic = images.with_measured_precision(extrinsic.mean)
+                outcome = outcome._replace(memory=ImageMemory(features, extrinsic))
 
-        solution = Solution.of(problem, images.result(last), noise_var, len(model.layers))
+        solution = Solution.of(problem, images.about_x(outcome), noise_var, len(model.layers))
         solution.prior = problem.settings.model.prior
         solution.flag(
             solution.mean.square().mean(-1) > _RUNAWAY * images.size.flatten() ** 2, Flag.DIVERGED
         )
-        solution.flag(images.linear.stalled, Flag.NO_FIXED_POINT)
+        solution.flag(outcome.linear.stalled, Flag.NO_FIXED_POINT)
         if model.trained_shape is None:  # or it was trained on the user's own operator
             # The last step makes any estimate fit y, so it is the denoiser's residuals that tell.
-            noise = problem.M * images.noise_var + 1e-6 * images.gain
+            noise = problem.M * images.model.noise_var + 1e-6 * images.gain
             ran_away = ~(residuals.amax(0) <= residuals[0] + _OVERSHOOT * noise)
             solution.flag(ran_away.flatten(), Flag.DIVERGED)
             solution.flag(not _is_familiar(images), Flag.OTHER_OPERATOR)
@@ -67,23 +71,26 @@ class ImageNetwork(Solver):
 
 def _run(
     model: UnfoldedVAMP, problem: Problem, noise_var: Tensor
-) -> tuple[ImageEstimators, Step, Tensor]:
-    """The estimators as the layers leave them, the last step, and each layer's residual."""
-    images, _ = model.pose(problem.A, problem.y, noise_var, 1.0, problem.settings.image_shape)
-    assert isinstance(images, ImageEstimators)
-    residuals = [energy(images.y - images.A.forward(images.initial_belief().mean))]
-    d, e = (part.to(noise_var).unbind() for part in (model.d, model.e))
-    for step in model.iterate(images, d, e):
-        last = step
-        residuals.append(energy(images.y - images.A.forward(images.extrinsic.mean)))
-    return images, last, torch.stack(residuals)
+) -> tuple[ImagePosing, Outcome, Tensor]:
+    """The posing, what the last layer found, and the residual at the start and after each layer."""
+    estimators = model.estimators(problem.A, problem.y, noise_var, problem.settings.image_shape)
+    images = cast(ImagePosing, estimators.posing)
+
+    def residual(mean: Tensor) -> Tensor:
+        return energy(images.model.y - images.model.A.forward(mean))
+
+    residuals = [residual(images.start().mean)]
+    for step in model.unfold(estimators):
+        outcome = estimators.outcome(step)
+        residuals.append(residual(outcome.memory.extrinsic.mean))
+    return images, outcome, torch.stack(residuals)
 
 
-def _estimated_noise(images: ImageEstimators) -> Tensor:
+def _estimated_noise(images: ImagePosing, mean: Tensor) -> Tensor:
     """From what no real image explains, or else from flat regions."""
-    A = images.A
+    A = images.model.A
     M, N = A.shape[-2:]
-    residual = images.y - A.forward(images.extrinsic.mean)
+    residual = images.model.y - A.forward(mean)
     spare = M - (int(A.w.count_nonzero()) if isinstance(A, Circulant) else N)
     if spare >= _SPARE_ROWS:
         return energy(residual - A.forward(_least_squares(images, residual))) / spare
@@ -97,15 +104,17 @@ def _estimated_noise(images: ImageEstimators) -> Tensor:
     return _NOT_GRAIN * levels[:, :-1] / levels[:, -1:].clamp_min(torch.finfo(levels.dtype).tiny)
 
 
-def _least_squares(images: ImageEstimators, y: Tensor) -> Tensor:
+def _least_squares(images: ImagePosing, y: Tensor) -> Tensor:
     """A⁺ y, regularised 40 dB below the mean eigenvalue of Aᵀ A."""
-    zero = Belief(y.new_zeros(*y.shape[:2], images.N), y.new_ones(*y.shape[:2], 1))
-    return images.A.estimator(y, True)(zero, _FIRST_NOISE * images.gain / images.N).mean
+    zero = Belief(y.new_zeros(*y.shape[:2], images.model.A.shape[-1]), y.new_ones(*y.shape[:2], 1))
+    return images.model.A.estimator(y, True)(
+        zero, _FIRST_NOISE * images.gain / images.model.A.shape[-1]
+    ).mean
 
 
-def _is_familiar(images: ImageEstimators) -> bool:
+def _is_familiar(images: ImagePosing) -> bool:
     """Whether A is a Fourier mask that favours low frequencies, or acts like a random matrix."""
-    A = images.A
+    A = images.model.A
     if not _RATIOS[0] < images.ratio < _RATIOS[1]:
         return False
     if isinstance(A, Circulant):
@@ -113,9 +122,13 @@ def _is_familiar(images: ImageEstimators) -> bool:
         # In the real form, a frequency whose mirror image is not measured counts half.
         is_mask = (A.w[A.w > 0] > 0.49 * A.w.max()).all()
         return bool(is_mask and A.w[0, 0] > 0 and images.density[0, 0] >= 0.5)
-    if (power(A.norms) < 0.1 * images.gain / images.N).any():  # as with missing pixels
+    if (
+        power(A.norms) < 0.1 * images.gain / images.model.A.shape[-1]
+    ).any():  # as with missing pixels
         return False
-    rough = gaussian(1, images.N, images.y.dtype, images.y.device).view(-1, *images.sides)
+    rough = gaussian(1, images.model.A.shape[-1], images.model.y.dtype, images.model.y.device).view(
+        -1, *images.sides
+    )
     u, v = torch.meshgrid([torch.fft.fftfreq(side) for side in images.sides], indexing="ij")
     smooth = filtered(rough, (u.hypot(v) < 1 / 16).to(rough))
     probes = torch.stack([rough, smooth]).view(1, 2, -1)

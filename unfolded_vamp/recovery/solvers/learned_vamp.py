@@ -9,6 +9,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.network.backends.choice import run
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration, gain_of
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -55,8 +56,7 @@ class LearnedVamp(Solver):
         assert problem.settings.model is not None
         model = problem.settings.model.on(problem.y)
         own = given or model.prior
-        rescales = given is None and own.whitening is None and model.likelihood is None
-        rescales &= not own.bits  # symbols have their own unit
+        rescales = given is None and not own.has_own_unit and model.likelihood is None
         factor = factor_by_power(own, problem.x_power) if rescales else 1.0
         solution = None
         if problem.noise_var is not None and not (own.needs_fitting and model.likelihood is None):
@@ -88,9 +88,7 @@ def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior)
     y = problem.y if problem.reading is None else problem.reading.y
     batch = Batch(problem.A, y if len(problem.A.shape) == 3 else y[0])
     levels = noise_var.reshape(batch.shape)
-    *posterior, means = model.with_prior(prior).run_fastest(
-        batch, levels, problem.reading is not None
-    )
+    *posterior, means = run(model.with_prior(prior), batch, levels, problem.reading is not None)
     solution = Solution.of(problem, Posterior(*posterior), noise_var, len(model.layers))
     solution.flag(batch.stalled, Flag.NO_FIXED_POINT)
     if means is not None:  # a likelihood has no misfit, so the last layers must agree

@@ -8,7 +8,7 @@ import numba
 from unfolded_vamp.core.exponential import decay
 from unfolded_vamp.core.jit import jit
 from unfolded_vamp.core.truncated import FAR_TAIL
-from unfolded_vamp.network.kernel_types import Array
+from unfolded_vamp.network.backends.kernel_types import Array
 
 _MOST_ODDS = 1e30  # of the spike, which stay finite in single precision times any likelihood ratio
 

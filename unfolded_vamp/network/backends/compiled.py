@@ -21,9 +21,10 @@ from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tracing import any_transformed, is_traced
 from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.network.backends.kernel_types import BLAS_FROM, Array, Check, Mixture, Spectral
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, with_details
-from unfolded_vamp.network.kernel_types import BLAS_FROM, Array, Check, Mixture, Spectral
+from unfolded_vamp.network.estimators import unit_of
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
 from unfolded_vamp.network.soundness import leeway_of
 from unfolded_vamp.priors.base import Prior
@@ -110,8 +111,11 @@ class Plan(NamedTuple):
     leeway: float
 
     @classmethod
-    def of(cls, network: Any, layers: Array, batch: Batch, noise_var: Any) -> "Plan | None":
-        """None if the call needs PyTorch. `layers` is from `layer_table`."""
+    def of(cls, network: Any, batch: Batch, noise_var: Any) -> "Plan | None":
+        """None if the call needs PyTorch."""
+        layers = layer_table(network.layers) if network.is_plain else None
+        if layers is None:
+            return None
         A, prior = batch.A, network.prior
         if network.variances != "average" or network.likelihood is not None:
             return None
@@ -130,7 +134,14 @@ class Plan(NamedTuple):
         mixture = _joined([mixture_of(each, batch.N) for each in priors])
         if mixture is None:
             return None
-        return cls(layers, mixture, basis, network.unit(), network.equalize, leeway_of(prior))
+        return cls(
+            layers,
+            mixture,
+            basis,
+            float(unit_of(prior, batch.y)),
+            network.equalize,
+            leeway_of(prior),
+        )
 
     def seconds(self, batch: Batch) -> float:
         """What PyTorch would take beside the matrix products."""
@@ -169,7 +180,7 @@ class Plan(NamedTuple):
         return with_details(estimate, explains_y=torch.from_numpy(sound.reshape(batch.shape)))
 
     def _posed(self, group: Any, dtype: Any) -> Iterator[tuple[Any, ...]]:
-        """As `Estimators.posed`: for each matrix, the kernel's arguments that depend on it."""
+        """As `estimators_for`: for each matrix, the kernel's arguments that depend on it."""
         M, N = group.shape[-2:]
         matrices = group.entries.numpy(force=True).reshape(-1, M, N)
         basis = _ONE

@@ -17,10 +17,10 @@ from unfolded_vamp.core.belief import (
 )
 from unfolded_vamp.core.jit import Compiled, jit
 from unfolded_vamp.core.misfit import allowed_residual
+from unfolded_vamp.core.tensors import ROUNDING
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.network.estimators import ROUNDING
-from unfolded_vamp.network.kernel_priors import bernoulli_gaussian, scale_mixture
-from unfolded_vamp.network.kernel_types import (
+from unfolded_vamp.network.backends.kernel_priors import bernoulli_gaussian, scale_mixture
+from unfolded_vamp.network.backends.kernel_types import (
     BLAS_FROM,
     CHANNEL,
     CNLE,

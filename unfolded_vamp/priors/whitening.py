@@ -1,23 +1,34 @@
-"""Estimators for a prior that is simple in coordinates of its own.
+"""The posing of a prior that is simple in coordinates of its own: x = mean + basis u.
 
 One average variance suits entries of one size. So whitening does for the prior what equalising does
 for the columns.
 """
+
+from dataclasses import replace
+from typing import NamedTuple
 
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.network.layer import Step
-from unfolded_vamp.priors.base import Whitening
+from unfolded_vamp.priors.posing import LinearModel, Outcome, Posing
 
 
-class Whitened:
-    """y = A x + n with x = mean + basis u, as a problem in u: `self.y` = `self.A` u + n."""
+class Whitening(NamedTuple):
+    """x = mean + basis u. The basis is an N x N matrix, or the N entries of a diagonal one."""
 
-    def __init__(self, whitening: Whitening, A: Matrix, y: Tensor, noise_var: Tensor) -> None:
+    basis: Tensor
+    mean: Tensor | None = None
+
+
+class WhitenedPosing(Posing):
+    """y − A mean = (A basis) u + n."""
+
+    def __init__(self, model: LinearModel, whitening: Whitening) -> None:
+        A, y = model.A, model.y
+        if model.has_likelihood and whitening.mean is not None:
+            raise InputError("A LearnedDenoiser takes no likelihood: use a LayeredMixture.")
         if len(whitening.basis) != A.shape[-1]:
             raise InputError(
                 f"The prior was fitted to signals of {len(whitening.basis)} entries, and A has "
@@ -31,12 +42,14 @@ class Whitened:
         )
         self.A = A.times(self.basis)
         self.y = y if whitening.mean is None else y - A.forward(self.mean)
-        self.noise_var = noise_var.maximum(1e-10 * power(self.y.detach()).mean(-1, keepdim=True))
+        least_noise = 1e-10 * power(self.y.detach()).mean(-1, keepdim=True)
+        self.noise_var = model.noise_var.maximum(least_noise)
+        super().__init__(replace(model, A=self.A, y=self.y))
 
-    def about_x(self, step: Step) -> Posterior:
+    def about_x(self, outcome: Outcome) -> Posterior:
         if self.basis.dim() == 1:
-            return step.posterior.scaled(self.basis)
-        mean, variance, support_probability = step.posterior
+            return outcome.posterior.scaled(self.basis)
+        mean, variance, support_probability = outcome.posterior
 
         # A network does not know to fit y exactly, so one more linear estimate sees to that.
         precision = variance.mean(-1, keepdim=True).reciprocal()

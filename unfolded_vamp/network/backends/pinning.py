@@ -27,6 +27,6 @@ def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:
         count = A.shape[0] if len(A.shape) == 3 else 1
         y = torch.ones(count, 1, A.shape[-2], dtype=A.pinned.dtype, device=device)
         if not hidden_basis:
-            network.pose(A.pinned, y, y.real[..., :1], 1.0)
+            network.estimators(A.pinned, y, y.real[..., :1], unit=1.0)
 
     run_untraced(decompose)

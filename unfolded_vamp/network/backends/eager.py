@@ -1,0 +1,80 @@
+"""The layers in PyTorch, on one chunk of the batch after another."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.estimate import Estimate, with_details
+from unfolded_vamp.network.estimators import Estimators
+from unfolded_vamp.network.state import Step
+
+Place = tuple[slice, slice]  # of a chunk, among the matrices and the signals of its batch
+
+
+def run_eager(
+    network: Any,
+    batch: Batch,
+    noise_var: float | Tensor,
+    all_layers: bool = False,
+    schedule: Tensor | None = None,
+) -> Estimate:
+    """The estimate for a batch, unchecked. The arguments are those of `UnfoldedVAMP.forward`."""
+    wholes: list[Tensor] = []
+    means = None
+    # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
+    with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
+        for place, estimators, steps in chunks(network, batch, noise_var, schedule):
+            last, of_layers = results(estimators, steps, all_layers)
+            batch.stalled |= estimators.linear.stalled
+            wholes = wholes or [_room_for(part, batch, (), part.shape[3:]) for part in last]
+            for whole, part in zip(wholes, last, strict=True):
+                whole[place] = part
+            if of_layers is not None:
+                if means is None:
+                    means = _room_for(of_layers, batch, of_layers.shape[:1], ())
+                means[:, *place] = of_layers
+
+    shape = (*batch.shape, batch.N)
+    mean, variance, support_probability, *llr = (
+        whole.view(*shape, *whole.shape[3:]) for whole in wholes
+    )
+    layer_means = None if means is None else means.view(-1, *shape)
+    estimate = Estimate(mean, variance, support_probability, layer_means)
+    return with_details(estimate, llr=llr[0]) if llr else estimate
+
+
+def chunks(
+    network: Any, batch: Batch, noise_var: float | Tensor, schedule: Tensor | None = None
+) -> Iterator[tuple[Place, Estimators, Iterator[Step]]]:
+    """For each chunk: its place, its estimators, and the steps of the layers as they are taken."""
+    noise = batch.per_signal("noise_var", noise_var)
+    for place, A in batch.chunks(network.variances == "average"):
+        y = batch.y[place][..., : A.shape[-2]]
+        estimators = network.estimators(A, y, noise[place], batch.image_shape)
+        own = None if schedule is None else schedule[:, :, *place]
+        yield place, estimators, network.unfold(estimators, own)
+
+
+def results(
+    estimators: Estimators, steps: Iterator[Step], all_layers: bool
+) -> tuple[tuple[Tensor, ...], Tensor | None]:
+    """What the last layer says about x, and each layer's mean if that is wanted."""
+    means = []
+    for step in steps:
+        if all_layers:
+            last = estimators.posing.about_x(estimators.outcome(step))
+            means.append(last[0])
+    if all_layers:
+        return last, torch.stack(means)
+    return estimators.posing.about_x(estimators.outcome(step)), None
+
+
+def _room_for(part: Tensor, batch: Batch, before: Sequence[int], after: Sequence[int]) -> Tensor:
+    """Room for this part of all chunks' results, with these further axes."""
+    like = batch.y if part.is_complex() else batch.y.real
+    with torch.inference_mode(False):  # or the caller could not use it in a training
+        return like.new_empty(*before, *like.shape[:2], batch.N, *after)
