@@ -10,7 +10,7 @@ import torch
 
 from benchmarks.timing import race
 from unfolded_vamp import UnfoldedVAMP, load_pretrained
-from unfolded_vamp.evaluation.detectors import expectation_propagation
+from unfolded_vamp.baselines.expectation_propagation import expectation_propagation
 from unfolded_vamp.evaluation.mimo import baseline, count_errors, learned, tuned_damping
 from unfolded_vamp.evaluation.rows import Row, as_text, paired
 from unfolded_vamp.problems.mimo import MimoSettings, MimoTask

@@ -18,7 +18,8 @@ from benchmarks.field import problems as field
 from benchmarks.timing import on_threads, race
 from tests import oracle
 from unfolded_vamp import load_pretrained, recover
-from unfolded_vamp.evaluation import sklearn_baselines
+from unfolded_vamp.baselines import lasso, omp
+from unfolded_vamp.baselines.scikit import normalised
 from unfolded_vamp.evaluation.networks import paper_network
 from unfolded_vamp.evaluation.rows import Row
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
@@ -168,8 +169,9 @@ def _one_by_one(A: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
 def _tuned(name: str) -> Callable[..., np.ndarray]:
     """The baseline with the settings that give the least error on validation problems."""
     problems = SOURCE.draw("validation", 0, 1, 300)
-    tried = sklearn_baselines.candidates(name, DATA.M, DATA.N, DATA.s, NOISE_VAR)
-    solvers = [partial(sklearn_baselines.solve, name, settings=settings) for settings in tried]
+    method: Any = {"omp": omp, "lasso": lasso}[name]
+    tried = method.candidates(DATA.M, DATA.N, DATA.s, NOISE_VAR)
+    solvers = [partial(normalised, partial(method.solve, **settings)) for settings in tried]
     return min(solvers, key=lambda solver: _error(solver(*_arrays(problems)), problems.x[0]))
 
 

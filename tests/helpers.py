@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 
+from unfolded_vamp.baselines.oracle import oracle_estimate
 from unfolded_vamp.cli.main import main
-from unfolded_vamp.evaluation.baselines import oracle_estimate
 from unfolded_vamp.problems.settings import DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 
@@ -76,4 +76,4 @@ def decibels(estimate, x):
 
 
 def oracle_db(A, y, x, noise_var):
-    return decibels(oracle_estimate(A[None], y[None], x[None], noise_var, 1.0)[0], x)
+    return decibels(oracle_estimate(A[None], y[None], noise_var, x[None], 1.0)[0], x)

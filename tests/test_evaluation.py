@@ -6,8 +6,8 @@ import torch
 
 from tests.helpers import problem
 from unfolded_vamp import BernoulliGaussian, UnfoldedVAMP, load_pretrained
+from unfolded_vamp.baselines.gibbs import UNMIXED, posterior_mean
 from unfolded_vamp.evaluation import networks, search
-from unfolded_vamp.evaluation.gibbs import UNMIXED, posterior_mean
 from unfolded_vamp.evaluation.rows import as_text, mean_and_stderr, paired, summarise
 from unfolded_vamp.evaluation.runner import Method, Runner
 from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings

@@ -20,7 +20,8 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.evaluation.detectors import expectation_propagation, k_best, lmmse
+from unfolded_vamp.baselines.expectation_propagation import expectation_propagation, unbiased_lmmse
+from unfolded_vamp.baselines.k_best import k_best
 from unfolded_vamp.evaluation.mimo import baseline, rate_with_interval
 from unfolded_vamp.problems.mimo import MimoSettings, MimoTask
 
@@ -106,7 +107,7 @@ def test_the_real_form_gives_the_same_estimate(net):
 def test_an_untrained_network_is_no_worse_than_lmmse(task, snr_db):
     batch = draw(task, snr_db, 200)
     ours = ser(task, detect(UnfoldedVAMP(task.symbols, 10), batch).mean, batch)
-    assert ours < 1.02 * ser(task, baseline(task, lmmse)(batch), batch)
+    assert ours < 1.02 * ser(task, baseline(task, unbiased_lmmse)(batch), batch)
 
 
 def test_the_shipped_weights_beat_ep_and_their_ratios_are_calibrated(net):

@@ -18,7 +18,7 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.evaluation.sklearn_baselines import solve
+from unfolded_vamp.baselines import omp as pursuit
 
 pytestmark = pytest.mark.filterwarnings("error")
 SMALL = {"N": 60, "M": 30, "s": 3}
@@ -30,7 +30,7 @@ def quietly(*arguments, **options):
 
 
 def omp(A, y):
-    return solve("omp", A.numpy(), y.numpy(), {"n_nonzero_coefs": 12})
+    return pursuit.estimate(A[None], y[None], 0.0, n_nonzero_coefs=12)[0].numpy()
 
 
 def test_estimated_parameters_are_as_good_as_known_ones():

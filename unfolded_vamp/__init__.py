@@ -4,9 +4,9 @@ Methods and attributes that neither the manual nor a class's docstring names may
 Each name is imported when it is first used, so that the command line starts without PyTorch.
 """
 
-import sys
-
 import lazy_loader
+
+from unfolded_vamp import _moved  # noqa: F401
 
 __version__ = "0.2.0"
 __all__ = [
@@ -50,7 +50,3 @@ __all__ = [
     "use_backend",
 ]
 __getattr__, __dir__, _ = lazy_loader.attach_stub(__name__, __file__)
-
-# Results, networks and configs that users stored with version 0.1 name classes by these paths.
-for _module in ("belief", "operators", "priors"):
-    sys.modules[f"{__name__}.network.{_module}"] = sys.modules[__name__]

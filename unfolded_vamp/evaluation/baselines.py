@@ -1,17 +1,19 @@
 """What a network is measured against: the Bayes limit, the known support, OMP and Lasso."""
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_vamp.baselines.gibbs import posterior_mean
+from unfolded_vamp.baselines.oracle import oracle_estimate
 from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_INDIVIDUAL
-from unfolded_vamp.core.tensors import power, widened
-from unfolded_vamp.evaluation.gibbs import posterior_mean
+from unfolded_vamp.core.tensors import power
 from unfolded_vamp.evaluation.runner import Block, Method, Runner
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.problems.source import ProblemSource
@@ -52,36 +54,21 @@ def gibbs(source: ProblemSource) -> Method:
     return Method("gibbs", score)
 
 
-def oracle_estimate(A: Tensor, y: Tensor, x: Tensor, noise_var: float, variance: float) -> Tensor:
-    """The linear estimate on the support of x (K, S, N), for amplitudes of the given variance."""
-    A = widened(A)
-    y = widened(y)
-    estimate = torch.zeros_like(x)
-    for k, s in np.ndindex(*x.shape[:2]):
-        support = x[k, s] != 0
-        U, singular, Vh = torch.linalg.svd(A[k][:, support], full_matrices=False)
-        gain = singular / (singular.square() + noise_var / variance).clamp_min(1e-300)
-        estimate[k, s, support] = (Vh.mH @ (gain * (U.mH @ y[k, s]))).to(x.dtype)
-    return estimate
-
-
 def oracle(source: ProblemSource) -> Method:
     def score(block: Block) -> Tensor:
         A, y, x, noise_var = block.problems
         slab = source.prior.slab
         variance = slab.variance if slab else float(power(x[x != 0]).mean())
-        return block.nmse(oracle_estimate(A, y, x, noise_var, variance)[None])
+        return block.nmse(oracle_estimate(A, y, noise_var, x, variance)[None])
 
     return Method("told_support", score)
 
 
 def best_settings(runner: Runner, source: ProblemSource, name: str, count: int) -> dict[str, Any]:
     """A baseline's settings with the least error on `count` validation problems."""
-    from unfolded_vamp.evaluation.sklearn_baselines import candidates
-
     x = source.draw("validation", 0, 1, 64).x
     s = float((x != 0).sum(-1).float().mean())
-    tried = candidates(name, source.data.M, source.data.N, s, source.noise_var)
+    tried = _module(name).candidates(source.data.M, source.data.N, s, source.noise_var)
     if source.pools and name == "lasso":
         # Real signals are not sparse, so the noise says little of the best weight.
         size = float(power(source.draw("validation", 0, 1, 64).y).sum(-1).mean()) ** 0.5
@@ -95,12 +82,15 @@ def best_settings(runner: Runner, source: ProblemSource, name: str, count: int) 
 
 def baseline(name: str, settings: Sequence[dict[str, Any]]) -> Method:
     """The score of OMP or Lasso with each of `settings`."""
-    from unfolded_vamp.evaluation.sklearn_baselines import solve
+    estimate = _module(name).estimate
 
     def score(block: Block) -> Tensor:
-        matrices, signals = (widened(part.cpu()).numpy() for part in block.problems[:2])
-        pairs = list(zip(matrices, signals, strict=True))
-        estimates = np.array([[solve(name, A, y, each) for A, y in pairs] for each in settings])
-        return block.nmse(torch.from_numpy(estimates).to(block.problems.x))
+        A, y, _, noise_var = block.problems
+        return block.nmse(torch.stack([estimate(A, y, noise_var, **each) for each in settings]))
 
     return Method([name, settings], score)
+
+
+def _module(name: str) -> Any:
+    """Importing scikit-learn takes a second, which only a run with these baselines should pay."""
+    return import_module(f"unfolded_vamp.baselines.{name}")

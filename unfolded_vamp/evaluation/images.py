@@ -12,6 +12,7 @@ from skimage import metrics
 from torch import Tensor
 from torch.nn import functional as F
 
+from unfolded_vamp.baselines.linear import back_projection
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.evaluation import figures
@@ -87,8 +88,8 @@ def image_report(
 
 
 def image_methods(network: UnfoldedVAMP) -> dict[str, Method]:
-    def back_projection(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
-        return A.adjoint(y).real, True
+    def projected(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
+        return back_projection(A, y, noise_var).real, True
 
     def wavelets(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
         assert A.image_shape is not None
@@ -99,7 +100,7 @@ def image_methods(network: UnfoldedVAMP) -> dict[str, Method]:
         result = recover(A, y, noise_var, model=network)
         return result.x, bool(result.converged)
 
-    return {"back-projection": back_projection, "wavelets": wavelets, "learned": learned}
+    return {"back-projection": projected, "wavelets": wavelets, "learned": learned}
 
 
 def recovered(

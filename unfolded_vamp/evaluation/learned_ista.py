@@ -8,6 +8,10 @@ from typing import Any
 
 from lightning import Trainer
 
+from unfolded_vamp.baselines.alista import Alista
+from unfolded_vamp.baselines.amp import Amp
+from unfolded_vamp.baselines.fista import Fista
+from unfolded_vamp.baselines.lista import Lista
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_LAYERS
@@ -21,12 +25,12 @@ from unfolded_vamp.evaluation.networks import (
 )
 from unfolded_vamp.evaluation.rows import Row, as_text, summarise
 from unfolded_vamp.evaluation.study import Evaluation, Report, Study
-from unfolded_vamp.evaluation.unfolded_baselines import BASELINES
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.problems.settings import DataSettings
 from unfolded_vamp.problems.source import ProblemSource
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 
+BASELINES = {"FISTA": Fista.stack, "AMP": Amp.stack, "LISTA": Lista.stack, "ALISTA": Alista.stack}
 _BATCH = 64
 # The best of three rates each, on validation problems at 40 dB.
 _RATES = {"FISTA": 0.1, "AMP": 0.03, "LISTA": 1e-4, "ALISTA": 0.05, "learned VAMP": 0.03}

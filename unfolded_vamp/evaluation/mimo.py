@@ -11,15 +11,13 @@ import torch
 from scipy.special import betaincinv
 from torch import Tensor
 
+from unfolded_vamp.baselines.expectation_propagation import expectation_propagation, unbiased_lmmse
+from unfolded_vamp.baselines.k_best import k_best
 from unfolded_vamp.core.progress import progress_bar
-from unfolded_vamp.core.tensors import widened
 from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.detectors import RealForm, expectation_propagation, k_best, lmmse
 from unfolded_vamp.evaluation.rows import Row, as_text, paired, percent
 from unfolded_vamp.evaluation.runner import Runner
 from unfolded_vamp.evaluation.study import EvaluationSettings, Report
-from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.linalg.real_form import real_channel, real_measurements
 from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -91,7 +89,7 @@ def mimo_report(
         ep = baseline(
             task, partial(expectation_propagation, damping=damping, iterations=iterations)
         )
-        detectors = {"LMMSE": baseline(task, lmmse), "EP": ep, "learned": learned(network)}
+        detectors = {"LMMSE": baseline(task, unbiased_lmmse), "EP": ep, "learned": learned(network)}
         least = min(settings.problems, settings.tuning_problems)
         tallies = count(settings.stream, detectors, least, settings.problems)
         most = math.ceil(_K_BEST_SHARE * settings.problems)
@@ -151,15 +149,9 @@ def learned(network: UnfoldedVAMP) -> Detector:
     return detect
 
 
-def baseline(task: MimoTask, method: Callable[[RealForm], Tensor]) -> Detector:
-    """In double precision, like the network's own factorisation."""
-
+def baseline(task: MimoTask, method: Callable[..., Tensor]) -> Detector:
     def detect(batch: dict[str, Any]) -> Tensor:
-        H = widened(real_channel(DenseMatrix(batch["A"])).entries)
-        levels = H.new_tensor(task.symbols.at_layer(0).values)
-        y, noise_var = real_measurements(batch["y"], batch["noise_var"])
-        problem = RealForm(H, y[:, 0].to(H), noise_var, levels)
-        return torch.complex(*levels[method(problem)].chunk(2, -1))[:, None]
+        return method(batch["A"], batch["y"], batch["noise_var"], task.symbols)
 
     return detect
 

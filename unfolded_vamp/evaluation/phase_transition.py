@@ -101,7 +101,7 @@ class PhaseTransition(Study):
 
 
 def _best_lasso(block: Block) -> Tensor:
-    from unfolded_vamp.evaluation.sklearn_baselines import lasso_path
+    from unfolded_vamp.baselines.lasso import lasso_path
 
     A, y, x = (widened(part.cpu()).numpy() for part in block.problems[:3])
     estimates = np.zeros_like(x)

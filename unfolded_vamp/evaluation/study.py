@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from unfolded_vamp.baselines.gibbs import UNMIXED
 from unfolded_vamp.core.checks import check_choice, check_count
 from unfolded_vamp.core.errors import InputTypeError
 from unfolded_vamp.core.limits import check_individual
 from unfolded_vamp.evaluation import baselines
-from unfolded_vamp.evaluation.gibbs import UNMIXED
 from unfolded_vamp.evaluation.ledger import Scores
 from unfolded_vamp.evaluation.networks import Pair, final_score, variant
 from unfolded_vamp.evaluation.rows import Row, summarise
