@@ -26,7 +26,7 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.evaluation.rows import Row, as_text
+from unfolded_vamp.tasks.rows import Row, as_text
 
 Job = Callable[[], Any]
 

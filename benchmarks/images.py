@@ -12,13 +12,13 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from unfolded_vamp import BlockMatrix, MaskedFourier, Operator, VAMPLayer, load_checkpoint
-from unfolded_vamp.evaluation.images import BLOCK, image_methods, recovered, summarised
-from unfolded_vamp.evaluation.rows import Row, as_text
+from unfolded_vamp import BlockMatrix, MaskedFourier, Operator, VAMPLayer, load_checkpoint, recover
 from unfolded_vamp.files.images import grey_levels, image_files, read_image
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.storage.checkpoint import locate
+from unfolded_vamp.tasks.images.report import BLOCK, image_methods, recovered, summarised
+from unfolded_vamp.tasks.rows import Row, as_text
 
 # Each test's folder and matrix, our target, and ISTA-Net+ with its authors' weights on these files.
 TESTS = {
@@ -67,7 +67,7 @@ def main() -> None:
     parser.add_argument("--model", default="images", help="a checkpoint, or the shipped weights")
     given = parser.parse_args()
 
-    methods = image_methods(load_checkpoint(locate(given.model)))
+    methods = image_methods(load_checkpoint(locate(given.model)), recover)
     sampling = np.load(given.folder / "sampling.npz")
     scores: list[Row] = []
     ratios = []

@@ -11,10 +11,11 @@ import torch
 from benchmarks.timing import race
 from unfolded_vamp import UnfoldedVAMP, load_pretrained
 from unfolded_vamp.baselines.expectation_propagation import expectation_propagation
-from unfolded_vamp.evaluation.mimo import baseline, count_errors, learned, tuned_damping
-from unfolded_vamp.evaluation.rows import Row, as_text, paired
-from unfolded_vamp.problems.mimo import MimoSettings, MimoTask
-from unfolded_vamp.problems.random import stream_generator
+from unfolded_vamp.tasks.mimo.problems import MimoSettings
+from unfolded_vamp.tasks.mimo.report import baseline, count_errors, learned, tuned_damping
+from unfolded_vamp.tasks.mimo.task import MimoTask
+from unfolded_vamp.tasks.random import stream_generator
+from unfolded_vamp.tasks.rows import Row, as_text, paired
 
 # Transmitters, receivers, correlation, and SNRs at which EP's error rate is near 1e-1 and 1e-3.
 SYSTEMS = [

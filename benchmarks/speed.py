@@ -20,13 +20,14 @@ from tests import oracle
 from unfolded_vamp import load_pretrained, recover
 from unfolded_vamp.baselines import lasso, omp
 from unfolded_vamp.baselines.scikit import normalised
-from unfolded_vamp.evaluation.networks import paper_network
-from unfolded_vamp.evaluation.rows import Row
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
-from unfolded_vamp.problems import paper
-from unfolded_vamp.problems.scores import nmse
-from unfolded_vamp.problems.settings import DataSettings
-from unfolded_vamp.problems.source import Problems, ProblemSource
+from unfolded_vamp.tasks.base import Problems
+from unfolded_vamp.tasks.rows import Row
+from unfolded_vamp.tasks.scores import nmse
+from unfolded_vamp.tasks.sparse import paper
+from unfolded_vamp.tasks.sparse.networks import paper_network
+from unfolded_vamp.tasks.sparse.settings import DataSettings
+from unfolded_vamp.tasks.sparse.source import ProblemSource
 
 DATA = DataSettings()
 SOURCE = ProblemSource(DATA)

@@ -8,7 +8,6 @@ import pytest
 import yaml
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # also for the commands that tests start
-os.environ.setdefault("UNFOLDED_VAMP_BACKEND", "torch")  # test_kernel.py holds the other equal
 yaml.SafeLoader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # a tenth of a tiny run's time
 gc.set_threshold(50_000)  # or the imports spend a second on looking for garbage
 
@@ -31,14 +30,21 @@ def tiny_run(tmp_path_factory):
 
 
 @pytest.fixture(autouse=True)
-def no_figures(request, monkeypatch):
-    """They take most of a tiny run's time. The runs that tests share are made first, with them."""
+def shortcuts(request, monkeypatch):
+    """Tests marked `as_user`, and the runs that tests share, have the users' backend and figures.
+
+    The others run in PyTorch, which test_kernel.py holds equal to the kernel. They also draw no
+    figures unless they are marked `draws`, since those take most of a tiny run's time.
+    """
     from unfolded_vamp.evaluation.report import write_report
 
-    def write(folder, report, facts):
-        write_report(folder, replace(report, figures={}), facts)
+    def write(folder, report, *rest):
+        write_report(folder, replace(report, figures={}), *rest)
 
+    if request.node.get_closest_marker("as_user"):
+        return
+    monkeypatch.setenv("UNFOLDED_VAMP_BACKEND", "torch")
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr("unfolded_vamp.cli.board._figures", lambda module: {})
-        monkeypatch.setattr("unfolded_vamp.evaluation.figures.table", lambda *_: None)
+        monkeypatch.setattr("unfolded_vamp.tasks.sparse.figures.table", lambda *_: None)
         monkeypatch.setattr("unfolded_vamp.cli.jobs.write_report", write)

@@ -10,8 +10,8 @@ import torch
 
 from unfolded_vamp.baselines.oracle import oracle_estimate
 from unfolded_vamp.cli.main import main
-from unfolded_vamp.problems.settings import DataSettings
-from unfolded_vamp.problems.source import ProblemSource
+from unfolded_vamp.tasks.sparse.settings import DataSettings
+from unfolded_vamp.tasks.sparse.source import ProblemSource
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).with_name("data")

@@ -10,7 +10,10 @@ import pytest
 
 from tests.helpers import ROOT
 
-pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning"),
+    pytest.mark.as_user,
+]
 
 
 @pytest.fixture

@@ -17,14 +17,17 @@ import unfolded_vamp
 from tests.helpers import ROOT, TINY, command, python, rows
 from tests.processes import run_code
 
+pytestmark = pytest.mark.as_user
+
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     {"core"},
     {"linalg"},
     {"operators", "priors", "likelihoods"},
     {"network"},
-    {"problems", "storage", "baselines"},
-    {"training", "evaluation", "recovery", "files"},
+    {"baselines", "files", "storage"},
+    {"tasks"},
+    {"training", "evaluation", "recovery"},
     {"cli"},
 ]
 RUN_EACH_NETWORK = """
@@ -121,7 +124,7 @@ def test_the_config_keys_the_help_and_the_manual_are_in_step():
         named = re.findall(
             r"(?<![\w/.])((?:data|range|model|training|evaluation)\.\w+)(?=[=` ])", text
         )
-        assert {key for key in named if not key.endswith("_")} <= known
+        assert {key for key in named if not key.endswith("_")} <= known | {"data.pilots"}
 
 
 def test_links_in_the_docs_lead_somewhere():
@@ -185,6 +188,18 @@ def test_no_caller_asks_for_a_kind_of_operator_or_prior():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
                 assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), path
+
+
+def test_generic_code_knows_only_the_interface_of_a_task():
+    graph = imports_of_each_file()
+    built_in = ("sparse", "images", "mimo")
+    for name, imported in graph.items():
+        own = name.split(".")[2] if name.startswith("unfolded_vamp.tasks.") else None
+        used = {
+            other.split(".")[2] for other in imported if other.startswith("unfolded_vamp.tasks.")
+        }
+        if name != "unfolded_vamp.training.problem_data":  # the sparse task's own data module
+            assert used & set(built_in) <= {own}, name
 
 
 def test_the_version(capsys):

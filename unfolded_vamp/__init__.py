@@ -36,6 +36,7 @@ __all__ = [
     "ScaleMixture",
     "SubsampledDCT",
     "SubsampledFourier",
+    "Task",
     "UnfoldedVAMP",
     "VAMPLayer",
     "VAMPRegressor",

@@ -38,5 +38,6 @@ from .recovery.result import Recovery as Recovery
 from .storage.checkpoint import load_checkpoint as load_checkpoint
 from .storage.checkpoint import load_pretrained as load_pretrained
 from .storage.checkpoint import save_checkpoint as save_checkpoint
+from .tasks.base import Task as Task
 
 __version__: str

@@ -7,4 +7,4 @@ problems: 2000
 evaluation:
   individual_budget: 100
 study:
-  _target_: unfolded_vamp.evaluation.parameter_curves.NegativePrecision
+  _target_: unfolded_vamp.tasks.sparse.studies.parameter_curves.NegativePrecision

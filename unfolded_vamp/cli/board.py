@@ -1,6 +1,5 @@
 """What TensorBoard and the progress bar show of a run."""
 
-import math
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +10,9 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard.summary import hparams
 
 from unfolded_vamp.core.progress import progress_bar
-from unfolded_vamp.evaluation import figures
-from unfolded_vamp.evaluation.rows import summarise
-from unfolded_vamp.problems.images import ImageTask
+from unfolded_vamp.tasks import figures
+from unfolded_vamp.tasks.rows import summarise
 from unfolded_vamp.training.module import VAMPModule
-
-_SHOWN = 4  # validation signals
 
 
 class EventLogger(TensorBoardLogger):
@@ -90,10 +86,9 @@ class StepBar(ProgressBar):
 
 
 def _postfix(module: VAMPModule) -> dict[str, str]:
-    if module.task is not None:
-        return {module.task.metric: f"{module.task_score:.4g}"}
-    names = {"nmse": "learned", "baseline": "baseline"}
-    return {key: f"{module.validation_nmse(name):.4e}" for key, name in names.items()}
+    scores = module.scoreboard.figures()
+    shown = ["nmse" if module.task is None else module.task.metric, "baseline_nmse"]
+    return {name: f"{scores[name]:.5g}" for name in shown if name in scores}
 
 
 def _writer(trainer: Trainer) -> Any:
@@ -102,9 +97,8 @@ def _writer(trainer: Trainer) -> Any:
 
 
 def _figures(module: VAMPModule) -> dict[str, Figure]:
-    source = module.source
     rows = [
-        summarise(name, scores, module.signal_length) | {"layer": k}
+        summarise(name, scores, module.scoreboard.signal_length) | {"layer": k}
         for name, per_layer in module.scores.items()
         for k, scores in enumerate(per_layer.numpy(), 1)
     ]
@@ -112,19 +106,10 @@ def _figures(module: VAMPModule) -> dict[str, Figure]:
         "schedule": figures.schedule(module.network.d.tolist(), module.network.e.tolist()),
         "nmse_per_layer": figures.curves(rows, "layer", "layer"),
     }
-    if module.validated is None:
+    if module.validated is None or module.task is None:
         return drawn
     shown = {"truth": module.validated.x, "network": module.validated.mean}
-    if isinstance(module.task, ImageTask):
-        side = math.isqrt(module.signal_length)
-        crops = {name: part[:: module.task.batch_size][:_SHOWN] for name, part in shown.items()}
-        drawn["images"] = figures.images(
-            {k: v.view(-1, side, side).numpy() for k, v in crops.items()}
-        )
-    elif source is not None and source.pools:
-        signals = {name: part[:_SHOWN].numpy() for name, part in shown.items()}
-        drawn["signals"] = figures.signals(signals, source.data.shape)
-    return drawn
+    return drawn | module.task.figures(shown)
 
 
 def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,13 +1,12 @@
 """A job's settings as plain values: Hydra's config, on top of what an earlier run stored."""
 
 import copy
-import dataclasses
 import shlex
 import sys
 import traceback
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import yaml
 from hydra.core.hydra_config import HydraConfig
@@ -24,8 +23,8 @@ from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.tasks.base import Task
 
-T = TypeVar("T")
 _COMMON = (
     "seed",
     "output_dir",
@@ -42,6 +41,7 @@ _COMMON = (
 _KEYS = {"train": (*_COMMON, "training"), "evaluate": (*_COMMON, "study")}
 PLACE_KEYS = ("output_dir", "overwrite", "resume")  # where a run goes, not what it computes
 REPEAT = "repeat"  # the key by which launch.py hands over a saved config.yaml
+_STUDY_MODULES = ("unfolded_vamp.tasks.sparse.studies.", "unfolded_vamp.evaluation.")  # and before
 _NOISE = ("noise_var", "snr_db")
 
 
@@ -64,7 +64,9 @@ class Config:
         if (repeated := self.values.pop(REPEAT, None)) is not None:
             self._repeat(Path(repeated))
         if command == "evaluate":  # a user's experiment need not name one
-            self.values.setdefault("study", {"_target_": "unfolded_vamp.evaluation.table.Table"})
+            self.values.setdefault(
+                "study", {"_target_": "unfolded_vamp.tasks.sparse.studies.table.Table"}
+            )
         check_keys("", self.values, _KEYS[command])
         for section in ("data", "range", "model", "trainer", "evaluation", "training", "study"):
             if not isinstance(self.values.get(section, {}), dict):
@@ -95,7 +97,9 @@ class Config:
     ) -> None:
         """Take these sections from an earlier run, except for what the command line sets."""
         for section in sections:
-            if section not in stored or section in self.touched:
+            if section not in stored:
+                continue
+            if section in self.touched and not _name_one_class(self[section], stored[section]):
                 continue
             own = self.values[section]
             value = copy.deepcopy(stored[section])
@@ -138,7 +142,7 @@ class Config:
         """The two ways to give the noise exclude each other, so setting one clears the other."""
         data = self["data"]
         given = [key for key in _NOISE if f"data.{key}" in self.touched]
-        if "task" not in data and len(given) == 1 and data[given[0]] is not None:
+        if data.keys() >= {*_NOISE} and len(given) == 1 and data[given[0]] is not None:
             data.update({key: None for key in _NOISE if key not in given})
 
 
@@ -151,18 +155,24 @@ def as_it_ran(stored: dict[str, Any]) -> dict[str, Any]:
     return stored | filled | {"range": {"share": 0.0}}
 
 
+def _name_one_class(own: Any, stored: Any) -> bool:
+    """A user's own task must be named again, and then keeps its stored keys."""
+    targets = [each.get("_target_") if isinstance(each, dict) else None for each in (own, stored)]
+    return targets[0] is not None and targets[0] == targets[1] and own.get("task") == "own"
+
+
 def _lacks_target(value: Any) -> bool:
     return isinstance(value, dict) and "_target_" not in value
 
 
 def _check_targets(stored: Any, key: str) -> None:
-    """A stored config may come from a stranger, so it may name only a study or network parts."""
+    """A stored config may come from a stranger, so it may name only a study, a task or a part."""
     if isinstance(stored, dict) and "_target_" in stored:
         module, _, name = str(stored["_target_"]).rpartition(".")
         known = getattr(sys.modules.get(module), name, None)
-        is_study = module.startswith("unfolded_vamp.evaluation.") and key == "study"
+        is_study = module.startswith(_STUDY_MODULES) and key == "study"
         if not is_study and not (
-            isinstance(known, type) and issubclass(known, Prior | Likelihood | VAMPLayer)
+            isinstance(known, type) and issubclass(known, Prior | Likelihood | VAMPLayer | Task)
         ):
             raise InputError(
                 f"The stored {key} would run the code {stored['_target_']}. If you trust it, give "
@@ -184,12 +194,6 @@ def _as_typed(override: Override) -> str:
         .replace("++data.", "data.")
         .replace("++training.", "training.")
     )
-
-
-def build(kind: type[T], section: str, values: dict[str, Any]) -> T:
-    """A dataclass of settings from a section."""
-    check_keys(section, values, [field.name for field in dataclasses.fields(kind)])  # type: ignore[arg-type]
-    return kind(**values)
 
 
 def instantiated(value: Any) -> Any:

@@ -18,45 +18,27 @@ from lightning.fabric.plugins import ClusterEnvironment
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
-from unfolded_vamp.cli.config import (
-    PLACE_KEYS,
-    Config,
-    as_it_ran,
-    build,
-    function_named,
-    instantiated,
-)
+from unfolded_vamp.cli.config import PLACE_KEYS, Config, as_it_ran, function_named, instantiated
 from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config, whereabouts
-from unfolded_vamp.cli.parts import (
-    Source,
-    build_source,
-    new_network,
-    own_arrays,
-    stored_network,
-    stored_source,
-)
+from unfolded_vamp.cli.networks import new_network, stored_network
+from unfolded_vamp.cli.tasks import build_task, stored_task
 from unfolded_vamp.cli.trainer import build_trainer, check_trainer, fit, listed, quieten_lightning
-from unfolded_vamp.core.checks import check_choice
+from unfolded_vamp.core.checks import check_choice, settings_from
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.evaluation.networks import Pair, with_pair
+from unfolded_vamp.evaluation.comparison import evaluated
 from unfolded_vamp.evaluation.report import write_report
-from unfolded_vamp.evaluation.rows import Row
-from unfolded_vamp.evaluation.runner import Runner
-from unfolded_vamp.evaluation.study import Evaluation, EvaluationSettings, Study
-from unfolded_vamp.evaluation.table import Table
-from unfolded_vamp.evaluation.tasks import TaskEvaluation, evaluation_of
+from unfolded_vamp.evaluation.tools import TOOLS
 from unfolded_vamp.files.arrays import write_arrays
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
-from unfolded_vamp.problems.ranges import ProblemRange, RangeSettings
-from unfolded_vamp.problems.source import ProblemSource
-from unfolded_vamp.problems.task import Task
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_json
 from unfolded_vamp.storage.description import build_network, describe_network, trained_matrix
 from unfolded_vamp.storage.own_layers import own_layers
-from unfolded_vamp.training import ProblemDataModule, VAMPModule
-from unfolded_vamp.training.data import DrawnData, TaskDataModule
+from unfolded_vamp.tasks.base import Pair, Task
+from unfolded_vamp.tasks.report import Bench, EvaluationSettings
+from unfolded_vamp.tasks.rows import Row
+from unfolded_vamp.training import TaskDataModule, VAMPModule
 from unfolded_vamp.training.losses import check_loss
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
 from unfolded_vamp.training.saving import Checkpoints, Interrupted
@@ -69,7 +51,7 @@ _RECIPE = ("max_steps", "val_check_interval", "gradient_clip_val")  # the keys t
 class Run:
     """A job under way. Only the first process holds the folder."""
 
-    runner: Runner = field(default_factory=Runner)
+    bench: Bench
     path: Path = field(default_factory=Path)
     folder: RunFolder | None = None
     repeats: bool = False  # whether the folder holds this very job, unfinished
@@ -85,50 +67,44 @@ def train(composed: DictConfig) -> float | None:
     resume = config.path("resume")
     if resume is not None and resume.is_dir():
         resume = resume / "checkpoints" / "last.ckpt"
-    source, network = _starting_point(config) if resume is None else _resumed(config, resume)
+    task, network = _starting_point(config) if resume is None else _resumed(config, resume)
     training = dict(config["training"])
     loss = function_named(training.pop("loss"))
     check_loss(loss, network)
     check_choice("training.learn_matrix", learns := training.pop("learn_matrix"), (False, True))
-    settings = build(TrainingSettings, "training", training)
-    arrays = own_arrays(source)
+    settings = settings_from(TrainingSettings, "training", training)
+    arrays = task.arrays()
     A = None
     if learns:
-        if isinstance(source, Task):
-            raise InputError(f"data={source.name} draws its operators: leave out learn_matrix.")
-        A = nn.Parameter(source.fixed_matrix().clone())
-        source = source.with_matrix(source.fixed_matrix())
-    data = _data_module(source, settings, network, config["range"])
-    problem_range = _range_of(config, source, network)
-    evaluation = _evaluation(config, source, network, {})
+        A = nn.Parameter(task.fixed_matrix().clone())
+        task = task.with_matrix(task.fixed_matrix())
+    task = task.for_network(network.prior, learns)
+    batch_size, held_out = task.sizes(network, settings.signals)
+    data = TaskDataModule(task, batch_size, settings.validation_problems or held_out)
+    bench = Bench(_evaluation_settings(config), TOOLS, trained_range=task.trained_range())
+    task.check_bench(network, bench)
     arguments = config["trainer"]
     if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
         arguments["val_check_interval"] = min(arguments["val_check_interval"], batches)
 
-    with _started(config, arrays) as run:
+    with _started(config, arrays, bench) as run:
         last = run.path / "checkpoints" / "last.ckpt"
         if run.repeats and last.exists():
             resume = last
-        baseline = None
-        if isinstance(evaluation, Evaluation):
-            pair = replace(evaluation, runner=run.runner).fixed_pair(network)
-            network = _started_from(pair, network, config)
-            baseline = with_pair(network, pair)
-        else:
-            network = _started_from(evaluation.task.start, network, config)
+        start = task.start(network, run.bench)
+        network = _started_from(start, network, config)
         module = VAMPModule(network, A, loss=loss, **asdict(settings))
-        if baseline is not None:
-            module.add_baseline("baseline", baseline)
+        for name, baseline in task.validation_baselines(network, start).items():
+            module.add_baseline(name, baseline)
         module.record = {"command": config.command_line, "config": config.values}
-        module.record["arrays"] = arrays
-        module.record["range"] = {} if problem_range is None else problem_range.stored()
+        module.record |= {"arrays": arrays, "range": task.trained_range()}
         best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
+
         prior = with_trained_state(network.prior, best["prior"])
         network = build_network(best, prior, own_layers(network))
-        if network.trained_matrix is not None and isinstance(source, ProblemSource):
-            source = source.with_matrix(network.trained_matrix)
-        evaluation = _evaluation(config, source, network, module.record)
-        _conclude(Table(), evaluation, run, config, {"training": facts})
+        if network.trained_matrix is not None:
+            task = task.with_matrix(network.trained_matrix)
+        _conclude(task, network, run, config, {"training": facts})
     return facts["best_validation_nmse"]
 
 
@@ -141,6 +117,8 @@ def evaluate(composed: DictConfig) -> float | None:
         if "study" not in resumed:
             raise InputError(f"{resume} is not the folder of an evaluation: give its output_dir.")
         config.inherit(as_it_ran(resumed), config.values.keys() - PLACE_KEYS)
+    if config["ckpt"] is None and "_target_" in config["data"]:
+        raise InputError("No weights ship for a task of your own: give its checkpoint as ckpt=.")
     name = str(config["ckpt"] or config["data"].get("task", "paper"))
     path = checkpoint.locate(name)
     record = checkpoint.read_record(path)
@@ -148,52 +126,21 @@ def evaluate(composed: DictConfig) -> float | None:
         config.fix_model()
     else:
         config.inherit(record["config"], ("seed", "data", "range", "model"))
-    source = stored_source(config, record)
-    network = stored_network(config, source, record, path)
+    task = stored_task(config, record)
+    network = stored_network(config, task, record, path)
     study = instantiated(config["study"])
-    evaluation = _evaluation(config, source, network, record)
-    if isinstance(source, Task) and not isinstance(study, Table):
-        raise InputError(f"data={source.name} has one evaluation: leave out experiment.")
-    with _started(config, own_arrays(source)) as run:
-        rows = _conclude(study, evaluation, run, config, {"ckpt": name})
-    scores = [row.get("nmse") for row in rows if row["name"] == "learned"]
-    return scores[0] if len(scores) == 1 else None
-
-
-def _evaluation(
-    config: Config, source: Source, network: UnfoldedVAMP, record: dict[str, Any]
-) -> Evaluation | TaskEvaluation:
-    _range_of(config, source, network)  # which refuses an impossible one
-    return evaluation_of(
-        source,
-        network,
-        _sizes(config),
-        chosen=config.command == "train" or config["ckpt"] is not None,
-        range=build(RangeSettings, "range", config["range"]),
+    bench = Bench(
+        _evaluation_settings(config),
+        TOOLS,
+        study=None if getattr(study, "is_usual_report", False) else study,
+        is_chosen=config["ckpt"] is not None,
         trained_range=record.get("range", {}),
     )
-
-
-def _range_of(config: Config, source: Source, network: UnfoldedVAMP) -> ProblemRange | None:
-    """None for images and MIMO, whose `data.*` keys say how their problems vary."""
-    settings = build(RangeSettings, "range", config["range"])
-    return None if isinstance(source, Task) else ProblemRange(source, settings, network.prior)
-
-
-def _data_module(
-    source: Source, settings: TrainingSettings, network: UnfoldedVAMP, varied: dict[str, Any]
-) -> DrawnData:
-    if isinstance(source, Task):
-        return TaskDataModule(source, settings.signals, settings.validation_problems)
-    batch_size, held_out = settings.sizes(source.data, network.variances)
-    return ProblemDataModule(
-        source=source,
-        batch_size=batch_size,
-        matrices=settings.matrices,
-        steps_per_epoch=None,
-        held_out=held_out,
-        range=varied,
-    )
+    task.check_bench(network, bench)
+    with _started(config, task.arrays(), bench) as run:
+        rows = _conclude(task, network, run, config, {"ckpt": name})
+    scores = [row.get("nmse") for row in rows if row["name"] == "learned"]
+    return scores[0] if len(scores) == 1 else None
 
 
 def _started_from(pair: Pair, network: UnfoldedVAMP, config: Config) -> UnfoldedVAMP:
@@ -203,21 +150,21 @@ def _started_from(pair: Pair, network: UnfoldedVAMP, config: Config) -> Unfolded
     return build_network(describe_network(network) | auto, network.prior, own_layers(network))
 
 
-def _starting_point(config: Config) -> tuple[Source, UnfoldedVAMP]:
+def _starting_point(config: Config) -> tuple[Task, UnfoldedVAMP]:
     """A new network, or the one that `ckpt` names, with its data and recipe as defaults."""
     if config["ckpt"] is None:
-        source = build_source(config)
-        return source, new_network(config, source)
+        task = build_task(config)
+        return task, new_network(config, task)
     path = checkpoint.locate(str(config["ckpt"]))
     record = checkpoint.read_record(path)
     trainer = record["config"].get("trainer", {})
     recipe = {"trainer": {key: trainer[key] for key in _RECIPE if key in trainer}}
     config.inherit(record["config"] | recipe, ("data", "range", "model", "training", "trainer"))
-    source = stored_source(config, record)
-    return source, stored_network(config, source, record, path)
+    task = stored_task(config, record)
+    return task, stored_network(config, task, record, path)
 
 
-def _resumed(config: Config, resume: Path) -> tuple[Source, UnfoldedVAMP]:
+def _resumed(config: Config, resume: Path) -> tuple[Task, UnfoldedVAMP]:
     """The network as the resumed run built it. Lightning then loads its weights."""
     record = checkpoint.read_checkpoint(resume)[checkpoint.KEY]
     if not record["config"]:
@@ -225,16 +172,16 @@ def _resumed(config: Config, resume: Path) -> tuple[Source, UnfoldedVAMP]:
             f"{resume} holds a network but no run: pass it as ckpt=, to go on from it."
         )
     config.inherit(as_it_ran(record["config"]), config.values.keys() - PLACE_KEYS)
-    source = build_source(config, record)
-    network = new_network(config, source)
+    task = build_task(config, record)
+    network = new_network(config, task)
     _check_continues(config, record)
     if config["ckpt"] is not None and not config.sets("model.prior"):  # no config built that prior
         network.prior = checkpoint.stored_prior(record["network"], resume)
-    return source, network
+    return task, network
 
 
 def _fit(
-    config: Config, run: Run, module: VAMPModule, data: DrawnData, resume: Path | None
+    config: Config, run: Run, module: VAMPModule, data: TaskDataModule, resume: Path | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Train. Returns the description of the best network, and the facts of the run."""
     arguments = instantiated(config["trainer"])
@@ -276,10 +223,9 @@ def _fit(
     return trainer.strategy.broadcast(best), facts | {"best_validation_nmse": score}
 
 
-def _sizes(config: Config) -> EvaluationSettings:
-    return build(
-        EvaluationSettings, "evaluation", config["evaluation"] | {"problems": config["problems"]}
-    )
+def _evaluation_settings(config: Config) -> EvaluationSettings:
+    values = config["evaluation"] | {"problems": config["problems"]}
+    return settings_from(EvaluationSettings, "evaluation", values)
 
 
 def _check_continues(config: Config, record: dict[str, Any]) -> None:
@@ -295,8 +241,8 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _started(config: Config, arrays: dict[str, Tensor]) -> Iterator[Run]:
-    """Take the folder, start the other processes if there are any, and give them their runner."""
+def _started(config: Config, arrays: dict[str, Tensor], bench: Bench) -> Iterator[Run]:
+    """Take the folder, start the other processes if there are any, and give each its bench."""
     quieten_lightning()
     arguments = instantiated(config["trainer"])
     check_trainer(arguments)
@@ -308,7 +254,7 @@ def _started(config: Config, arrays: dict[str, Tensor]) -> Iterator[Run]:
     if config.in_sweep and processes > 1:
         raise InputError("A sweep cannot use DDP: run one process per job, or run DDP without -m.")
     with ExitStack() as held:
-        run = Run()
+        run = Run(bench)
         if fabric.strategy.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0":
             run.folder, run.repeats = claim(config, partial(_has_data_of, arrays))
             run.path = held.enter_context(run.folder).path
@@ -318,8 +264,14 @@ def _started(config: Config, arrays: dict[str, Tensor]) -> Iterator[Run]:
             torch.set_num_threads(threads)
             run.path, run.repeats = fabric.broadcast((run.path, run.repeats))
         threads = torch.get_num_threads() if fabric.device.type == "cpu" else 1
-        run.runner = Runner(
-            run.path / "scores", fabric.device, threads, arguments["enable_progress_bar"]
+        is_first = fabric.strategy.is_global_zero
+        run.bench = replace(
+            bench,
+            folder=run.path / "scores",
+            device=fabric.device,
+            threads=threads,
+            is_first=is_first,
+            progress=is_first and arguments["enable_progress_bar"],
         )
         yield run
 
@@ -332,24 +284,17 @@ def _has_data_of(ours: dict[str, Tensor], folder: Path) -> bool:
 
 
 def _conclude(
-    study: Study,
-    evaluation: Evaluation | TaskEvaluation,
-    run: Run,
-    config: Config,
-    facts: dict[str, Any],
+    task: Task, network: UnfoldedVAMP, run: Run, config: Config, facts: dict[str, Any]
 ) -> list[Row]:
-    if isinstance(evaluation, Evaluation):
-        report = study.run(replace(evaluation, runner=run.runner))
-    else:
-        report = evaluation.report(run.runner)
-    if run.runner.rank == 0:
+    report = evaluated(task, network, run.bench)
+    if run.bench.is_first:
         facts = {
             "command": config.command_line,
             "seed": config["seed"],
             "data": config["data"],
         } | facts
         print(f"\n{report.text}\n")
-        write_report(run.path, report, facts | {"stream": evaluation.settings.stream})
+        write_report(run.path, report, facts | {"stream": run.bench.settings.stream}, task.metric)
         print(f"Results are in {run.path}")
         if report.conclusion:
             print(report.conclusion)

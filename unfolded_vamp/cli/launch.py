@@ -21,7 +21,7 @@ from unfolded_vamp.cli.folder import RunFolder
 from unfolded_vamp.cli.sweep import Watcher, record_job, report_jobs
 from unfolded_vamp.core.checks import check_keys
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.evaluation.rows import Row
+from unfolded_vamp.tasks.rows import Row
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
@@ -44,6 +44,7 @@ def launch(command: str, arguments: list[str]) -> None:
     _check_flags(arguments)
     if command == "train" and any(each.startswith(("--config-dir", "-cd")) for each in arguments):
         arguments = [re.sub("^experiment=", "+experiment=", each) for each in arguments]
+    arguments = _with_own_task(arguments)
     arguments = [_as_override(argument, sweep) for argument in arguments]
     if sweep:
         _launch_sweep(command, [each for each in arguments if each not in ("-m", "--multirun")])
@@ -145,6 +146,18 @@ def _with_saved_config(arguments: list[str]) -> list[str]:
         raise InputError(f"{error}: write --config-path RUN --config-name config.") from None
     name = (given.config_name or "config").removesuffix(".yaml")
     return [f"+{REPEAT}={Path(given.config_path or '.').expanduser() / name}.yaml", *rest]
+
+
+def _with_own_task(arguments: list[str]) -> list[str]:
+    """With `data._target_`, the keys of `data.*` are those of the user's class."""
+    keys = [each.lstrip("+").partition("=")[0] for each in arguments]
+    if "data._target_" not in keys:
+        return arguments
+    admitted = [
+        f"++{each.lstrip('+')}" if key.startswith("data.") else each
+        for key, each in zip(keys, arguments, strict=True)
+    ]
+    return admitted if "data" in keys else ["data=own", *admitted]
 
 
 def _check_flags(arguments: list[str]) -> None:

@@ -1,75 +1,49 @@
-"""From settings to a task: `data=images` or `data=mimo`."""
+"""From the config to its task: a built-in one by `data.task`, or the user's by `data._target_`."""
 
-from collections.abc import Callable
-from pathlib import Path
+from pkgutil import resolve_name
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from unfolded_vamp.cli.config import Config, build
-from unfolded_vamp.core.checks import check_choice
-from unfolded_vamp.core.conversion import single_precision
+from unfolded_vamp.cli.config import Config, instantiated
+from unfolded_vamp.core.checks import check_choice, check_count
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
-from unfolded_vamp.files.photographs import bundled_photographs, folder_images
-from unfolded_vamp.problems.images import ImageSettings, ImageTask
-from unfolded_vamp.problems.mimo import MimoSettings, MimoTask
-from unfolded_vamp.problems.source import split_examples
-from unfolded_vamp.problems.task import Task
+from unfolded_vamp.storage.description import trained_matrix
+from unfolded_vamp.tasks.base import Task
+from unfolded_vamp.tasks.request import Request
+
+BUILT_IN = ("sparse", "images", "mimo")  # the folders of unfolded_vamp/tasks
+_OF_MATRIX = ("matrix", "matrix_seed", "M", "N")
 
 
-def build_task(config: Config, trained_on: dict[str, Any]) -> Task:
-    """The configured task. `trained_on` is the data section of the network's own training."""
-    data = dict(config["data"])
-    builders: dict[str, Callable[..., Task]] = {"images": _images, "mimo": _mimo}
-    check_choice("data.task", name := data.pop("task"), builders)
-    return builders[name](config, data, trained_on)
-
-
-def _images(config: Config, data: dict[str, Any], trained_on: dict[str, Any]) -> ImageTask:
+def build_task(config: Config, record: dict[str, Any] | None = None) -> Task:
+    """The configured task. `record` is that of the checkpoint that the job starts from."""
+    check_count("seed", config["seed"], at_least=0)
     trains = config.command == "train"
-    folder = _path(data.pop("folder"))
-    settings = build(ImageSettings, "data", data)
-    if folder is None:
-        images = bundled_photographs()
+    request = Request(
+        config.values, trains, config.touched, config.sets, instantiated, record or {}
+    )
+    if "_target_" in config["data"]:
+        task = _own_task(request)
     else:
-        images = folder_images(folder, split=trains or folder == _path(trained_on.get("folder")))
-    task = ImageTask(settings, config["seed"], images)
-    task.check(("train", "validation", "test") if trains else ("test",))
+        check_choice("data.task", name := config["data"].get("task", "sparse"), BUILT_IN)
+        task = resolve_name(f"unfolded_vamp.tasks.{name}.task:requested")(request)
+    typed = sorted(key for key in config.touched if key.startswith("range."))
+    if typed and task.range_share != config["range"]["share"] and config["range"]["share"]:
+        raise InputError(f"data={task.name} varies by its own data.* keys: leave out {typed[0]}.")
     return task
 
 
-def _mimo(config: Config, data: dict[str, Any], trained_on: dict[str, Any]) -> MimoTask:
-    file = data.pop("channels")
-    channels = {}
-    if file is not None:
-        H = _channels(str(file))
-        for key, side in zip(("receivers", "transmitters"), H.shape[1:], strict=True):
-            if f"data.{key}" in config.touched and data[key] != side:
-                raise InputError(f"data.{key}={data[key]} does not fit {file}, where it is {side}.")
-            config["data"][key] = data[key] = side
-        channels = dict.fromkeys(("train", "validation", "test"), H)
-        if config.command == "train" or _path(file) == _path(trained_on.get("channels")):
-            channels = split_examples(H.flatten(1), "channels", "data.channels")
-            channels = {stream: part.view(-1, *H.shape[1:]) for stream, part in channels.items()}
-    return MimoTask(build(MimoSettings, "data", data), config["seed"], channels)
+def stored_task(config: Config, record: dict[str, Any]) -> Task:
+    """The task for a stored network. A matrix that was learned with it is the default."""
+    task = build_task(config, record)
+    matrix = trained_matrix(record["network"])
+    if matrix is None or any(config.sets(f"data.{key}") for key in _OF_MATRIX):
+        return task
+    return task.with_matrix(matrix)
 
 
-def _channels(file: str) -> Tensor:
-    values = ArrayFile(file).read(MATRIX_NAMES)
-    if values.ndim != 3 or not values.size:
-        raise InputError(
-            f"The channels in {file} have the shape {values.shape}: give (count, receivers, "
-            "transmitters)."
-        )
-    if len(values) < values.shape[2]:
-        raise InputError(
-            f"{file} holds {len(values)} channels for {values.shape[2]:,} transmitters. If the "
-            "last axis counts the channels, as is usual in MATLAB, move it to the front."
-        )
-    return single_precision(values, "data.channels").to(torch.complex64)
-
-
-def _path(name: Any) -> Path | None:
-    return None if name is None else Path(str(name)).expanduser().resolve()
+def _own_task(request: Request) -> Task:
+    task = instantiated(request.data())
+    if not isinstance(task, Task):
+        raise InputError("data._target_ must name a subclass of unfolded_vamp.Task.")
+    object.__setattr__(task, "seed", request.config["seed"])  # it may be a frozen dataclass
+    return task

@@ -16,7 +16,7 @@ from lightning.pytorch.plugins.environments import SLURMEnvironment
 from unfolded_vamp.cli.board import Board, EventLogger, StepBar
 from unfolded_vamp.core.checks import check_choice, check_count, check_keys, check_number
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.training.data import DrawnData, ProblemDataModule
+from unfolded_vamp.training.data import TaskDataModule
 from unfolded_vamp.training.module import VAMPModule
 from unfolded_vamp.training.saving import AtomicCheckpointIO, Checkpoints
 
@@ -87,7 +87,7 @@ def build_trainer(
     return Trainer(**arguments)
 
 
-def fit(trainer: Trainer, module: VAMPModule, data: DrawnData, resume: Path | None) -> None:
+def fit(trainer: Trainer, module: VAMPModule, data: TaskDataModule, resume: Path | None) -> None:
     foreign = list(Path(trainer.default_root_dir).glob("hpc_ckpt_*.ckpt"))
     if resume is None and foreign and SLURMEnvironment.detect():
         raise InputError(
@@ -96,9 +96,7 @@ def fit(trainer: Trainer, module: VAMPModule, data: DrawnData, resume: Path | No
         )
     threads = torch.get_num_threads()
     try:
-        # On small matrices more threads gain nothing, and stall badly on a busy machine.
-        if isinstance(data, ProblemDataModule) and data.source.data.M * data.source.data.N < 2**18:
-            torch.set_num_threads(1)
+        torch.set_num_threads(data.task.threads or threads)
         trainer.fit(module, datamodule=data, ckpt_path=resume, weights_only=True)
     finally:
         torch.set_num_threads(threads)

@@ -4,16 +4,19 @@ import cmath
 import difflib
 import math
 import os
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import fields
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES
+
+T = TypeVar("T")
 
 
 def check_number(
@@ -139,3 +142,9 @@ def check_range(name: str, value: Any, **bounds: float) -> tuple[float, float]:
     if len(ends) != 2 or ends[0] > ends[1]:
         raise InputError(f"{name} must be one number or [lowest,highest], not {value!r}.")
     return ends[0], ends[1]
+
+
+def settings_from(kind: type[T], section: str, values: Mapping[str, Any]) -> T:
+    """A dataclass of settings from a section of the config."""
+    check_keys(section, values, [field.name for field in fields(kind)])  # type: ignore[arg-type]
+    return kind(**values)

@@ -1,1 +1,1 @@
-"""Monte-Carlo studies: the table, the grid search, curves and their baselines."""
+"""Evaluate a network on any task, and write the results."""

@@ -5,13 +5,13 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_vamp.evaluation.study import Report
 from unfolded_vamp.storage.atomic import note_written, write_figure, write_json, write_table
+from unfolded_vamp.tasks.report import Report
 
 RESULTS_FORMAT = 1
 
 
-def write_report(folder: Path, report: Report, facts: dict[str, Any]) -> None:
+def write_report(folder: Path, report: Report, facts: dict[str, Any], metric: str) -> None:
     """results.json comes last: where it exists, the run is complete."""
     for name, rows in {"results": report.rows, **report.tables}.items():
         write_table(folder / f"{name}.csv", rows)
@@ -28,7 +28,7 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any]) -> None:
         for row in report.rows:
             tag = "/".join(filter(None, ["test", row.get("panel"), row["name"]]))
             seen[tag] = seen.get(tag, -1) + 1
-            if row.get("nmse") is not None:
-                board.add_scalar(tag, row["nmse"], seen[tag])
+            if (score := row.get("nmse", row.get(metric))) is not None:
+                board.add_scalar(tag, score, seen[tag])
     facts = facts | ({"verdict": report.conclusion} if report.conclusion else {})
     write_json(folder / "results.json", {"format": RESULTS_FORMAT, **facts, "rows": report.rows})

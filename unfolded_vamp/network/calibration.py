@@ -1,11 +1,13 @@
 """What a trained network remembers of its data, so that `recover` can tell when to trust it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, power, widened
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
@@ -137,3 +139,12 @@ def sketch_of(A: Matrix) -> Tensor:
 
 def gain_of(A: Matrix) -> float:
     return float(power(A.norms).mean().sqrt())
+
+
+def check_model(model: Any, shape: Sequence[int]) -> None:
+    """Raise if the network was trained on a matrix of another shape."""
+    if model.trained_shape not in (None, tuple(shape)) and model.prior.is_separable:
+        raise InputError(
+            f"The model was trained on a matrix of shape {model.trained_shape}, and A has the "
+            f"shape {tuple(shape)}: train on this matrix, or leave the model out."
+        )

@@ -16,6 +16,7 @@ from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.calibration import check_model
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.bases import Basis, check_basis
@@ -33,7 +34,7 @@ from unfolded_vamp.recovery.result import (
 )
 from unfolded_vamp.recovery.settings import Settings
 from unfolded_vamp.recovery.solution import Solution
-from unfolded_vamp.recovery.solvers.learned_vamp import assumed_noise, check_model
+from unfolded_vamp.recovery.solvers.learned_vamp import assumed_noise
 
 _PATIENCE = 2.0  # seconds before a progress bar shows
 

@@ -43,14 +43,14 @@ class Noise:
             check_number("noise_var", self.noise_var, at_least=0)
 
 
-class Posed(NamedTuple):
+class StepBatch(NamedTuple):
     """A batch in the network's shapes: x and y are (S, ·) for one A, and (B, S, ·) for B of them.
 
     Attributes:
         batch: A and y for the network.
         drawn: whether y was drawn here, and not measured.
+        is_varied: whether it is one of a range of problems.
         rho: the share of non-zeros that the network is told, if this problem's is another.
-        floor: the relative error below which the loss gains nothing.
     """
 
     x: Tensor | None
@@ -59,8 +59,8 @@ class Posed(NamedTuple):
     noise_var: float | Tensor
     batch: Batch
     drawn: bool = False
+    is_varied: bool = False
     rho: float | None = None
-    floor: float = 0.0
 
     @property
     def size(self) -> int:
@@ -97,13 +97,13 @@ def warn_of_measurements(batch: Any, M: int) -> bool:
     return True
 
 
-def pose(
+def complete(
     given: Mapping[str, Any],
     sensing: Sensing | None,
     noise: Noise,
     network: UnfoldedVAMP,
     generator: torch.Generator,
-) -> Posed:
+) -> StepBatch:
     """Complete a batch. What it lacks comes from `sensing` and `noise`, or is drawn."""
     _check_keys(given)
     if given.get("A") is not None:
@@ -147,7 +147,7 @@ def pose(
         batch = Batch(matrix, y, image_shape=operator.image_shape)
     if network.likelihood is not None:
         batch.check_reading(network.likelihood)
-    return Posed(x, y, A, noise_var, batch, drawn)
+    return StepBatch(x, y, A, noise_var, batch, drawn)
 
 
 def _check_keys(given: Mapping[str, Any]) -> None:

@@ -1,13 +1,21 @@
-"""From a checkpoint back to the arguments and the weights of a VAMPModule."""
+"""What a checkpoint holds of a VAMPModule, and the way back to its arguments and weights."""
 
 import warnings
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.storage.checkpoint import load_checkpoint, read_checkpoint, read_record
+from unfolded_vamp.storage.checkpoint import (
+    FORMAT,
+    KEY,
+    load_checkpoint,
+    read_checkpoint,
+    read_record,
+)
+from unfolded_vamp.storage.description import describe_network
 
 _OF_A = "sensing."  # the prefix of A's parameters in the state_dict
 
@@ -47,3 +55,32 @@ def load_weights(module: nn.Module, state: dict[str, Tensor]) -> None:
         raise InputError("The parameters of A differ from the stored ones: build it as before.")
     others = {key: value for key, value in state.items() if key not in theirs}
     module.load_state_dict(others | (theirs if ours and theirs else ours))
+
+
+def add_module_state(checkpoint: dict[str, Any], module: Any) -> None:
+    """Add the record, and all that `stored_arguments` reads."""
+    checkpoint[KEY] = module.record | {
+        "format": FORMAT,
+        "network": describe_network(module.network),
+    }
+    checkpoint["skipped_steps"] = module.skipped
+    arguments = asdict(module.settings) | asdict(module.noise) | {"seed": module.seed}
+    checkpoint["module_arguments"] = arguments
+    if callable(module.loss):
+        checkpoint["own_loss"] = getattr(module.loss, "__name__", type(module.loss).__name__)
+    else:
+        arguments["loss"] = module.loss
+    if module.trains_A and not isinstance(module.A, Tensor):
+        checkpoint["trained_operator"] = type(module.A).__name__
+
+
+def drop_changed_callbacks(checkpoint: dict[str, Any], config: dict[str, Any]) -> None:
+    """Callbacks would restore their old settings with their state, such as a patience."""
+    old, new = (
+        each.get("trainer", {}).get("callbacks") for each in (checkpoint[KEY]["config"], config)
+    )
+    if old != new:
+        states = checkpoint.get("callbacks", {})
+        checkpoint["callbacks"] = {
+            key: states[key] for key in ("Checkpoints", "Timer") if key in states
+        }

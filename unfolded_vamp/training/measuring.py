@@ -9,9 +9,15 @@ from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.problems.source import Problems
-from unfolded_vamp.training.batches import Noise, Posed, pose, signals_in, warn_of_measurements
-from unfolded_vamp.training.data import ProblemDataModule, TaskDataModule, Varied
+from unfolded_vamp.tasks.base import Problems, Varied
+from unfolded_vamp.training.batches import (
+    Noise,
+    StepBatch,
+    complete,
+    signals_in,
+    warn_of_measurements,
+)
+from unfolded_vamp.training.data import TaskDataModule
 from unfolded_vamp.training.sensing import Sensing
 from unfolded_vamp.training.validation import Validated, calibrate
 
@@ -24,45 +30,44 @@ class Measuring:
         sensing: the training module's A, or None.
 
     Attributes:
-        source: that of a ProblemDataModule, or None.
         task: that of a TaskDataModule, or None.
         sensing: the A for signals that bring none, or None.
     """
 
     def __init__(self, data: Any, sensing: Sensing | None) -> None:
-        self.source = data.source if isinstance(data, ProblemDataModule) else None
-        self.task = data.source if isinstance(data, TaskDataModule) else None
+        self.task = data.task if isinstance(data, TaskDataModule) else None
         self.sensing = sensing
-        if self.source is not None and not (sensing and sensing.is_trained):
+        if self.task is not None and not (sensing and sensing.is_trained):
             self.sensing = data.sensing or sensing
         self._is_trained = self.sensing is not None and self.sensing.is_trained
-        self._by_source = self.source is not None and not (data.sensing or self._is_trained)
+        self._by_task = self.task is not None and not (data.sensing or self._is_trained)
         self._fixed: DenseMatrix | None = None
         self._warned = False
 
     def trained_shape(self) -> tuple[int, int] | None:
         """That of the user's own matrix, if one measures all signals."""
-        if self.sensing is not None and not self._by_source:
+        if self.sensing is not None and not self._by_task:
             M, N = self.sensing.operator.shape
             return M, N
-        if self.source is not None and self.source.own_matrix is not None:
-            return self.source.data.M, self.source.data.N
-        return None
+        return None if self.task is None else self.task.trained_shape
 
     def has_one_matrix(self, batch: Any) -> bool:
         """Whether other batches are measured by the same matrix as this one."""
         batch = batch.batch if isinstance(batch, Varied) else batch
         if isinstance(batch, Problems) and not self._is_trained:
-            return self.source is not None and self.source.matrix is not None
+            return self.task is not None and self.task.matrix is not None
         return not (isinstance(batch, Mapping) and "A" in batch)
 
-    def posed(
+    def completed(
         self, batch: Any, noise: Noise, network: UnfoldedVAMP, generator: torch.Generator
-    ) -> Posed:
+    ) -> StepBatch:
         """The whole problem, from whatever a DataLoader or a data module yields."""
+        if isinstance(batch, Varied):  # which brings its own noise
+            whole = self.completed(batch.batch, Noise(), network, generator)
+            return whole._replace(is_varied=True, rho=batch.rho)
         if isinstance(batch, Problems) and not self._is_trained:
             given = Batch(self._matrix_of(batch), batch.y, network.prior.needs_complex)
-            return Posed(batch.x, batch.y, batch.A, batch.noise_var, given)
+            return StepBatch(batch.x, batch.y, batch.A, batch.noise_var, given)
         if isinstance(batch, Problems):
             noise_var = batch.noise_var if noise == Noise() else None
             batch = {"x": batch.x.flatten(0, 1), "noise_var": noise_var}
@@ -71,23 +76,22 @@ class Measuring:
                 self._warned = warn_of_measurements(batch, self.sensing.operator.shape[0])
             x = signals_in(batch)
             batch = {"x": x[x.any(1)] if x.any() else x}
-        return pose(batch, self.sensing, noise, network, generator)
+        return complete(batch, self.sensing, noise, network, generator)
 
     def calibration(
         self, network: UnfoldedVAMP, seen: Validated, noise_var: float
     ) -> Calibration | None:
         """None for a network that learned only d and e on random problems, and so is general."""
-        source = self.source
-        if self.task or network.prior.has_own_checks:
+        if network.prior.has_own_checks:
             return None
-        if self.sensing is not None and not self._by_source:
+        if self.sensing is not None and not self._by_task:
             A = self.sensing.current()
-            return None if A.real_domain else calibrate(A, None, seen, noise_var)
-        assert source is not None
-        if source.matrix is None and not source.pools and network.prior.whitening is None:
+            return None if A.real_domain else calibrate(A, seen.y, seen, noise_var)
+        familiar = None if self.task is None else self.task.familiar_measurements(network.prior)
+        if self.task is None or familiar is None:
             return None
-        fixed = None if source.matrix is None else DenseMatrix(source.matrix)
-        return calibrate(fixed, source, seen, noise_var)
+        fixed = None if self.task.matrix is None else DenseMatrix(self.task.matrix)
+        return calibrate(fixed, familiar, seen, noise_var)
 
     def _matrix_of(self, problems: Problems) -> DenseMatrix:
         """One decomposition serves all steps on a fixed matrix."""

@@ -1,9 +1,20 @@
-"""The LightningModule: loss, optimiser and validation."""
+"""The LightningModule, which trains one network on any task.
+
+A step draws a batch of y = A x + n, with x of the shape (S, N) or (K, S, N). It runs the network's
+`forward`, and by default minimises
+
+    loss = Σ_k w_k ln mean(‖x̂_k − x‖² / ‖x‖²),    (1)
+
+where x̂_k is the estimate after layer k, and w_k is 1 for the last layer. That is the training of
+learned VAMP (Borgerding, Schniter and Rangan, 2017), with a logarithm so that problems of any noise
+count alike. measuring.py completes a batch, objective.py has the loss, optimizer.py takes the step,
+and scoreboard.py gathers the validation.
+"""
 
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -15,46 +26,33 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
-from unfolded_vamp.network.backends.choice import in_training
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, mapped
 from unfolded_vamp.network.layer import check_layers
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
-from unfolded_vamp.problems.random import step_generator
-from unfolded_vamp.problems.ranges import SOLVED
-from unfolded_vamp.problems.scores import nmse
-from unfolded_vamp.problems.source import ProblemSource
-from unfolded_vamp.problems.task import Task
-from unfolded_vamp.storage import checkpoint as stored
-from unfolded_vamp.storage.description import describe_network
-from unfolded_vamp.training.batches import Noise, Posed
-from unfolded_vamp.training.clipping import clipped_schedule
-from unfolded_vamp.training.data import ProblemDataModule, Varied
-from unfolded_vamp.training.loading import load_weights, stored_arguments
-from unfolded_vamp.training.losses import (
-    SPLITTING,
-    Loss,
-    Split,
-    check_loss,
-    nonzero,
-    own_loss,
-    scorable,
-    scored_rows,
-    warn_if_unidentifiable,
+from unfolded_vamp.tasks.base import Task
+from unfolded_vamp.tasks.random import step_generator
+from unfolded_vamp.training.batches import Noise, StepBatch
+from unfolded_vamp.training.data import TaskDataModule
+from unfolded_vamp.training.loading import (
+    add_module_state,
+    drop_changed_callbacks,
+    load_weights,
+    stored_arguments,
 )
+from unfolded_vamp.training.losses import SPLITTING, Loss, check_loss, warn_if_unidentifiable
 from unfolded_vamp.training.measuring import Measuring
+from unfolded_vamp.training.objective import Objective, estimate_of
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
+from unfolded_vamp.training.scoreboard import Scoreboard
 from unfolded_vamp.training.sensing import Sensing
 from unfolded_vamp.training.validation import Validated
 
-_KEPT_SIGNALS = 2048  # of a validation, which calibrate the variances to a few percent
 _DEFAULT_CLIP = 0.1  # as in conf/trainer/default.yaml: one diverged signal must not steer a step
 
 
 class VAMPModule(LightningModule):
-    """Train `network` on a ProblemDataModule, or on a DataLoader.
+    """Train `network` on a ProblemDataModule or a TaskDataModule, or on a DataLoader.
 
     A DataLoader's batch holds signals, or is a dict with any of "x", "y", "A" and "noise_var". What
     it lacks comes from this module, or is drawn. A tuple means signals and labels.
@@ -80,8 +78,8 @@ class VAMPModule(LightningModule):
     Attributes:
         skipped: how many steps were dropped for a loss or gradient that was not finite.
         scores: the last validation's NMSE (layers, problems), for "learned" and each baseline.
-        range_scores: the same validation's error in dB on each varied problem.
         validated: the first signals of that validation, with their estimates.
+        scoreboard: all of that validation's scores.
         rivals: untrained networks that the next validation scores too, once.
         record: what checkpoints store beside the network (see storage/checkpoint.py).
     """
@@ -118,13 +116,8 @@ class VAMPModule(LightningModule):
             self.record["arrays"] = {} if matrix is None else {"matrix": matrix}
         self.rivals: dict[str, UnfoldedVAMP] = {}
         self.skipped = 0
-        self.scores: dict[str, Tensor] = {}
-        self.range_scores: dict[str, list[float]] = {}
-        self.validated: Validated | None = None
-        self._parts: dict[str, list[Tensor]] = {}
-        self._seen: list[Validated] = []
-        self.task_score = math.nan
-        self._task_scores: list[Tensor] = []
+        self.scoreboard = Scoreboard()
+        self._tested = Scoreboard()
         self._draws_y = False
         self._warned = False
 
@@ -153,9 +146,17 @@ class VAMPModule(LightningModule):
         return self.sensing is not None and self.sensing.is_trained
 
     @property
-    def source(self) -> ProblemSource | None:
+    def scores(self) -> dict[str, Tensor]:
+        return self.scoreboard.scores
+
+    @property
+    def validated(self) -> Validated | None:
+        return self.scoreboard.validated
+
+    @property
+    def source(self) -> Any:
         """That of the Trainer's ProblemDataModule, if it has one."""
-        return self._measuring.source
+        return getattr(self.task, "source", None)
 
     @property
     def task(self) -> Task | None:
@@ -166,16 +167,15 @@ class VAMPModule(LightningModule):
         return self.network(A, y, noise_var)
 
     def setup(self, stage: str) -> None:
+        if isinstance(data := getattr(self.trainer, "datamodule", None), TaskDataModule):
+            data.task = data.task.for_network(self.network.prior, self.trains_A)
         vars(self).pop("_measuring", None)  # the data module may be another one
         self.sensing = self._measuring.sensing
-        source = self.source
-        if source is not None and self.network.likelihood != source.data.likelihood:
+        if self.task is not None and self.network.likelihood != self.task.likelihood:
             raise InputError(
                 f"The network has the likelihood {self.network.likelihood}, and the data "
-                f"{source.data.likelihood}: give both the same likelihood=."
+                f"{self.task.likelihood}: give both the same likelihood=."
             )
-        if isinstance(data := getattr(self.trainer, "datamodule", None), ProblemDataModule):
-            data.fit_range_to(self.network.prior, self.trains_A)
         if stage != "fit":
             return
         self.network.train()  # a loaded one comes ready for inference
@@ -215,17 +215,16 @@ class VAMPModule(LightningModule):
         set_rates(schedule.scheduler, self.settings)
 
     def training_step(self, batch: Any) -> Tensor:
-        generator = self._generator("train", self.global_step, self.global_rank)
-        posed = self._posed(batch, generator)
-        self._draws_y = posed.drawn
+        step, generator = self._completed(batch, "train", self.global_step, self.global_rank)
+        self._draws_y = step.drawn
         if self.loss == SPLITTING and not self._warned:
             one_matrix = self._measuring.has_one_matrix(batch)
-            self._warned = warn_if_unidentifiable(self.network, posed.batch, one_matrix)
-        loss = self._loss(posed, generator, self.global_step)
+            self._warned = warn_if_unidentifiable(self.network, step.batch, one_matrix)
+        loss = self._objective(self.network, step, generator, self.global_step)
         if not loss.isfinite():  # makes every rank drop this step
             weights = [weight.real.sum() for weight in self.parameters()]
             return torch.stack(weights).sum() * math.nan
-        self.log("train/loss", loss, prog_bar=True, batch_size=posed.size)
+        self.log("train/loss", loss, prog_bar=True, batch_size=step.size)
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -253,97 +252,53 @@ class VAMPModule(LightningModule):
         self._note_matrix()
 
     def on_validation_epoch_start(self) -> None:
-        self._parts = {name: [] for name in ("learned", *self.rivals)}
-        self.range_scores |= {name: [] for name in self._parts}
-        self._seen = []
-        self._task_scores = []
+        self.scoreboard.open(("learned", *self.rivals), self.task)
 
     def validation_step(self, batch: Any, index: int) -> None:
-        generator = self._generator("validation", index)
-        posed = self._posed(batch, generator)
-        if isinstance(batch, Varied):
-            return self._validate_varied(posed)
-        self._log_loss("validation", posed, generator)
-        if posed.x is None:
+        step, generator = self._completed(batch, "validation", index)
+        self._log_loss("validation", step, generator)
+        if step.x is None:
             return
-        for name, parts in self._parts.items():
-            network = self.network if name == "learned" else self.rivals[name].on(posed.batch.y)
-            estimate = _estimate(network, posed.batch, self._assumed_noise(posed), all_layers=True)
-            assert estimate.layer_means is not None
-            parts.append(self._nmse(estimate.layer_means, posed.x).cpu())
-            if name == "learned":
-                self._keep_validated(batch, posed.y, posed.x, posed.noise_var, estimate)
-        self.signal_length = posed.batch.N
-
-    def _validate_varied(self, posed: Posed) -> None:
-        assert posed.x is not None
-        for name in self._parts:
-            network = self.network if name == "learned" else self.rivals[name].on(posed.batch.y)
-            mean = _estimate(
-                self._told(network, posed), posed.batch, self._assumed_noise(posed)
-            ).mean
-            error = nmse(*scorable(mean[None], posed.x), None).mean() * posed.batch.N
-            self.range_scores[name].append(float(10 * (error + SOLVED).log10()))
-
-    def _keep_validated(
-        self, batch: Any, y: Tensor, x: Tensor, noise_var: float | Tensor, estimate: Estimate
-    ) -> None:
-        """The task's score, and the first signals for calibration and figures."""
-        if self.task is not None:
-            self._task_scores.append(self.task.score(estimate.mean, x).flatten().cpu())
+        rivals = {name: rival.on(step.batch.y) for name, rival in self.rivals.items()}
+        for name, network in (rivals | {"learned": self.network}).items():
+            estimate = estimate_of(network, step, self.settings.noise_error, not step.is_varied)
+            self.scoreboard.add(name, step, estimate)
         # Measurements by the batches' own operators say nothing of later ones.
-        is_typical = self.source or self.task or self._measuring.has_one_matrix(batch)
-        room = sum(len(each.x) for each in self._seen) < _KEPT_SIGNALS
-        if is_typical and room:
-            y = y[..., :0].real if self.task else y  # whose length may vary
-            seen = (y, x, estimate.mean, estimate.variance)
-            rows = (part.flatten(0, -2)[nonzero(x)].cpu() for part in seen)
-            self._seen.append(Validated(*rows))
-            self._noise_var = float(torch.as_tensor(noise_var).double().mean())
+        if not step.is_varied and (self.task or self._measuring.has_one_matrix(batch)):
+            self.scoreboard.keep(step, estimate)
 
     def on_validation_epoch_end(self) -> None:
-        self.scores.pop("best", None)
-        if not self._parts["learned"]:  # there was no true x
-            return
-        self.scores |= {name: torch.cat(parts, 1) for name, parts in self._parts.items()}
-        if self._task_scores:
-            self.task_score = float(torch.cat(self._task_scores).mean())
-        if self._seen:
-            self.validated = Validated(*map(torch.cat, zip(*self._seen, strict=True)))
-        if self.validates_in_part:
+        if not self.scoreboard.close() or self.validates_in_part:
             return
         self.rivals = {}
         if self.trainer.state.fn == "fit":
-            if self._seen and self.validated is not None:
+            if self.validated is not None:
                 with full_precision("cpu"):
                     self.network.calibration = self._measuring.calibration(
-                        self.network, self.validated, self._noise_var
+                        self.network, self.validated, self.scoreboard.noise_var
                     )
             self.log("step", float(self.global_step))  # or loggers would count from the step before
         for name, value in self.validation_figures().items():
-            self.log(name, value, prog_bar=name == "validation/nmse", sync_dist=not self.source)
+            self.log(name, value, prog_bar=name == "validation/nmse", sync_dist=not self.task)
 
     def on_test_epoch_start(self) -> None:
-        self._parts = {"learned": []}
+        self._tested.open(["learned"], self.task)
 
     def test_step(self, batch: Any, index: int) -> None:
-        generator = self._generator("test", index)
-        posed = self._posed(batch, generator)
-        self._log_loss("test", posed, generator)
-        if posed.x is not None:
-            estimate = _estimate(self.network, posed.batch, posed.noise_var)
-            self._parts["learned"].append(self._nmse(estimate.mean[None], posed.x))
-            self.signal_length = posed.batch.N
+        step, generator = self._completed(batch, "test", index)
+        self._log_loss("test", step, generator)
+        if step.x is not None:
+            self._tested.add("learned", step, estimate_of(self.network, step))
 
     def on_test_epoch_end(self) -> None:
-        if self._parts["learned"]:
-            score = float(torch.cat(self._parts["learned"], 1).double().mean())
-            self.log_dict({"test/nmse": score, "test/nmse_db": self._in_db(score)}, sync_dist=True)
+        if self._tested.close():
+            figures = {f"test/{name}": value for name, value in self._tested.figures().items()}
+            self.log_dict(figures, sync_dist=True)
 
     def predict_step(self, batch: Any, index: int) -> Estimate:
-        posed = self._posed(batch, self._generator("test", index))
-        estimate = self.network(posed.batch.A, posed.y, posed.noise_var)
-        return mapped(estimate, lambda part: part.flatten(0, len(posed.batch.shape) - 1))
+        step, _ = self._completed(batch, "test", index)
+        estimate = self.network(*step.batch.arguments(), step.noise_var)
+        return mapped(estimate, lambda part: part.flatten(0, len(step.batch.shape) - 1))
 
     @property
     def validates_in_part(self) -> bool:
@@ -351,34 +306,11 @@ class VAMPModule(LightningModule):
         return self.trainer.sanity_checking and math.isfinite(self.trainer.num_sanity_val_steps)
 
     def validation_nmse(self, name: str = "learned") -> float:
-        return float(self.scores[name][-1].double().mean())
-
-    def range_db(self, name: str = "learned") -> float | None:
-        """The last validation's mean error in dB over the range, if there is one."""
-        scores = self.range_scores.get(name)
-        return sum(scores) / len(scores) if scores else None
-
-    def validation_cost(self, name: str = "learned") -> float:
-        """What the best checkpoint has least of: the error on what most of the steps draw."""
-        range_db = self.range_db(name)
-        if range_db is None or self.trainer.datamodule.range.share <= 0.5:  # type: ignore[attr-defined]
-            return self.validation_nmse(name)
-        return range_db
+        return self.scoreboard.nmse(name)
 
     def validation_figures(self) -> dict[str, float]:
         """The last validation's scores, and each d and e."""
-        learned = self.validation_nmse()
-        figures = {"validation/nmse": learned, "validation/nmse_db": self._in_db(learned)}
-        if self.task is not None:
-            figures[f"validation/{self.task.metric}"] = self.task_score
-        if "baseline" in self.scores and (baseline := self.validation_nmse("baseline")):
-            figures |= {
-                "validation/baseline_nmse": baseline,
-                "validation/ratio": learned / baseline,
-            }
-        for name, tag in (("learned", "range_db"), ("baseline", "baseline_range_db")):
-            if (range_db := self.range_db(name)) is not None:
-                figures[f"validation/{tag}"] = range_db
+        figures = {f"validation/{name}": each for name, each in self.scoreboard.figures().items()}
         if self.trainer.state.fn == "fit":
             for name, values in (("d", self.network.d), ("e", self.network.e)):
                 figures |= {f"{name}/{k:02}": value for k, value in enumerate(values.tolist(), 1)}
@@ -389,33 +321,13 @@ class VAMPModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._note_matrix()
-        network = {"format": stored.FORMAT, "network": describe_network(self.network)}
-        checkpoint[stored.KEY] = self.record | network
-        checkpoint["skipped_steps"] = self.skipped
-        checkpoint["module_arguments"] = (
-            asdict(self.settings) | asdict(self.noise) | {"seed": self.seed}
-        )
-        if callable(self.loss):
-            checkpoint["own_loss"] = getattr(self.loss, "__name__", type(self.loss).__name__)
-        else:
-            checkpoint["module_arguments"]["loss"] = self.loss
-        if self.trains_A and not isinstance(self.A, Tensor):
-            checkpoint["trained_operator"] = type(self.A).__name__
+        add_module_state(checkpoint, self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped = checkpoint["skipped_steps"]
         if not self.record["config"] and "e_bound" not in checkpoint.get("module_arguments", {}):
             self.settings = replace(self.settings, e_bound=None)  # as the run began, up to format 3
-        # Callbacks would restore their old settings with their state, such as a patience.
-        old, new = (
-            record["config"].get("trainer", {}).get("callbacks")
-            for record in (checkpoint[stored.KEY], self.record)
-        )
-        if old != new:
-            states = checkpoint.get("callbacks", {})
-            checkpoint["callbacks"] = {
-                key: states[key] for key in ("Checkpoints", "Timer") if key in states
-            }
+        drop_changed_callbacks(checkpoint, self.record["config"])
 
     def _note_matrix(self) -> None:
         if self.sensing is not None and self.trains_A:
@@ -425,79 +337,18 @@ class VAMPModule(LightningModule):
     def _measuring(self) -> Measuring:
         return Measuring(getattr(self.trainer, "datamodule", None), self.sensing)
 
-    def _generator(self, stream: str, index: int, rank: int = 0) -> torch.Generator:
-        return step_generator((self.source or self.task or self).seed, stream, index, rank)
+    @property
+    def _objective(self) -> Objective:
+        return Objective(self.loss, self.settings, self.task is not None and self.task.is_synthetic)
 
-    def _posed(self, batch: Any, generator: torch.Generator) -> Posed:
-        if not isinstance(batch, Varied):
-            return self._measuring.posed(batch, self.noise, self.network, generator)
-        posed = self._measuring.posed(batch.batch, Noise(), self.network, generator)
-        return posed._replace(rho=batch.rho, floor=SOLVED)
+    def _completed(
+        self, batch: Any, stream: str, index: int, rank: int = 0
+    ) -> tuple[StepBatch, torch.Generator]:
+        """The whole problem, and the generator for what else the step draws."""
+        generator = step_generator((self.task or self).seed, stream, index, rank)
+        return self._measuring.completed(batch, self.noise, self.network, generator), generator
 
-    @staticmethod
-    def _told(network: UnfoldedVAMP, posed: Posed) -> UnfoldedVAMP:
-        """The network with the sparsity of a varied problem."""
-        return network if posed.rho is None else network.with_prior(BernoulliGaussian(posed.rho))
-
-    def _assumed_noise(self, posed: Posed) -> float | Tensor:
-        """The network gets in turn the true noise, too large a one, and too small a one."""
-        if self.settings.noise_error == 1:
-            return posed.noise_var
-        exponents = (torch.arange(posed.size).view(posed.batch.shape) + 1) % 3 - 1
-        return posed.noise_var * self.settings.noise_error ** exponents.to(posed.y.real)
-
-    def _loss(self, posed: Posed, generator: torch.Generator, step: int) -> Tensor:
-        if self.loss is None and posed.x is None:
-            raise InputError(
-                f'The batch has no true x: put it under "x", or train with loss="{SPLITTING}".'
-            )
-        weights = self.settings.layer_weights(len(self.network.layers), step)
-        split = Split(posed.batch, generator) if self.loss == SPLITTING else None
-        with torch.random.fork_rng(devices=[]):  # so that a module's dropout resumes as it was
-            torch.set_rng_state(generator.get_state())
-            all_layers = any(weights) or callable(self.loss)
-            batch = posed.batch if split is None else split.given
-            network = self._told(self.network, posed)
-            is_varied = posed.floor > 0
-            schedule = clipped_schedule(network, *batch.y.shape[:2]) if is_varied else None
-            estimate = _estimate(network, batch, self._assumed_noise(posed), all_layers, schedule)
-            if callable(self.loss):
-                return own_loss(self.loss, estimate, posed.as_dict())
-        means = estimate.mean[None] if estimate.layer_means is None else estimate.layer_means
-        if split is not None:
-            with full_precision(means.device.type):
-                errors = split.log_error(means)
-        else:
-            assert posed.x is not None
-            is_synthetic = self.source is not None and not self.source.pools
-            scored = scored_rows(
-                means, estimate, posed.x, is_synthetic=is_synthetic, floor=posed.floor
-            )
-            errors = self.network.prior.training_loss(scored)
-        return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
-
-    def _log_loss(self, stage: str, posed: Posed, generator: torch.Generator) -> None:
-        if self.loss is not None or posed.x is None:
-            loss = self._loss(posed, generator, self.settings.guided_steps)
-            self.log(f"{stage}/loss", loss, batch_size=posed.size, sync_dist=True)
-
-    def _nmse(self, means: Tensor, x: Tensor) -> Tensor:
-        """For each of the layers in `means` and each signal."""
-        return nmse(*scorable(means, x), None if self.source is None else self.source.top_s)
-
-    def _in_db(self, score: float) -> float:
-        """The mean of ‖x̂ − x‖² / ‖x‖². The paper's NMSE also divides by N."""
-        return float(10 * torch.tensor(score * self.signal_length).log10())
-
-
-def _estimate(
-    network: UnfoldedVAMP,
-    batch: Batch,
-    noise_var: float | Tensor,
-    all_layers: bool = False,
-    schedule: Tensor | None = None,
-) -> Estimate:
-    """Through `forward`, so that hooks and subclasses see the training too."""
-    options = {} if schedule is None else {"schedule": schedule}
-    with in_training():
-        return network(*batch.arguments(), noise_var, all_layers, **options)
+    def _log_loss(self, stage: str, step: StepBatch, generator: torch.Generator) -> None:
+        if (self.loss is not None or step.x is None) and not step.is_varied:
+            loss = self._objective(self.network, step, generator, self.settings.guided_steps)
+            self.log(f"{stage}/loss", loss, batch_size=step.size, sync_dist=True)

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from unfolded_vamp.core.checks import check_count, check_number
-from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.problems.settings import DataSettings
 
 # What differs for a prior that is a neural network, as in conf/recipe/denoiser.yaml.
 MANY_WEIGHTS: dict[str, Any] = {
@@ -64,11 +62,3 @@ class TrainingSettings:
         """
         guides = range(7, layers - 5, 7) if step < self.guided_steps else ()
         return [self.layer_weight / (layers - 1) + (k in guides) for k in range(1, layers)]
-
-    def sizes(self, data: DataSettings, variances: str) -> tuple[int, int]:
-        """The signals per matrix and the validation problems, with defaults that suit the cost."""
-        signals, problems = (128, 4096) if variances == "average" else (4, 256)
-        signals = self.signals or signals
-        shape = (self.matrices, max(signals, data.M), data.N)
-        check_entries("A training batch", shape, "Lower training.matrices or training.signals")
-        return signals, self.validation_problems or problems

@@ -110,9 +110,9 @@ class Checkpoints(Callback):
     def on_validation_end(self, trainer: Trainer, module: LightningModule) -> None:
         assert isinstance(module, VAMPModule)
         if "best" in module.scores:
-            self._note_best(module.validation_nmse("best"), module.validation_cost("best"))
+            self._note_best(module.validation_nmse("best"), module.scoreboard.cost("best"))
         if not module.validates_in_part:
-            self._save(trainer, module.validation_nmse(), module.validation_cost())
+            self._save(trainer, module.validation_nmse(), module.scoreboard.cost())
 
     def on_fit_end(self, trainer: Trainer, module: LightningModule) -> None:
         self._save(trainer)

@@ -8,9 +8,6 @@ from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.calibration import Calibration, Familiar, VarianceMap, gain_of, sketch_of
-from unfolded_vamp.problems.source import ProblemSource
-
-_TRAINING_SIGNALS = 4096  # whose measurements show what is familiar
 
 
 class Validated(NamedTuple):
@@ -23,19 +20,16 @@ class Validated(NamedTuple):
 
 
 def calibrate(
-    A: Matrix | None, source: ProblemSource | None, seen: Validated, noise_var: float
+    A: Matrix | None, training: Tensor, seen: Validated, noise_var: float
 ) -> Calibration | None:
     """What `recover` needs to know of a training.
 
     Args:
         A: the matrix, if there was just one.
-        source: of more measurements like the validation's, if there is such.
+        training: measurements in rows, like those that the training has seen.
     """
     if not (all_finite(seen.mean) and all_finite(seen.variance)):
         return None
-    training = seen.y
-    if source is not None:
-        training = source.measure(source.training_signals()[:_TRAINING_SIGNALS])
     return Calibration(
         noise_var,
         1.0 if A is None else gain_of(A),

@@ -1,6 +1,6 @@
 """`VAMPLayer` with average variances and real signals, and a stack of them, compiled by Numba.
 
-layer.py is the definition, and tests/test_kernel.py holds this file equal to it. Means are in the
+layer.py is the definition, and test_kernel.py holds this file equal to it. Means are in the
 dtype of the signals, and precisions always in double. Constant arguments are cast, as by `np.intp`,
 since Numba would compile a function anew for each literal.
 """

@@ -1,6 +1,6 @@
 """Learned VAMP (Borgerding, Schniter and Rangan, 2017): a network's layers, exactly as trained."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 from torch import Tensor
 
@@ -23,14 +23,6 @@ from unfolded_vamp.recovery.solvers.em_bg_vamp import fit_shared
 
 _OTHER_NOISE = 10.0  # times the training's. A network copes with a few times its noise
 _NEGLIGIBLE = 1e-4  # of the power of y: a noise that no network feels
-
-
-def check_model(model: UnfoldedVAMP, shape: Sequence[int]) -> None:
-    if model.trained_shape not in (None, tuple(shape)) and model.prior.is_separable:
-        raise InputError(
-            f"The model was trained on a matrix of shape {model.trained_shape}, and A has the "
-            f"shape {tuple(shape)}: train on this matrix, or leave the model out."
-        )
 
 
 def assumed_noise(model: UnfoldedVAMP, prior: Prior | None, A: Matrix) -> float | None:

@@ -1,0 +1,81 @@
+"""From settings to the network."""
+
+import copy
+import inspect
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_vamp.cli.config import Config, instantiated
+from unfolded_vamp.core.checks import check_count, check_keys
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.network.layer import VAMPLayer
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.stored_form import with_trained_state
+from unfolded_vamp.storage.checkpoint import stored_prior
+from unfolded_vamp.storage.description import build_network, structure
+from unfolded_vamp.tasks.base import Task
+
+
+def new_network(config: Config, task: Task) -> UnfoldedVAMP:
+    """The configured network. Where d or e is "auto", it is 1 for now."""
+    model = _model(config, task)
+    model["prior"] = copy.deepcopy(model["prior"])  # training it must not change the data
+    model.update({key: 1.0 for key in "de" if model[key] == "auto"})
+    network = UnfoldedVAMP(**model, likelihood=task.likelihood)
+    network.trained_shape = task.trained_shape
+    task.check_network(network)
+    return network
+
+
+def stored_network(config: Config, task: Task, record: dict[str, Any], path: Path) -> UnfoldedVAMP:
+    """The network in the record of a checkpoint, with the command line's model keys on top."""
+    description = record["network"]
+    model = _model(config, task)
+    prior = with_trained_state(model["prior"], description["prior"])
+    learned = description["prior"].get("state") and description["prior"]["fields"] is not None
+    # Weights that were learned, or that no run's config describes, are the file's to give.
+    if (learned or not record["config"]) and not config.sets("model.prior"):
+        prior = stored_prior(description, path)
+    own = model["layers"] if isinstance(model["layers"], list) else None
+    model["layers"] = config["model"]["layers"]
+    changes = {key: value for key, value in model.items() if config.sets(f"model.{key}")}
+    changes = {key: value for key, value in changes.items() if value != "auto" and key != "prior"}
+    layers = changes.get("layers", description["layers"])
+    if layers != description["layers"] and not {"d", "e"} <= changes.keys():
+        raise InputError(
+            f"The checkpoint has {description['layers']} layers, not model.layers={layers}: give "
+            "model.d and model.e too, or train a network of that depth."
+        )
+    network = build_network(description | changes, prior, own)
+    if config.command == "train":  # it is about to be trained on other data
+        network.trained_shape = None
+    network.likelihood = task.likelihood
+    task.check_network(network)
+    config["model"].update(structure(network), d=network.d.tolist(), e=network.e.tolist())
+    return network
+
+
+def _model(config: Config, task: Task) -> dict[str, Any]:
+    if "likelihood" in config["model"]:
+        raise InputError("The network takes the likelihood of the data: set data.likelihood.")
+    check_keys("model", config["model"], [*inspect.signature(UnfoldedVAMP).parameters, "own_layer"])
+    with torch.random.fork_rng(devices=[]):  # the seed decides a module's first weights too
+        torch.manual_seed(task.seed % 2**64)
+        model = instantiated(config["model"])
+        prior = model["prior"] or task.prior
+        check_prior(prior)
+        layers = check_count("model.layers", model["layers"], at_most=MAX_LAYERS)
+        starts_from_data = type(prior).for_training is not Prior.for_training
+        if starts_from_data:
+            prior = prior.for_training(task.training_signals(), layers)
+        if (first := model.pop("own_layer", None)) is not None:
+            if not isinstance(first, VAMPLayer):
+                raise InputError(
+                    "model.own_layer must be null, or have a _target_ that names a VAMPLayer."
+                )
+            model["layers"] = [instantiated(config["model"]["own_layer"]) for _ in range(layers)]
+    return model | {"prior": prior}

@@ -1,1 +1,0 @@
-"""Problems to train and test on, how they are scored, and the paper's own figures."""

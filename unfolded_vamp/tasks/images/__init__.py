@@ -1,0 +1,1 @@
+"""Photographs under block matrices and Fourier masks. Start with task.py."""

@@ -1,0 +1,165 @@
+"""Whole images, recovered by the network, by wavelets and by back-projection."""
+
+import time
+import warnings
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from skimage import metrics
+from torch import Tensor
+from torch.nn import functional as F
+
+from unfolded_vamp.baselines.linear import back_projection
+from unfolded_vamp.core.errors import InputError, RecoveryWarning
+from unfolded_vamp.core.progress import progress_bar
+from unfolded_vamp.files.images import grey_levels
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.bases import Wavelet
+from unfolded_vamp.operators.imaging import BlockMatrix
+from unfolded_vamp.tasks.images import figures
+from unfolded_vamp.tasks.images.operators import random_fourier
+from unfolded_vamp.tasks.images.problems import ImageProblems, measured, psnr
+from unfolded_vamp.tasks.random import stream_generator
+from unfolded_vamp.tasks.report import Bench, Report
+from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
+
+BLOCK = 33  # pixels on a side, as in ReconNet and ISTA-Net
+_SSIM_WINDOW = 11  # with Gaussian weights of 1.5 pixels, as in Wang et al., 2004
+_COLUMNS = {
+    "operator": ("panel", ""),
+    "method": ("name", ""),
+    "PSNR in dB": lambda row: f"{row['psnr']:.2f} ± {row['psnr_stderr']:.2f}",
+    "against learned": lambda row: (
+        ""
+        if row["name"] == "learned"
+        else f"{row['difference']:+.2f} ± {row['difference_stderr']:.2f}"
+    ),
+    "SSIM": ("ssim", ".3f"),
+    "warned": ("warned", ""),
+    "s/image": ("seconds", ".2f"),
+}
+
+Method = Callable[[Operator, Tensor, float], tuple[Tensor, bool]]  # gives x, and if it converged
+
+
+def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Report:
+    """Each image in grey, with its own operator and noise, which all methods share."""
+    settings = bench.settings
+    images = dict(list(task.images[settings.stream].items())[: settings.problems])
+    cases = list(product(task.data.test_operators, task.data.test_ratios))
+    methods = image_methods(network, bench.tools.recover)
+    scores: list[Row] = []
+    drawn: dict[str, Figure] = {}
+    for index, (file, read) in enumerate(
+        progress_bar(images.items(), "images", disable=not bench.progress)
+    ):
+        image = _middle(torch.from_numpy(grey_levels(read())), settings.image_side).to(bench.device)
+        if min(image.shape) < _SSIM_WINDOW:
+            raise InputError(f"The image {file} is under {_SSIM_WINDOW} pixels wide: leave it out.")
+        generator = stream_generator(task.seed, settings.stream, index)
+        shown: dict[str, list[np.ndarray]] = {name: [] for name in ("truth", *methods)}
+        titles = []
+        for kind, ratio in cases:
+            panel = f"{kind} at {ratio:.0%}"
+            A = _operator(kind, image, ratio, generator)
+            results = recovered(image, A, task.data.test_snr_db, methods, generator)
+            shown["truth"].append(image.numpy(force=True))
+            for name, (estimate, row) in results.items():
+                shown[name].append(estimate)
+                scores.append({"image": file, "panel": panel, "name": name} | row)
+            titles.append(
+                [panel, *(f"{k}, {row['psnr']:.1f} dB" for k, (_, row) in results.items())]
+            )
+        drawn[f"{index + 1:03}_{file.rpartition('.')[0].replace('/', '_')}"] = figures.images(
+            shown, titles
+        )
+    rows = summarised(scores)
+    text = f"{as_text(rows, _COLUMNS)}\n\nMeans of {len(images)} images, ± 1 standard error."
+    return Report(rows, text, drawn, {"images": scores})
+
+
+def image_methods(network: UnfoldedVAMP, recover: Callable[..., Any]) -> dict[str, Method]:
+    def projected(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
+        return back_projection(A, y, noise_var).real, True
+
+    def wavelets(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
+        assert A.image_shape is not None
+        result = recover(A, y, noise_var, basis=Wavelet(A.image_shape, "db2"), real=True)
+        return result.x, bool(result.converged)
+
+    def learned(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
+        result = recover(A, y, noise_var, model=network)
+        return result.x, bool(result.converged)
+
+    return {"back-projection": projected, "wavelets": wavelets, "learned": learned}
+
+
+def recovered(
+    image: Tensor,
+    A: Operator,
+    snr_db: float | None,
+    methods: dict[str, Method],
+    generator: torch.Generator,
+) -> dict[str, tuple[np.ndarray, Row]]:
+    """Each method's estimate and scores. The image is padded with zeros to the shape of A."""
+    assert A.image_shape is not None
+    rows, columns = image.shape
+    padded = F.pad(image, (0, A.image_shape[1] - columns, 0, A.image_shape[0] - rows))
+    y, noise_var = measured(A, padded.flatten(), snr_db, generator)
+    results = {}
+    for name, method in methods.items():
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
+            x, converged = method(A, y, noise_var)
+        seconds = time.perf_counter() - start
+        estimate = x.view(padded.shape)[:rows, :columns].clamp(0, 1).to(image)
+        pair = [each.numpy(force=True) for each in (estimate, image)]
+        ssim = metrics.structural_similarity(
+            *pair, data_range=1, gaussian_weights=True, use_sample_covariance=False
+        )
+        score = float(psnr(estimate.flatten(), image.flatten()))
+        results[name] = (
+            pair[0],
+            {"psnr": score, "ssim": float(ssim), "warned": not converged, "seconds": seconds},
+        )
+    return results
+
+
+def summarised(scores: list[Row]) -> list[Row]:
+    """A row for each panel and method, with its paired difference to the network."""
+
+    def column(panel: str, name: str, key: str) -> np.ndarray:
+        return np.array(
+            [row[key] for row in scores if (row["panel"], row["name"]) == (panel, name)]
+        )
+
+    rows = []
+    for panel, name in dict.fromkeys((row["panel"], row["name"]) for row in scores):
+        own = column(panel, name, "psnr")
+        row: Row = {"panel": panel, "name": name, "images": len(own)}
+        row["psnr"], row["psnr_stderr"] = mean_and_stderr(own)
+        row["difference"], row["difference_stderr"] = mean_and_stderr(
+            own - column(panel, "learned", "psnr")
+        )
+        row |= {key: float(column(panel, name, key).mean()) for key in ("ssim", "seconds")}
+        rows.append(row | {"warned": int(column(panel, name, "warned").sum())})
+    return rows
+
+
+def _middle(image: Tensor, side: int | None) -> Tensor:
+    top, left = (max(0, length - (side or length)) // 2 for length in image.shape)
+    return image[top:, left:][:side, :side]
+
+
+def _operator(kind: str, image: Tensor, ratio: float, generator: torch.Generator) -> Operator:
+    rows, columns = image.shape
+    if kind == "fourier":
+        return random_fourier((rows, columns), ratio, generator)
+    gaussian = torch.randn(BLOCK**2, max(1, round(ratio * BLOCK**2)), generator=generator)
+    Phi = torch.linalg.qr(gaussian).Q.T  # orthonormal rows, which make Aᵀ y a projection
+    return BlockMatrix(Phi, (rows + -rows % BLOCK, columns + -columns % BLOCK))

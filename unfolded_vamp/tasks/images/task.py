@@ -1,0 +1,72 @@
+"""The task `images`: y = A x + n for a photograph x, flattened to N pixels from 0 to 1.
+
+A is a random block matrix, as in Zhang and Ghanem's ISTA-Net (2018), or a Fourier mask. The metric
+is the peak signal-to-noise ratio,
+
+    PSNR = −10 log10(‖x̂ − x‖² / N).    (1)
+
+problems.py draws the training crops, and report.py tests whole images beside the baselines.
+"""
+
+import math
+from collections.abc import Mapping
+
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from unfolded_vamp.core.checks import settings_from
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files.photographs import bundled_photographs, folder_images
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.tasks.base import Pair
+from unfolded_vamp.tasks.images import figures
+from unfolded_vamp.tasks.images.problems import ImageProblems, ImageSettings
+from unfolded_vamp.tasks.images.report import image_report
+from unfolded_vamp.tasks.report import Bench, Report
+from unfolded_vamp.tasks.request import Request, path_of
+
+_SHOWN = 4  # validation crops
+
+
+class ImageTask(ImageProblems):
+    name = "images"
+    metric = "psnr"
+    batch_size = 2
+    held_out = 128
+
+    @property
+    def prior(self) -> Prior:  # type: ignore[override]
+        raise InputError("data=images needs a denoiser of images: add model=images.")
+
+    def check_network(self, network: UnfoldedVAMP) -> None:
+        if not network.prior.has_own_checks:
+            raise InputError("data=images needs an ImageDenoiser: use model=images or ckpt=images.")
+
+    def training_signals(self) -> Tensor:
+        raise InputError("data=images needs an ImageDenoiser: use model=images or ckpt=images.")
+
+    def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
+        return 0.7, 1.0
+
+    def figures(self, shown: Mapping[str, Tensor]) -> dict[str, Figure]:
+        side = math.isqrt(shown["truth"].shape[-1])
+        crops = {name: part[:: self.batch_size][:_SHOWN] for name, part in shown.items()}
+        squares = {name: part.view(-1, side, side).numpy() for name, part in crops.items()}
+        return {"images": figures.images(squares)}
+
+    def report(self, network: UnfoldedVAMP, bench: Bench) -> Report:
+        return image_report(self, network, bench) if bench.is_first else Report([], "", {})
+
+
+def requested(request: Request) -> ImageTask:
+    data = request.data()
+    folder = path_of(data.pop("folder"))
+    settings = settings_from(ImageSettings, "data", data)
+    if folder is None:
+        images = bundled_photographs()
+    else:
+        images = folder_images(folder, split=request.splits("folder"))
+    task = ImageTask(settings, request.config["seed"], images)
+    task.check(("train", "validation", "test") if request.trains else ("test",))
+    return task

@@ -1,0 +1,1 @@
+"""QAM symbols through a MIMO channel. Start with task.py."""

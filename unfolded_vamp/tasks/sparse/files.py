@@ -1,0 +1,68 @@
+"""From the keys of `data.*` to sparse problems, with the user's matrix and signals from files."""
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.checks import check_choice, settings_from
+from unfolded_vamp.core.conversion import single_precision
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
+from unfolded_vamp.files.signals import orient
+from unfolded_vamp.tasks.request import Request
+from unfolded_vamp.tasks.sparse.settings import DEFAULT_DENSITY, DataSettings
+from unfolded_vamp.tasks.sparse.source import ProblemSource
+
+DIGITS = "scikit-learn:digits"  # in place of a file of signals
+
+
+def requested_source(request: Request) -> ProblemSource:
+    """The arrays in a checkpoint stand in for their files."""
+    stored = request.record.get("arrays", {})
+    data = request.data()
+    given = {key: data.pop(key) for key in ("matrix", "signals")}
+    signals_in = data.pop("signals_in")
+    check_choice("data.signals_in", signals_in, (None, "rows", "columns"))
+    if given["matrix"] == "" or (
+        given["signals"] not in (None, "", DIGITS) and not given["matrix"]
+    ):
+        raise InputError("Give the file with your matrix: data=file data.matrix=A.npy.")
+    arrays = {key: stored[key] for key in stored if given[key] and not request.sets(f"data.{key}")}
+    if given["signals"] == DIGITS and "signals" not in arrays:
+        arrays["signals"] = _digits()
+    if given["matrix"] and "matrix" not in arrays:
+        arrays["matrix"] = single_precision(
+            ArrayFile(str(given["matrix"])).read(MATRIX_NAMES), "data.matrix"
+        )
+    if "matrix" in arrays:
+        if arrays["matrix"].dim() != 2:
+            raise InputError(
+                f"data.matrix has the shape {tuple(arrays['matrix'].shape)}: give a matrix."
+            )
+        for key, side in zip("MN", arrays["matrix"].shape, strict=True):
+            if f"data.{key}" in request.typed and data[key] != side:
+                raise InputError(
+                    f"data.{key}={data[key]} does not fit the matrix, where it is {side}."
+                )
+            request.config["data"][key] = data[key] = side
+    if given["signals"] and "signals" not in arrays:
+        examples = ArrayFile(str(given["signals"])).read(("x", "signals"), data["N"])
+        examples = orient(
+            examples, data["N"], "data.signals", signals_in, "data.signals_in="
+        ).signals
+        arrays["signals"] = single_precision(examples.reshape(-1, data["N"]), "data.signals")
+    if "signals" in arrays and arrays["signals"].shape[1] != data["N"]:
+        raise InputError(
+            "The stored example signals do not fit this matrix: give data.signals too."
+        )
+    if data["s"] is None:
+        data["s"] = max(1, round(DEFAULT_DENSITY * data["N"]))
+    settings = settings_from(DataSettings, "data", request.instantiated(data))
+    return ProblemSource(
+        settings, request.config["seed"], arrays.get("matrix"), arrays.get("signals")
+    )
+
+
+def _digits() -> Tensor:
+    from sklearn.datasets import load_digits
+
+    return torch.from_numpy(load_digits().data).float()

@@ -1,0 +1,1 @@
+"""The experiments of `evaluate.py`. Each is a `Study`."""

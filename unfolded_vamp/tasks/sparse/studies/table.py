@@ -1,0 +1,94 @@
+"""The paper's table as measured here, with the learned and the equalised network."""
+
+import math
+from dataclasses import dataclass, replace
+
+from unfolded_vamp.tasks.report import Report
+from unfolded_vamp.tasks.rows import SCORE_COLUMNS, Row, as_text, paired, percent
+from unfolded_vamp.tasks.sparse import figures, paper
+from unfolded_vamp.tasks.sparse.networks import equalized_network, paper_network, with_pair
+from unfolded_vamp.tasks.sparse.studies.own_signals import own_signals_report
+from unfolded_vamp.tasks.sparse.studies.variations import with_variations
+from unfolded_vamp.tasks.sparse.study import Evaluation, Measured, Study, mixing_note
+
+PAPER_ROWS = {f"{variances}_{damping}": (variances, damping) for variances, damping in paper.TABLE}
+_COLUMNS = {
+    "row": ("name", ""),
+    "d": ("d", ".2f"),
+    "e": ("e", ".2f"),
+    "paper's NMSE": ("paper_nmse", ".4e"),
+    **SCORE_COLUMNS,
+    "failed": ("failed", ","),
+    "against best fixed": lambda row: "best" if row["reference"] == row["name"] else percent(row),
+    "ms/signal": lambda row: f"{row['seconds_per_signal'] * 1e3:.2f}",
+}
+
+
+@dataclass(frozen=True)
+class Table(Study):
+    """Away from the paper's setting, the row "tuned" is the network with its best fixed pair.
+
+    With example signals, the table is that of own_signals.py. The variations follow either.
+    """
+
+    is_usual_report = True
+
+    def run(self, evaluation: Evaluation) -> Report:
+        runner = evaluation.runner.sharing_matrices(evaluation.settings.signals_per_matrix)
+        return with_variations(self._at_the_point(replace(evaluation, runner=runner)), evaluation)
+
+    def _at_the_point(self, evaluation: Evaluation) -> Report:
+        source = evaluation.source
+        if source.pools and source.data.likelihood is None:
+            return own_signals_report(evaluation)
+        learned = evaluation.network
+        likelihood = source.data.likelihood
+        networks = {
+            name: paper_network(source.prior, variances, damping, likelihood)
+            for name, (variances, damping) in PAPER_ROWS.items()
+        }
+        if not evaluation.has_papers_pair(learned):
+            networks["tuned"] = with_pair(learned, evaluation.fixed_pair(learned))
+        fixed = list(networks)
+        networks |= {
+            "learned": learned,
+            "equalized": equalized_network(source.prior, likelihood=likelihood),
+        }
+        measured = evaluation.measure(networks) | evaluation.measure_baselines()
+
+        best = {kind: _best(measured, fixed, kind) for kind in ("average", "individual")}
+        group = evaluation.runner.group_size(source)
+        rows = []
+        for name, (row, scores) in measured.items():
+            if source.is_papers and name in PAPER_ROWS:
+                row["paper_nmse"] = paper.TABLE[PAPER_ROWS[name]].nmse
+            others = {key: paired(scores, theirs, group) for key, (_, theirs) in measured.items()}
+            reference = best[row.get("variances", "average")]
+            rows.append(row | {"reference": reference, **others[reference], "paired": others})
+        text = as_text(rows, _COLUMNS) + _notes(rows, best) + mixing_note(rows)
+        return Report(rows, text, {"table": figures.table(rows, best["average"])})
+
+
+def _best(measured: Measured, fixed: list[str], variances: str) -> str:
+    rows = [row for name, (row, _) in measured.items() if name in fixed]
+    rows = [row for row in rows if row["variances"] == variances]
+    best = min(rows, key=lambda row: math.inf if row["nmse"] is None else row["nmse"], default={})
+    return best.get("name", "")
+
+
+def _notes(rows: list[Row], best: dict[str, str]) -> str:
+    lines = [
+        "\n\n",
+        f"Differences are paired, to {' and '.join(filter(None, best.values()))}. Rows with fewer "
+        "problems have the first ones.",
+        "\nfailed: estimates worse than zero. Times are for one thread, and include the matrix.",
+    ]
+    if not best["individual"]:
+        lines.append(
+            "\nThe individual rows were left out: evaluation.individual_problems adds them."
+        )
+    for row in rows:
+        for other in ("tuned", "gibbs"):
+            if row["name"] == "learned" and other in row["paired"]:
+                lines.append(f"\nlearned against {other}: {percent(row['paired'][other])}")
+    return "".join(lines)

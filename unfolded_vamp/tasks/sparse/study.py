@@ -1,0 +1,166 @@
+"""What every study gets, what it gives back, and the rows that studies have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from unfolded_vamp.baselines.gibbs import UNMIXED
+from unfolded_vamp.core.limits import check_individual
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.tasks.base import Pair
+from unfolded_vamp.tasks.report import EvaluationSettings, Report, Tools
+from unfolded_vamp.tasks.rows import Row, summarise
+from unfolded_vamp.tasks.sparse import paper, yardsticks
+from unfolded_vamp.tasks.sparse.ledger import Scores
+from unfolded_vamp.tasks.sparse.networks import final_score, variant
+from unfolded_vamp.tasks.sparse.ranges import RangeSettings
+from unfolded_vamp.tasks.sparse.runner import Method, Runner
+from unfolded_vamp.tasks.sparse.search import best_pair, search
+from unfolded_vamp.tasks.sparse.settings import DataSettings
+from unfolded_vamp.tasks.sparse.source import ProblemSource
+
+Measured = dict[str, tuple[Row, np.ndarray]]  # each row with its score on each problem
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """A problem and a network to study.
+
+    Attributes:
+        chosen: whether the user named that network.
+        tools: for the studies that run `recover`, or train their baselines.
+        range: the problems around this one, for which the best single pair is searched.
+        trained_range: the ends of what the network's training varied, as its record has them.
+    """
+
+    source: ProblemSource
+    network: UnfoldedVAMP
+    settings: EvaluationSettings
+    runner: Runner = field(default_factory=Runner)
+    chosen: bool = True
+    tools: Tools | None = None
+    range: RangeSettings = field(default_factory=RangeSettings)
+    trained_range: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        yardsticks.check_baselines(self.settings.yardsticks, self.source)
+        if self.network.variances == "individual" or self.settings.individual_problems:
+            check_individual(self.source.data.N)
+
+    def changed(self, **data: float | None) -> "Evaluation":
+        return replace(self, source=self.source.changed(**data))
+
+    def count(self, variances: str) -> int:
+        """How many problems a row of this kind gets. Individual rows cost N³ each."""
+        settings = self.settings
+        if variances == "average":
+            return settings.problems
+        if settings.individual_problems is not None:
+            return min(settings.problems, settings.individual_problems)
+        affordable = int(
+            settings.individual_budget * min(1, DataSettings.N / self.source.data.N) ** 3
+        )
+        count = min(settings.problems, affordable if affordable >= 2 else 0)
+        return max(2, count) if self.network.variances == "individual" else count
+
+    def variation_count(self) -> int:
+        """How many signals each variation gets. All twelve then cost as much as three rows."""
+        given = self.settings.variation_problems
+        return max(2, self.count(self.network.variances) // 12) if given is None else given
+
+    def score(self, variances: str, methods: Mapping[str, Method]) -> dict[str, Scores]:
+        count = self.count(variances)
+        return self.runner.score(self.source, self.settings.stream, count, methods, variances)
+
+    def has_papers_pair(self, network: UnfoldedVAMP) -> bool:
+        """Whether the paper has searched this structure on this problem, guard or no guard."""
+        same = len(network.layers) == paper.LAYERS and network.clipping in ("paper", "guarded")
+        same &= isinstance(network.damping, str)
+        return self.source.is_papers and same and not network.equalize
+
+    def papers_variant(self, variances: str, damping: str) -> UnfoldedVAMP:
+        """An untrained network for the paper's figures, which are about the unguarded algorithm."""
+        network = variant(self.network, variances=variances, damping=damping)
+        if network.clipping == "guarded" and not self.settings.guard:
+            network.clipping = "paper"
+        return network
+
+    def fixed_pair(self, network: UnfoldedVAMP) -> Pair:
+        """The best fixed (d, e) for the network's structure: the paper's, or else the grid's."""
+        if self.has_papers_pair(network):
+            return paper.TABLE[network.variances, str(network.damping)][:2]
+        count = min(self.settings.tuning_problems, self.count(network.variances))
+        count = max(2, count // 4) if network.variances == "individual" else count
+        return best_pair(search(self.runner, self.source, {"tuned": network}, count)["tuned"])
+
+    def measure(self, networks: Mapping[str, UnfoldedVAMP]) -> Measured:
+        """One row per network, all on the first problems of one stream."""
+        scores: dict[str, Scores] = {}
+        for kind in ("average", "individual"):
+            chosen = {n: final_score(net) for n, net in networks.items() if net.variances == kind}
+            scores |= self.score(kind, chosen)
+        return {
+            name: self.measured(name, scores[name], _facts(network))
+            for name, network in networks.items()
+            if name in scores
+        }
+
+    def measure_baselines(self, names: Sequence[str] | None = None) -> Measured:
+        """One row per baseline, by default of those that were asked for."""
+        source = self.source
+        settings = self.settings
+        measured = {}
+        for name in settings.yardsticks if names is None else names:
+            count = settings.problems
+            facts = {}
+            if name == "gibbs":
+                count = min(count, settings.gibbs_problems)
+                method = yardsticks.gibbs(source)
+            elif name == "told_support":
+                method = yardsticks.oracle(source)
+            else:
+                tuning = min(count, settings.tuning_problems)
+                facts["settings"] = yardsticks.best_settings(self.runner, source, name, tuning)
+                method = yardsticks.baseline(name, [facts["settings"]])
+            scores = self.runner.score(source, settings.stream, count, {name: method}, name)[name]
+            measured[name] = self.measured(name, scores, facts)
+            if name == "gibbs":
+                measured[name][0]["unmixed"] = int((~(scores.values[1] < UNMIXED)).sum())
+        return measured
+
+    def measured(self, name: str, scores: Scores, facts: Row) -> tuple[Row, np.ndarray]:
+        group = self.runner.group_size(self.source)
+        row = summarise(name, scores.values[0], self.source.data.N, group)
+        return row | {
+            "seconds_per_signal": scores.seconds / row["problems"]
+        } | facts, scores.values[0]
+
+
+class Study(ABC):
+    """One `experiment`. Its fields are the keys of `study.*`."""
+
+    is_usual_report: ClassVar[bool] = False  # or else it suits only sparse problems
+
+    @abstractmethod
+    def run(self, evaluation: Evaluation) -> Report: ...
+
+
+def mixing_note(rows: Sequence[Row]) -> str:
+    """A line on whether the Gibbs rows, if there are any, can be trusted."""
+    sampled = [row for row in rows if "unmixed" in row]
+    if not sampled:
+        return ""
+    unmixed, problems = (sum(row[key] for row in sampled) for key in ("unmixed", "problems"))
+    conclusion = "mixed" if unmixed <= 0.01 * problems else "did NOT mix, so the limit may be lower"
+    return f"\nThe Gibbs chains {conclusion}: they disagree on {unmixed} of {problems:,} problems."
+
+
+def _facts(network: UnfoldedVAMP) -> Row:
+    facts: dict[str, Any] = {"variances": network.variances, "layers": len(network.layers)}
+    for name, values in (("d", network.d), ("e", network.e)):
+        if len(values.unique()) == 1:
+            facts[name] = round(values[0].item(), 6)
+    return facts

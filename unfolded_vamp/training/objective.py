@@ -1,0 +1,87 @@
+"""One step's loss: run the network on a batch, and score its layers."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import full_precision
+from unfolded_vamp.network.backends.choice import in_training
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.tasks.scores import SOLVED
+from unfolded_vamp.training.batches import StepBatch
+from unfolded_vamp.training.clipping import clipped_schedule
+from unfolded_vamp.training.losses import SPLITTING, Loss, Split, own_loss, scored_rows
+from unfolded_vamp.training.recipe import TrainingSettings
+
+
+def estimate_of(
+    network: UnfoldedVAMP,
+    step: StepBatch,
+    noise_error: float = 1.0,
+    all_layers: bool = False,
+    part: Batch | None = None,
+) -> Estimate:
+    """Through the network's `forward`, so that hooks and subclasses see the training too.
+
+    Args:
+        noise_error: the signals get in turn the true noise, this factor more, and this factor less.
+        part: the rows that the network may see, if not all.
+    """
+    batch = step.batch if part is None else part
+    noise_var = step.noise_var
+    if noise_error != 1:
+        exponents = (torch.arange(step.size).view(batch.shape) + 1) % 3 - 1
+        noise_var = noise_var * noise_error ** exponents.to(step.y.real)
+    if step.rho is not None:
+        network = network.with_prior(BernoulliGaussian(step.rho))
+    options = {}
+    if step.is_varied and torch.is_grad_enabled():
+        options["schedule"] = clipped_schedule(network, *batch.y.shape[:2])
+    with in_training():
+        return network(*batch.arguments(), noise_var, all_layers, **options)
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The loss of `VAMPModule`, which is None for the prior's usual one.
+
+    Attributes:
+        is_synthetic: whether the signals are alike in size.
+    """
+
+    loss: Loss | str | None
+    settings: TrainingSettings
+    is_synthetic: bool
+
+    def __call__(
+        self, network: UnfoldedVAMP, step: StepBatch, generator: torch.Generator, index: int
+    ) -> Tensor:
+        """For the training step with this index, which decides the weights of the layers."""
+        if self.loss is None and step.x is None:
+            raise InputError(
+                f'The batch has no true x: put it under "x", or train with loss="{SPLITTING}".'
+            )
+        weights = self.settings.layer_weights(len(network.layers), index)
+        split = Split(step.batch, generator) if self.loss == SPLITTING else None
+        with torch.random.fork_rng(devices=[]):  # so that a module's dropout resumes as it was
+            torch.set_rng_state(generator.get_state())
+            all_layers = any(weights) or callable(self.loss)
+            part = None if split is None else split.given
+            estimate = estimate_of(network, step, self.settings.noise_error, all_layers, part)
+            if callable(self.loss):
+                return own_loss(self.loss, estimate, step.as_dict())
+
+        means = estimate.mean[None] if estimate.layer_means is None else estimate.layer_means
+        if split is not None:
+            with full_precision(means.device.type):
+                errors = split.log_error(means)
+        else:
+            assert step.x is not None
+            facts = {"is_synthetic": self.is_synthetic, "floor": SOLVED * step.is_varied}
+            errors = network.prior.training_loss(scored_rows(means, estimate, step.x, **facts))
+        return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
