@@ -1,4 +1,4 @@
-"""The shipped MIMO weights beside tuned EP: on other systems than 16 x 16, and in time."""
+"""The MIMO detector beside unbiased K-best search and tuned EP, and the calibration of its LLRs."""
 
 import argparse
 from functools import partial
@@ -8,86 +8,80 @@ from typing import Any
 import numpy as np
 import torch
 
-from benchmarks.timing import race
-from unfolded_vamp import UnfoldedVAMP, load_pretrained
+from unfolded_vamp import MIMODetector, load_pretrained
 from unfolded_vamp.baselines.expectation_propagation import expectation_propagation
+from unfolded_vamp.baselines.k_best import k_best
+from unfolded_vamp.tasks.mimo.counting import baseline, count_errors, learned, tuned_damping
 from unfolded_vamp.tasks.mimo.problems import MimoSettings
-from unfolded_vamp.tasks.mimo.report import baseline, count_errors, learned, tuned_damping
 from unfolded_vamp.tasks.mimo.task import MimoTask
-from unfolded_vamp.tasks.random import stream_generator
 from unfolded_vamp.tasks.rows import Row, as_text, paired
 
-# Transmitters, receivers, correlation, and SNRs at which EP's error rate is near 1e-1 and 1e-3.
+# Transmitters, receivers, order, correlation, and an SNR with about 1% of wrong symbols.
 SYSTEMS = [
-    (16, 16, 0.0, (17, 20)),
-    (8, 8, 0.0, (17, 24)),
-    (32, 32, 0.0, (17, 19)),
-    (8, 16, 0.0, (11, 15)),
-    (16, 32, 0.0, (11, 14.5)),
-    (16, 16, 0.6, (22, 26)),
-    (8, 16, 0.6, (14, 19)),
+    (8, 8, 16, 0.0, 19),
+    (16, 16, 16, 0.0, 18),
+    (16, 16, 64, 0.0, 25),
+    (16, 16, 16, 0.6, 22),
+    (32, 32, 16, 0.0, 17.5),
+    (8, 16, 16, 0.6, 16),
 ]
-_PROBABILITIES = (0.001, 0.01, 0.1, 0.3)  # the edges of the bins in which the ratios are checked
-_ERRORS = 500
+_PATHS = 16
+_EP_ITERATIONS = 10
+_PROBABILITIES = (0.001, 0.01, 0.1, 0.5)  # the edges of the bins in which the LLRs are checked
 _CPU = torch.device("cpu")
 _COLUMNS = {
-    "transmitters x receivers": ("name", ""),
+    "system": ("name", ""),
     "correlation": ("correlation", "g"),
     "SNR": ("snr_db", "g"),
-    "EP's symbol error rate": ("ep", ".1e"),
-    "ours over EP's": lambda row: f"{1 + row['relative']:.2f} ± {row['relative_stderr']:.2f}",
+    "our symbol error rate": ("ser", ".1e"),
+    "over K-best 16": ("K-best", ""),
+    "over EP": ("EP", ""),
+    'over the "mimo" layers': ("layers", ""),
     "wrong bits over the stated, for p from 0.001, 0.01 and 0.1": ("calibration", ""),
 }
 
 
-def compared(net: UnfoldedVAMP, task: MimoTask, snr_db: float, most: int) -> Row:
+def compared(task: MimoTask, snr_db: float, vectors: int) -> Row:
+    detector = MIMODetector(points=task.symbols.values, paths=_PATHS)
+    points = torch.tensor(task.symbols.values)
     counts = torch.zeros(2, len(_PROBABILITIES) - 1)
 
     def detect(batch: dict[str, Any]) -> torch.Tensor:
-        estimate = net(batch["A"], batch["y"], batch["noise_var"])
-        wrong = (estimate.llr > 0) != task.symbols.labels(batch["x"])
-        stated = (-estimate.llr.abs()).sigmoid()
+        llr = detector(batch["y"], batch["A"][:, None], batch["noise_var"])
+        wrong = (llr > 0) != task.symbols.labels(batch["x"])
+        stated = (-llr.abs()).sigmoid()
         for k, (low, high) in enumerate(pairwise(_PROBABILITIES)):
             near = (low <= stated) & (stated < high)
             counts[:, k] += torch.stack([wrong[near].sum(), stated[near].sum()])
-        return estimate.mean
+        return points[((llr > 0) * 2 ** torch.arange(detector.bits).flip(0)).sum(-1)]
 
-    damping = tuned_damping(task, snr_db, _CPU, len(net.layers), most // 8)
-    ep = baseline(task, partial(expectation_propagation, damping=damping))
-    tallies = count_errors(task, snr_db, _CPU, "test", {"ours": detect, "EP": ep}, 1000, most)
-    row = paired(np.array(tallies["ours"].symbols), np.array(tallies["EP"].symbols))
-    calibration = ", ".join(f"{each:.1f}" for each in counts[0] / counts[1])
-    return row | {"ep": tallies["EP"].row()["ser"], "calibration": calibration}
+    damping = tuned_damping(task, snr_db, _CPU, _EP_ITERATIONS, vectors // 8)
+    others = {
+        "K-best": baseline(task, partial(k_best, K=_PATHS)),
+        "EP": baseline(task, partial(expectation_propagation, damping=damping)),
+    }
+    if task.data.qam == 16:  # which those weights are for
+        others["layers"] = learned(load_pretrained("mimo"))
+    tallies = count_errors(task, snr_db, _CPU, "test", {"ours": detect} | others, vectors, vectors)
+    row: Row = {"ser": tallies["ours"].row()["ser"]}
+    for name in others:
+        ratio = paired(np.array(tallies["ours"].symbols), np.array(tallies[name].symbols))
+        row[name] = f"{1 + ratio['relative']:.2f} ± {ratio['relative_stderr']:.2f}"
+    return row | {"calibration": ", ".join(f"{each:.1f}" for each in counts[0] / counts[1])}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.mimo", description=__doc__)
-    parser.add_argument("--vectors", type=int, default=20_000, help="the most for each row")
+    parser.add_argument("--vectors", type=int, default=10_000, help="for each row")
     given = parser.parse_args()
 
     torch.set_num_threads(1)
-    net = load_pretrained("mimo").requires_grad_(False)
-    tasks = [
-        MimoTask(MimoSettings(N, M, 16, snrs, correlation, 0.0, snrs, _ERRORS), 0, {})
-        for N, M, correlation, snrs in SYSTEMS
-    ]
-    rows = [
-        compared(net, task, snr_db, given.vectors)
-        | {"name": f"{task.data.transmitters} x {task.data.receivers}"}
-        | {"correlation": task.data.correlation, "snr_db": snr_db}
-        for task in tasks
-        for snr_db in task.data.test_snr_db
-    ]
+    rows = []
+    for N, M, qam, correlation, snr_db in SYSTEMS:
+        settings = MimoSettings(N, M, qam, [snr_db] * 2, correlation, 0.0, [snr_db], 500)
+        row = {"name": f"{N} x {M}, {qam}-QAM", "correlation": correlation, "snr_db": snr_db}
+        rows.append(row | compared(MimoTask(settings, 0, {}), snr_db, given.vectors))
     print(as_text(rows, _COLUMNS))
-
-    blocks = [tasks[0].at_snr("test", 250, 20, stream_generator(0, "test", k)) for k in range(4)]
-    detectors = (learned(net), baseline(tasks[0], partial(expectation_propagation, damping=0.02)))
-    jobs = [partial(lambda detect: [detect(each) for each in blocks], one) for one in detectors]
-    timed = race({"ours": jobs[0], "EP": jobs[1]}, 9)
-    print(
-        f"\n1,000 vectors at 16 x 16 take {timed['ours'].seconds:.2f} s on one thread: "
-        f"{timed['ours'].over(timed['EP']):.2f} of EP's time. The target is 1.3."
-    )
 
 
 if __name__ == "__main__":

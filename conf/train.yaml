@@ -8,7 +8,7 @@ defaults:
   - override hydra/help: train
   - override hydra/job_logging: disabled
 
-ckpt: null  # start from these weights: a checkpoint, or paper, robust, fast, anytime, images or mimo
+ckpt: null  # start from these weights: a checkpoint, or paper, robust, fast, anytime, images, mimo or detector
 
 training:
   lr: 0.05

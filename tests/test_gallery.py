@@ -64,3 +64,10 @@ def test_diabetes(run):
     ran = run("diabetes", 2)
     assert ran.scores.mean() > 0.4
     assert {"bmi", "s5"} <= set(ran.names[-3:])
+
+
+def test_the_sionna_link(monkeypatch):
+    pytest.importorskip("sionna.phy")
+    monkeypatch.setattr(sys, "argv", ["sionna_link", "40"])
+    errors = runpy.run_path(ROOT / "examples/sionna_link.py")["errors"]
+    assert errors["ours, three passes"] <= errors["ours"] < errors["Sionna's EP"] / 2

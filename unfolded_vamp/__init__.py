@@ -22,6 +22,7 @@ __all__ = [
     "LayeredMixture",
     "LearnedDenoiser",
     "Likelihood",
+    "MIMODetector",
     "MaskedFourier",
     "MaskedPixels",
     "Operator",

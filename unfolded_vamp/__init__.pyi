@@ -39,5 +39,6 @@ from .storage.checkpoint import load_checkpoint as load_checkpoint
 from .storage.checkpoint import load_pretrained as load_pretrained
 from .storage.checkpoint import save_checkpoint as save_checkpoint
 from .tasks.base import Task as Task
+from .tasks.mimo.detector import MIMODetector as MIMODetector
 
 __version__: str

@@ -37,7 +37,7 @@ MOVED: dict[str, tuple[str, ...]] = {
     "problems.image_operators": ("tasks.images.operators",),
     "evaluation.images": ("tasks.images.report",),
     "problems.mimo": ("tasks.mimo.problems", "tasks.mimo.task"),
-    "evaluation.mimo": ("tasks.mimo.report",),
+    "evaluation.mimo": ("tasks.mimo.report", "tasks.mimo.counting"),
     "evaluation.baselines": ("tasks.sparse.yardsticks", "baselines.oracle"),
     "problems.matrices": ("tasks.sparse.matrices", "tasks.random"),
     "problems.paper": ("tasks.sparse.paper",),

@@ -5,8 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_vamp.baselines.detection import decided, levels_of, normal_equations
+from unfolded_vamp.core.tensors import widened
+from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.linalg.real_form import joined, real_channel, real_measurements
 
+_LEAST_NOISE = 1e-9  # of a column's energy, which keeps a singular channel invertible
 _LEAST_VARIANCE = 5e-7  # as in Céspedes et al.
 _LEAST_PRECISION = 1e-9  # of a cavity, which rounding could turn negative
 
@@ -15,8 +18,8 @@ def expectation_propagation(
     A: Tensor, y: Tensor, noise_var: float, symbols: Any, damping: float, iterations: int = 10
 ) -> Tensor:
     """The decided `symbols`, which are those of `Discrete.qam`."""
-    gram, matched = normal_equations(A, y, noise_var)
-    levels = levels_of(symbols, gram)[:, None, None]
+    gram, matched = _normal_equations(A, y, noise_var)
+    levels = gram.new_tensor(symbols.at_layer(0).values)[:, None, None]
     identity = torch.eye(gram.shape[-1]).to(gram)
     natural = torch.zeros_like(matched)
     precision = natural + 1 / levels.square().mean()
@@ -36,9 +39,20 @@ def expectation_propagation(
         step = damping * (1 / variance > cavity_precision).to(mean)
         natural = natural.lerp(mean / variance - cavity_natural, step)
         precision = precision.lerp(1 / variance - cavity_precision, step)
-    return decided(levels.flatten()[logits.argmax(0)], y)
+    return joined(levels.flatten()[logits.argmax(0)]).view(*y.shape[:2], -1)
 
 
 def unbiased_lmmse(A: Tensor, y: Tensor, noise_var: float, symbols: Any) -> Tensor:
     """It is the first iteration."""
     return expectation_propagation(A, y, noise_var, symbols, 1.0, iterations=1)
+
+
+def _normal_equations(A: Tensor, y: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
+    """Hᵀ H / σn² and Hᵀ y / σn² of the real form, with a row for each of the K S vectors."""
+    H = widened(real_channel(DenseMatrix(A)).entries)
+    y, noise_var = real_measurements(y, noise_var)
+    gram = H.mT @ H
+    noise_var = max(noise_var, _LEAST_NOISE * float(gram.diagonal(0, 1, 2).mean()))
+    if y.shape[1] > 1:
+        gram = gram.repeat_interleave(y.shape[1], 0)
+    return gram / noise_var, (y.to(H) @ H).flatten(0, 1) / noise_var

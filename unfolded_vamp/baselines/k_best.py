@@ -1,43 +1,34 @@
-"""Detection by breadth-first tree search (Guo and Nilsson, 2006)."""
+"""Detection by breadth-first tree search (Guo and Nilsson, 2006).
 
+It is the search of our own detector with no layer before it, and so sorted, regularised as for
+MMSE, free of that regulariser's bias, and compiled.
+"""
+
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfolded_vamp.baselines.detection import decided, levels_of, normal_equations
+from unfolded_vamp.core.tensors import power, widened
+from unfolded_vamp.linalg.real_form import joined
+from unfolded_vamp.network.backends.search import searched
+from unfolded_vamp.priors.constellation import alphabet_of
+from unfolded_vamp.priors.guided_search import GuidedSearch
+
+_LEAST_NOISE = 1e-7  # of the power of y, which keeps a singular channel invertible
 
 
 def k_best(A: Tensor, y: Tensor, noise_var: float, symbols: Any, K: int = 256) -> Tensor:
-    """The decided `symbols`, from K paths, with MMSE regularisation and sorting."""
-    gram, matched = normal_equations(A, y, noise_var)
-    levels = exact_levels = levels_of(symbols, gram)
-    B, N = matched.shape
-    gram = gram + torch.eye(N).to(gram) / levels.square().mean()
-    # The search starts from the last entry, which should be the one with the least error.
-    errors = torch.cholesky_inverse(torch.linalg.cholesky(gram)).diagonal(0, 1, 2)
-    order = errors.argsort(descending=True)
-    rows = torch.arange(B, device=gram.device)[:, None]
-    L = torch.linalg.cholesky(gram[rows[..., None], order[..., None], order[:, None]])
-    target = torch.linalg.solve_triangular(L, matched[rows, order, None], upper=False)
-    R, levels = L.mT.float(), levels.float()
-    residuals = target.mT.float()  # for each surviving path, of the rows that are still open
-    costs = residuals.new_zeros(B, 1)
-    history = []
-    for k in reversed(range(N)):
-        costs = (
-            costs[..., None] + (residuals[..., k, None] - R[:, k, k, None, None] * levels).square()
-        )
-        costs, kept = costs.flatten(1).topk(min(K, costs[0].numel()), largest=False, sorted=False)
-        parents, picks = kept // len(levels), kept % len(levels)
-        residuals = residuals[rows, parents, :k].baddbmm_(
-            levels[picks, None], R[:, None, :k, k], alpha=-1
-        )
-        history.append((parents, picks))
-    path = costs.argmin(1, keepdim=True)
-    picked = []
-    for parents, picks in reversed(history):
-        picked.append(picks.gather(1, path))
-        path = parents.gather(1, path)
-    indices = torch.empty_like(order).scatter_(1, order, torch.cat(picked, 1))
-    return decided(exact_levels[indices], y)
+    """The best of K paths, for `symbols` from `Discrete.qam`."""
+    deviation = max(noise_var, _LEAST_NOISE * float(power(y).mean())) ** 0.5
+    H = widened(A).repeat_interleave(y.shape[1], 0) / deviation
+    points = tuple(symbols.values)
+    found = searched(None, _search(points, K), H, widened(y).flatten(0, 1) / deviation, False)
+    return joined(found.best).view(*y.shape[:2], -1) * alphabet_of(points).unit
+
+
+@lru_cache(maxsize=8)
+def _search(points: tuple[complex, ...], paths: int) -> GuidedSearch:
+    with torch.random.fork_rng(devices=[]):  # its weights play no part
+        return GuidedSearch(points, paths)

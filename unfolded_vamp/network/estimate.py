@@ -36,6 +36,11 @@ class Estimate(NamedTuple):
         """
         return getattr(self, "_explains_y", None)
 
+    @property
+    def prior_loss(self) -> Tensor | None:
+        """In a training, a term for each entry that the prior has computed for its own loss."""
+        return getattr(self, "_prior_loss", None)
+
     def to(self, device: torch.device | str, **options: Any) -> "Estimate":
         """The same estimate on another device."""
         return mapped(self, lambda part: part.to(device, **options))

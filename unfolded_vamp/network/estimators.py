@@ -85,7 +85,8 @@ class Estimators:
 
     def outcome(self, step: Step) -> Outcome:
         """What the posing needs of a step, to give the result."""
-        return Outcome(step.posterior, self.about_x(step.to_prior), step.state.memory, self.linear)
+        beliefs = (self.about_x(step.to_prior), self.about_x(step.state.to_linear))
+        return Outcome(step.posterior, *beliefs, step.state.memory, self.linear)
 
     def initial_measurements(self, belief: Belief) -> Belief | None:
         """What y says of A x under the prior alone, if there is a likelihood."""

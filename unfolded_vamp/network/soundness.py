@@ -15,6 +15,7 @@ from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.priors.base import Prior
 
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
+_OF_CHANNELS = " The error of a channel estimate is noise too: see channel_var of MIMODetector."
 _CALLER = 7  # frames up to the caller: two here, the backend's, `forward`, and two of `nn.Module`
 
 
@@ -81,6 +82,7 @@ def _report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_trai
             f"{int(unsound.sum())} of {unsound.numel()} estimates diverged or stopped short: they "
             "leave more of y unexplained than noise_var allows, and explains_y is False for them. "
             "Check noise_var and the prior, or use recover(A, y), which estimates both."
+            + ("" if estimate.llr is None else _OF_CHANNELS)
         )
     if batch.stalled:
         doubts.append(

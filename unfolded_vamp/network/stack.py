@@ -211,13 +211,16 @@ class UnfoldedVAMP(nn.Module):
         noise_var: Tensor,
         image_shape: tuple[int, ...] | None = None,
         unit: float | None = None,
+        place: tuple[slice, ...] = (),
     ) -> Estimators:
         """What the layers work with, for y (K, S, M) and noise_var (K, S, 1).
 
-        The `unit` of the beliefs follows from the prior, unless it is given.
+        The `unit` of the beliefs follows from the prior, unless it is given. `place` is that of y
+        within the whole call.
         """
         is_average = self.variances == "average"
-        model = LinearModel(A, y, noise_var, image_shape, is_average, self.likelihood is not None)
+        has_likelihood = self.likelihood is not None
+        model = LinearModel(A, y, noise_var, image_shape, is_average, has_likelihood, place=place)
         return estimators_for(model, self.prior, self.equalize, self.likelihood, unit)
 
     def unfold(self, estimators: Estimators, schedule: Tensor | None = None) -> Iterator[Step]:

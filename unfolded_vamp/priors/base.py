@@ -96,6 +96,14 @@ class Prior(ABC):
         """What training minimises unless the user names a loss: one value for each layer."""
         return losses.log_error(scored)
 
+    def told(self, **facts: Any) -> "Prior":
+        """The prior for a batch of which its task knows more, such as its sparsity."""
+        raise InputError(f"{type(self).__name__} cannot be told {', '.join(facts)}.")
+
+    def for_loss(self, x: Tensor) -> "Prior":
+        """The prior for a training step with the true x (K, S, N), if its loss needs that early."""
+        return self
+
     @property
     def layer_defaults(self) -> LayerDefaults:
         """The settings of a new network with this prior."""
@@ -163,6 +171,11 @@ class Prior(ABC):
     def bits(self) -> int:
         """How many an entry carries, if it is a symbol of `Discrete.qam`; or else 0."""
         return 0
+
+    @property
+    def takes_any_symbols(self) -> bool:
+        """Whether it can be `told` any constellation, and a decoder's LLRs."""
+        return False
 
     @property
     def whitening(self) -> Whitening | None:

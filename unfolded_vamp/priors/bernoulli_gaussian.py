@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -54,6 +55,9 @@ class BernoulliGaussian(Prior):
     ) -> Tensor:
         active = torch.rand(shape, generator=generator) < self.rho
         return torch.randn(shape, generator=generator, dtype=dtype) * self.variance**0.5 * active
+
+    def told(self, **facts: Any) -> "BernoulliGaussian":
+        return changed(self, **facts)
 
     def rescaled(self, factor: float) -> "BernoulliGaussian":
         return changed(self, variance=self.variance * factor**2)

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.checks import check_choice, check_number
+from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.priors import losses
 from unfolded_vamp.priors.base import LayerDefaults, Prior, changed
+from unfolded_vamp.priors.constellation import alphabet_of, grid_levels, qam_points
 from unfolded_vamp.priors.llr_calibration import LlrCalibration
 from unfolded_vamp.priors.posing import Context, LinearModel
 from unfolded_vamp.priors.stored_form import encode_all, state_of
@@ -50,22 +51,18 @@ class Discrete(Prior):
             object.__setattr__(self, "probabilities", given)
 
     @staticmethod
-    def qam(order: int) -> "Discrete":
-        """Square QAM of unit power, with 4, 16, 64 or 256 equally likely symbols.
+    def qam(order: int, labels: str = "802.11") -> "Discrete":
+        """Square QAM of unit power, with 4, 16, 64, 256 or 1,024 equally likely symbols.
 
         It is Gray-coded: `values[k]` carries the bits of k, the most significant first. The first
         half of them choose the real part, from the lowest level up, and the others the imaginary.
+        With `labels="3gpp"` they take turns instead, as in TS 38.211 and in Sionna.
 
         A network with this prior works on the real form, and its estimate has an `llr`. Given a
         real A and a real y, it takes them as that form: x holds real parts, then imaginary ones.
         The prior is a module, whose few weights learn to calibrate that `llr`.
         """
-        check_choice("The order of a QAM", order, (4, 16, 64, 256))
-        side = math.isqrt(order)
-        spacing = math.sqrt(3 / (2 * (order - 1)))
-        by_label = sorted(range(side), key=lambda rank: rank ^ (rank >> 1))
-        levels = [(2 * rank - side + 1) * spacing for rank in by_label]
-        return GrayCoded([complex(a, b) for a in levels for b in levels])
+        return GrayCoded(qam_points(order, labels))
 
     @property
     def is_complex(self) -> bool:
@@ -167,7 +164,7 @@ class GrayCoded(Discrete, nn.Module):
         return self.at_layer(0)
 
     def pose_problem(self, model: LinearModel) -> SymbolPosing:
-        return SymbolPosing(model, self.at_layer(0), self.is_complex)
+        return SymbolPosing(model, self.at_layer(0), self._bit_order if self.is_complex else None)
 
     def layer_step(
         self, belief: Belief, context: Context, memory: Belief | None
@@ -182,9 +179,13 @@ class GrayCoded(Discrete, nn.Module):
     def at_layer(self, index: int) -> "GrayCoded":
         if not self.is_complex:
             return self
-        side = math.isqrt(len(self.values))
-        levels = tuple(value.imag for value in self.values[:side])
-        return changed(self, values=levels, probabilities=(1 / side,) * side)
+        levels = tuple(grid_levels(self.values, self._bit_order).tolist())
+        return changed(self, values=levels, probabilities=(1 / len(levels),) * len(levels))
+
+    @property
+    def _bit_order(self) -> list[int]:
+        """Each bit's place among those of the real and then of the imaginary part."""
+        return alphabet_of(tuple(self.values)).bit_order or list(range(self.bits))
 
     def llr(self, belief: Belief) -> Tensor:
         """ln P(1) / P(0) for each bit, along a new last axis."""

@@ -26,6 +26,7 @@ class LinearModel:
         is_average: whether the layers keep one variance for all entries.
         has_likelihood: whether y is read through a measurement model.
         is_real_form: whether y holds the real and then the imaginary parts of the given one.
+        place: of these matrices and signals among those of the whole call.
     """
 
     A: Matrix
@@ -35,6 +36,7 @@ class LinearModel:
     is_average: bool = True
     has_likelihood: bool = False
     is_real_form: bool = False
+    place: tuple[slice, ...] = ()
 
     def in_real_form(self, A: Matrix) -> "LinearModel":
         """With the real matrix `A`, which gives both parts of the complex measurements."""
@@ -48,12 +50,14 @@ class Outcome(NamedTuple):
     Attributes:
         posterior: the layer's estimate.
         to_prior: the belief that the prior was given.
+        to_linear: the belief that the next layer would start from.
         memory: what the prior's step returned beside the posterior.
         linear: the layers' LMMSE estimator.
     """
 
     posterior: Posterior
     to_prior: Belief
+    to_linear: Belief
     memory: Any
     linear: LinearEstimator
 
@@ -75,7 +79,10 @@ class Posing:
         return None
 
     def about_x(self, outcome: Outcome) -> tuple[Tensor, ...]:
-        """The mean, the variance and the support probability of x; and its LLRs if it has bits."""
+        """The mean, the variance and the support probability of x.
+
+        The LLRs follow if x has bits, and after them may come a term for the prior's own loss.
+        """
         return outcome.posterior
 
 

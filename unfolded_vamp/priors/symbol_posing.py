@@ -20,12 +20,13 @@ class SymbolPosing(Posing):
 
     Args:
         levels: the prior of one real part, with its labels and its calibration of the LLRs.
-        is_complex: whether the symbols are complex.
+        bit_order: each bit's place among those of the two parts. None if the symbols are real.
     """
 
-    def __init__(self, model: LinearModel, levels: Any, is_complex: bool) -> None:
+    def __init__(self, model: LinearModel, levels: Any, bit_order: list[int] | None) -> None:
         self.levels = levels
-        self.splits_x = is_complex and model.y.is_complex()
+        self.bit_order = bit_order
+        self.splits_x = bit_order is not None and model.y.is_complex()
         if self.splits_x:
             model = model.in_real_form(real_channel(model.A))
         elif model.y.is_complex():
@@ -45,7 +46,7 @@ class SymbolPosing(Posing):
         if self.splits_x:
             mean = joined(mean)
             variance = torch.add(*variance.chunk(2, -1))
-            llr = torch.cat(llr.chunk(2, -2), -1)
+            llr = torch.cat(llr.chunk(2, -2), -1)[..., self.bit_order]
         return mean, variance, torch.ones_like(variance), llr
 
     def _calibrated_llr(self, outcome: Outcome, values: Tensor, decided: Tensor) -> Tensor:

@@ -160,6 +160,7 @@ def recover(
         returned(solution.offset if intercept else None),
         returned(solution.outliers if solution.outliers.shape[1] else None),
         [str(name) for name in A.columns] if hasattr(A, "iloc") else None,
+        returned(solution.llr if solution.llr.shape[-1] else None),
     )
 
 

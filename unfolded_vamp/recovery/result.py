@@ -73,6 +73,7 @@ class Recovery:
         intercept: each signal's offset, with `intercept=True`.
         outlier_probability: for each entry of y, with `likelihood=Outliers()`.
         names: of the entries of x, if A was a DataFrame.
+        llr: with a MIMO model, ln P(1) / P(0) for each bit of each entry, along a last axis.
     """
 
     x: Any
@@ -87,6 +88,7 @@ class Recovery:
     intercept: Any = None
     outlier_probability: Any = None
     names: list[str] | None = None
+    llr: Any = None
 
 
 def messages(solution: Solution) -> list[str]:

@@ -58,6 +58,7 @@ class Solution:
         by_column: the probability that x was taken to scale inversely to the column norms.
         offset: the constant that is added to A x, held as a complex number while solving.
         outliers: each measurement's probability of being one (S, M), or else of the shape (S, 0).
+        llr: from a model whose x has bits (S, N, bits), or else of the shape (S, N, 0).
         prior: the one that a solver used for all of its signals, if there is such.
     """
 
@@ -73,6 +74,7 @@ class Solution:
     by_column: Tensor
     offset: Tensor
     outliers: Tensor
+    llr: Tensor
     prior: Prior | None = field(default=None, kw_only=True)
 
     @classmethod
@@ -87,9 +89,12 @@ class Solution:
         reading = problem.reading
         has_outliers = reading and reading.likelihood.has_outliers and not problem.settings.model
         outliers = zeros.new_zeros(len(mean), problem.M if has_outliers else 0)
+        model = problem.settings.model
+        bits = 0 if model is None else (problem.settings.prior or model.prior).bits
+        llr = zeros.new_zeros(*mean.shape, bits)
         return cls(
             mean, variance, support, zeros + noise_var.flatten(), whole, zeros - math.inf,
-            whole.clone(), whole + n_iter, zeros, zeros.clone(), zeros + 0j, outliers,
+            whole.clone(), whole + n_iter, zeros, zeros.clone(), zeros + 0j, outliers, llr,
         )  # fmt: skip
 
     @classmethod

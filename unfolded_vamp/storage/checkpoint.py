@@ -44,7 +44,7 @@ from unfolded_vamp.storage.own_layers import restored_layers
 
 FORMAT = 4
 KEY = "unfolded_vamp"
-PRETRAINED = ("paper", "robust", "fast", "anytime", "images", "mimo")
+PRETRAINED = ("paper", "robust", "fast", "anytime", "images", "mimo", "detector")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
 
@@ -138,7 +138,8 @@ def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
             problem. "fast" is the shallowest equalised network within 1% of the Bayes limit there.
             "anytime" may be stopped after any of its 20 layers, and forgives a misjudged noise.
             "images" is for photographs, under block matrices and Fourier masks. "mimo" detects
-            16-QAM symbols of unit power.
+            16-QAM symbols of unit power by its layers alone, and "detector" is the network of
+            `MIMODetector`.
     """
     check_choice("The name of a pretrained network", name, PRETRAINED)
     return load_checkpoint(_SHIPPED / f"{name}.json")

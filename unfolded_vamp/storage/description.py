@@ -16,6 +16,7 @@ from unfolded_vamp.priors import (  # noqa: F401
     bernoulli_gaussian,
     denoiser,
     discrete,
+    guided_search,
     image_denoiser,
     layered_mixture,
     scale_mixture,

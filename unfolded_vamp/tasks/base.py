@@ -55,10 +55,10 @@ class Problems(NamedTuple):
 
 
 class Varied(NamedTuple):
-    """A batch of a varied problem, and the share of non-zeros in it if that varies too."""
+    """A batch of a problem from the task's range."""
 
     batch: Any
-    rho: float | None
+    told: dict[str, Any]  # what the network's prior is told of it, see `Prior.told`
 
 
 class Task(ABC):

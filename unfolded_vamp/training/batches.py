@@ -50,7 +50,7 @@ class StepBatch(NamedTuple):
         batch: A and y for the network.
         drawn: whether y was drawn here, and not measured.
         is_varied: whether it is one of a range of problems.
-        rho: the share of non-zeros that the network is told, if this problem's is another.
+        told: what the network's prior is told of this problem.
     """
 
     x: Tensor | None
@@ -60,7 +60,7 @@ class StepBatch(NamedTuple):
     batch: Batch
     drawn: bool = False
     is_varied: bool = False
-    rho: float | None = None
+    told: Mapping[str, Any] | None = None
 
     @property
     def size(self) -> int:

@@ -40,6 +40,7 @@ def scored_rows(means: Tensor, estimate: Estimate, x: Tensor, **facts: Any) -> S
     rows: Any = slice(None) if used.all() else used
     llr = None if estimate.llr is None else estimate.llr.flatten(0, -3)[rows]
     variance = estimate.variance.flatten(0, -2)[rows]
+    facts["prior_loss"] = estimate.prior_loss
     return Scored(means.flatten(1, -2)[:, rows], variance, llr, x.flatten(0, -2)[rows], **facts)
 
 

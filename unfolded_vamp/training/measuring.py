@@ -64,7 +64,10 @@ class Measuring:
         """The whole problem, from whatever a DataLoader or a data module yields."""
         if isinstance(batch, Varied):  # which brings its own noise
             whole = self.completed(batch.batch, Noise(), network, generator)
-            return whole._replace(is_varied=True, rho=batch.rho)
+            return whole._replace(is_varied=True, told=batch.told)
+        if isinstance(batch, Mapping) and "told" in batch and self.task is not None:
+            rest = {key: value for key, value in batch.items() if key != "told"}
+            return self.completed(rest, noise, network, generator)._replace(told=batch["told"])
         if isinstance(batch, Problems) and not self._is_trained:
             given = Batch(self._matrix_of(batch), batch.y, network.prior.needs_complex)
             return StepBatch(batch.x, batch.y, batch.A, batch.noise_var, given)

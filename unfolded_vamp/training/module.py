@@ -41,7 +41,7 @@ from unfolded_vamp.training.loading import (
 )
 from unfolded_vamp.training.losses import SPLITTING, Loss, check_loss, warn_if_unidentifiable
 from unfolded_vamp.training.measuring import Measuring
-from unfolded_vamp.training.objective import Objective, estimate_of
+from unfolded_vamp.training.objective import Objective, estimate_of, told
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
 from unfolded_vamp.training.scoreboard import Scoreboard
@@ -259,9 +259,10 @@ class VAMPModule(LightningModule):
         self._log_loss("validation", step, generator)
         if step.x is None:
             return
+        noise_error = self.settings.noise_error
         rivals = {name: rival.on(step.batch.y) for name, rival in self.rivals.items()}
         for name, network in (rivals | {"learned": self.network}).items():
-            estimate = estimate_of(network, step, self.settings.noise_error, not step.is_varied)
+            estimate = estimate_of(told(network, step), step, noise_error, not step.is_varied)
             self.scoreboard.add(name, step, estimate)
         # Measurements by the batches' own operators say nothing of later ones.
         if not step.is_varied and (self.task or self._measuring.has_one_matrix(batch)):
@@ -288,7 +289,7 @@ class VAMPModule(LightningModule):
         step, generator = self._completed(batch, "test", index)
         self._log_loss("test", step, generator)
         if step.x is not None:
-            self._tested.add("learned", step, estimate_of(self.network, step))
+            self._tested.add("learned", step, estimate_of(told(self.network, step), step))
 
     def on_test_epoch_end(self) -> None:
         if self._tested.close():
@@ -297,7 +298,7 @@ class VAMPModule(LightningModule):
 
     def predict_step(self, batch: Any, index: int) -> Estimate:
         step, _ = self._completed(batch, "test", index)
-        estimate = self.network(*step.batch.arguments(), step.noise_var)
+        estimate = told(self.network, step)(*step.batch.arguments(), step.noise_var)
         return mapped(estimate, lambda part: part.flatten(0, len(step.batch.shape) - 1))
 
     @property

@@ -11,12 +11,16 @@ from unfolded_vamp.network.backends.choice import in_training
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.tasks.scores import SOLVED
 from unfolded_vamp.training.batches import StepBatch
 from unfolded_vamp.training.clipping import clipped_schedule
 from unfolded_vamp.training.losses import SPLITTING, Loss, Split, own_loss, scored_rows
 from unfolded_vamp.training.recipe import TrainingSettings
+
+
+def told(network: UnfoldedVAMP, step: StepBatch) -> UnfoldedVAMP:
+    """The network, whose prior knows what the task tells of this problem."""
+    return network.with_prior(network.prior.told(**step.told)) if step.told else network
 
 
 def estimate_of(
@@ -37,8 +41,6 @@ def estimate_of(
     if noise_error != 1:
         exponents = (torch.arange(step.size).view(batch.shape) + 1) % 3 - 1
         noise_var = noise_var * noise_error ** exponents.to(step.y.real)
-    if step.rho is not None:
-        network = network.with_prior(BernoulliGaussian(step.rho))
     options = {}
     if step.is_varied and torch.is_grad_enabled():
         options["schedule"] = clipped_schedule(network, *batch.y.shape[:2])
@@ -66,6 +68,10 @@ class Objective:
             raise InputError(
                 f'The batch has no true x: put it under "x", or train with loss="{SPLITTING}".'
             )
+        network = told(network, step)
+        if self.loss is None and step.x is not None:
+            prior = network.prior.for_loss(step.x.reshape(*step.batch.y.shape[:2], -1))
+            network = network if prior is network.prior else network.with_prior(prior)
         weights = self.settings.layer_weights(len(network.layers), index)
         split = Split(step.batch, generator) if self.loss == SPLITTING else None
         with torch.random.fork_rng(devices=[]):  # so that a module's dropout resumes as it was

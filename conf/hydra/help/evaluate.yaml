@@ -10,7 +10,7 @@ template: |
     unfolded-vamp evaluate ckpt=outputs/my-run/checkpoints/best.ckpt data.noise_var=0.001
     unfolded-vamp evaluate ckpt=fast "evaluation.yardsticks=[gibbs,omp]"
     unfolded-vamp evaluate ckpt=images data.folder=photographs
-    unfolded-vamp evaluate ckpt=mimo data.receivers=32
+    unfolded-vamp evaluate ckpt=detector data.receivers=32
     unfolded-vamp evaluate experiment=learned_ista
     unfolded-vamp evaluate resume=outputs/my-grid
 

@@ -8,7 +8,7 @@ template: |
     unfolded-vamp train
     unfolded-vamp train data=correlated model.layers=10 model.equalize=true
     unfolded-vamp train data=images model=images
-    unfolded-vamp train data=mimo model=mimo
+    unfolded-vamp train data=mimo model=detector
     unfolded-vamp train data=file data.matrix=A.npy data.signals=examples.npy
     unfolded-vamp train resume=outputs/my-run/checkpoints/last.ckpt
     unfolded-vamp train ckpt=paper data=correlated

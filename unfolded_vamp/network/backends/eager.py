@@ -39,12 +39,14 @@ def run_eager(
                 means[:, *place] = of_layers
 
     shape = (*batch.shape, batch.N)
-    mean, variance, support_probability, *llr = (
+    mean, variance, support_probability, *details = (
         whole.view(*shape, *whole.shape[3:]) for whole in wholes
     )
     layer_means = None if means is None else means.view(-1, *shape)
     estimate = Estimate(mean, variance, support_probability, layer_means)
-    return with_details(estimate, llr=llr[0]) if llr else estimate
+    if not details:
+        return estimate
+    return with_details(estimate, **dict(zip(("llr", "prior_loss"), details, strict=False)))
 
 
 def chunks(
@@ -54,7 +56,7 @@ def chunks(
     noise = batch.per_signal("noise_var", noise_var)
     for place, A in batch.chunks(network.variances == "average"):
         y = batch.y[place][..., : A.shape[-2]]
-        estimators = network.estimators(A, y, noise[place], batch.image_shape)
+        estimators = network.estimators(A, y, noise[place], batch.image_shape, place=place)
         own = None if schedule is None else schedule[:, :, *place]
         yield place, estimators, network.unfold(estimators, own)
 

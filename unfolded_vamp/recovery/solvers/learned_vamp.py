@@ -80,8 +80,11 @@ def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior)
     y = problem.y if problem.reading is None else problem.reading.y
     batch = Batch(problem.A, y if len(problem.A.shape) == 3 else y[0])
     levels = noise_var.reshape(batch.shape)
-    *posterior, means = run(model.with_prior(prior), batch, levels, problem.reading is not None)
+    estimate = run(model.with_prior(prior), batch, levels, problem.reading is not None)
+    *posterior, means = estimate
     solution = Solution.of(problem, Posterior(*posterior), noise_var, len(model.layers))
+    if estimate.llr is not None:
+        solution.llr = estimate.llr.reshape(solution.llr.shape).to(solution.llr)
     solution.flag(batch.stalled, Flag.NO_FIXED_POINT)
     if means is not None:  # a likelihood has no misfit, so the last layers must agree
         moved = energy(means[-1] - means[-2:][0]).flatten()

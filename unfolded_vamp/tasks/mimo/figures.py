@@ -30,3 +30,24 @@ def error_rates(rows: Sequence[Row]) -> Figure:
             fontsize="small", title="95% intervals; ▽ upper bounds", title_fontsize="x-small"
         )
     return figure
+
+
+def errors_over_time(rows: Sequence[Row]) -> Figure:
+    """A line for each detector, through its widths. Lower and further left is better."""
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for name in dict.fromkeys(row["name"] for row in rows):
+        own = [row for row in rows if row["name"] == name]
+        seconds, rate, low, high = (
+            column(own, key) for key in ("seconds_per_signal", "ser", "ser_low", "ser_high")
+        )
+        rate = np.where(rate > 0, rate, high)  # with no error, its upper bound
+        bars = np.maximum([rate - low, high - rate], 0)
+        axes.errorbar(1e6 * seconds, rate, bars, fmt="o-", capsize=2, label=name)
+        for row, place in zip(own, zip(1e6 * seconds, rate, strict=True), strict=True):
+            if row["paths"] is not None:
+                axes.annotate(row["paths"], place, (5, 5), textcoords="offset points", size="small")
+    axes.set(xlabel="µs per vector", ylabel="symbol error rate", xscale="log", yscale="log")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend(title=f"At {rows[0]['snr_db']:g} dB, with the number of paths")
+    return figure

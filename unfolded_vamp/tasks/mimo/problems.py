@@ -1,5 +1,6 @@
 """The problems of the task `mimo`: QAM symbols, each vector through a channel of its own."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, cast
@@ -16,11 +17,14 @@ from unfolded_vamp.core.checks import (
 )
 from unfolded_vamp.core.limits import DECIBELS
 from unfolded_vamp.core.tensors import power
+from unfolded_vamp.priors.constellation import QAM_ORDERS
 from unfolded_vamp.priors.discrete import Discrete, GrayCoded
 from unfolded_vamp.tasks.base import Task
+from unfolded_vamp.tasks.mimo.links import varied_link
 from unfolded_vamp.tasks.random import correlate_columns, uniform
 
 _MOST_ANTENNAS = 1024
+_AUTO_SNR_DB = {"snr_db": (14, 23), "test_snr_db": (14, 16, 18, 20, 22)}  # of 16-QAM
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,12 @@ class MimoSettings:
     def __post_init__(self) -> None:
         for name in ("transmitters", "receivers"):
             check_count(f"data.{name}", getattr(self, name), at_most=_MOST_ANTENNAS)
-        check_choice("data.qam", self.qam, (4, 16, 64, 256))
+        check_choice("data.qam", self.qam, QAM_ORDERS)
+        # At the same distance between its points, a constellation's power grows as qam − 1.
+        shift = round(10 * math.log10((self.qam - 1) / 15))
+        for name, of_16_qam in _AUTO_SNR_DB.items():
+            if getattr(self, name) == "auto":
+                object.__setattr__(self, name, [each + shift for each in of_16_qam])
         object.__setattr__(self, "snr_db", check_range("data.snr_db", self.snr_db, **DECIBELS))
         check_each("data.test_snr_db", self.test_snr_db, check_number, **DECIBELS)
         check_number("data.correlation", self.correlation, at_least=0, below=1)
@@ -54,6 +63,8 @@ class MimoProblems(Task):
         channels: for each stream the user's own (count, receivers, transmitters), or else empty.
     """
 
+    for_any_symbols = False  # whether it trains a prior that can be told each batch's constellation
+
     def __init__(self, data: MimoSettings, seed: int, channels: Mapping[str, Tensor]) -> None:
         self.seed = seed
         self.data = data
@@ -66,6 +77,8 @@ class MimoProblems(Task):
         M, N, correlation = data.receivers, data.transmitters, data.correlation
         snr_db = uniform(data.snr_db[0], data.snr_db[1], generator)
         if stream == "train" and uniform(0, 1, generator) < data.varied_share:
+            if self.for_any_symbols:
+                return varied_link(count * N, generator)
             M, N, correlation, offset_db = _other_system(M, N, generator)
             snr_db += offset_db
         return self._problems(
@@ -104,7 +117,8 @@ class MimoProblems(Task):
         x = self.symbols.sample((count, 1, N), generator, H.dtype)
         noise_var = (self.gain or N / M) / 10 ** (snr_db / 10)
         noise = noise_var**0.5 * torch.randn(count, 1, M, generator=generator, dtype=H.dtype)
-        return {"x": x, "y": x @ H.mT + noise, "A": H, "noise_var": noise_var}
+        batch = {"x": x, "y": x @ H.mT + noise, "A": H, "noise_var": noise_var}
+        return batch | ({"told": {"points": self.symbols.values}} if self.for_any_symbols else {})
 
 
 def _other_system(M: int, N: int, generator: torch.Generator) -> tuple[int, int, float, float]:

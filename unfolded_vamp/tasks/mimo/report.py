@@ -1,31 +1,38 @@
-"""Symbol and bit error rates over the SNR: the network beside LMMSE, EP and K-best search."""
+"""Symbol and bit error rates over the SNR: ours beside LMMSE, EP and K-best; and over time."""
 
 import math
-import time
-from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-import torch
-from scipy.special import betaincinv
-from torch import Tensor
 
 from unfolded_vamp.baselines.expectation_propagation import expectation_propagation, unbiased_lmmse
 from unfolded_vamp.baselines.k_best import k_best
 from unfolded_vamp.core.progress import progress_bar
-from unfolded_vamp.network.backends.eager import run_eager
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.tasks.mimo import figures
+from unfolded_vamp.tasks.mimo.counting import (
+    Detector,
+    baseline,
+    count_errors,
+    guided,
+    learned,
+    tuned_damping,
+)
 from unfolded_vamp.tasks.mimo.problems import MimoProblems
-from unfolded_vamp.tasks.random import stream_generator
 from unfolded_vamp.tasks.report import Bench, Report
 from unfolded_vamp.tasks.rows import Row, as_text, paired, percent
 
-DAMPINGS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # EP's best is low if square, and high if tall
-_BLOCK = 250  # vectors
 _K_BEST_SHARE = 0.25  # of `problems`, since it takes several times as long
+_EP_ITERATIONS = 10  # as in Céspedes et al. Against layers alone, EP gets as many as those are
+_PATHS = (0, 4, 16, 64)
+_K_BEST_PATHS = (4, 16, 64, 256)
+_TIME_COLUMNS = {
+    "detector": ("name", ""),
+    "paths": ("paths", ""),
+    "symbol errors": lambda row: f"{row['ser']:.2e} ± {(row['ser_high'] - row['ser_low']) / 2:.0e}",
+    "µs/vector": lambda row: f"{1e6 * row['seconds_per_signal']:.0f}",
+}
 _COLUMNS = {
     "SNR": ("snr_db", "g"),
     "detector": lambda row: (
@@ -39,46 +46,15 @@ _COLUMNS = {
     "ms/vector": lambda row: f"{1e3 * row['seconds_per_signal']:.2f}",
 }
 
-Detector = Callable[[dict[str, Any]], Tensor]  # from a batch to an estimate of its symbols
-
-
-class Tally:
-    """A detector's errors in each vector so far."""
-
-    def __init__(self, task: MimoProblems, detect: Detector) -> None:
-        self.task = task
-        self.detect = detect
-        self.symbols: list[int] = []
-        self.bits: list[int] = []
-        self.seconds = 0.0
-
-    def add(self, batch: dict[str, Any]) -> None:
-        start = time.perf_counter()
-        estimate = self.detect(batch)
-        self.seconds += time.perf_counter() - start
-        wrong = self.task.symbols.labels(estimate) != self.task.symbols.labels(batch["x"])
-        self.symbols += wrong.any(-1).sum((1, 2)).tolist()
-        self.bits += wrong.sum((1, 2, 3)).tolist()
-
-    def row(self) -> Row:
-        N = self.task.data.transmitters
-        row: Row = {"problems": len(self.symbols), "errors": sum(self.symbols)}
-        row["bound"] = row["errors"] < self.task.data.test_errors
-        for key, errors, size in (
-            ("ser", self.symbols, N),
-            ("ber", self.bits, N * self.task.symbols.bits),
-        ):
-            row[key], row[f"{key}_low"], row[f"{key}_high"] = rate_with_interval(
-                np.array(errors), size
-            )
-        return row | {"seconds_per_signal": self.seconds / len(self.symbols)}
-
 
 def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Report:
     """All detectors get the same vectors, as far as each goes."""
     settings = bench.settings
     rows: list[Row] = []
-    iterations = len(network.layers)
+    searches = network.prior.takes_any_symbols
+    iterations = _EP_ITERATIONS if searches else len(network.layers)
+    ours = guided(task, network, cast(Any, network.prior).paths) if searches else learned(network)
+    middle = task.data.test_snr_db[(len(task.data.test_snr_db) - 1) // 2]
     for snr_db in progress_bar(task.data.test_snr_db, "SNRs", disable=not bench.progress):
         count = partial(count_errors, task, snr_db, bench.device)
         damping = tuned_damping(
@@ -87,7 +63,7 @@ def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Repo
         ep = baseline(
             task, partial(expectation_propagation, damping=damping, iterations=iterations)
         )
-        detectors = {"LMMSE": baseline(task, unbiased_lmmse), "EP": ep, "learned": learned(network)}
+        detectors = {"LMMSE": baseline(task, unbiased_lmmse), "EP": ep, "learned": ours}
         least = min(settings.problems, settings.tuning_problems)
         tallies = count(settings.stream, detectors, least, settings.problems)
         most = math.ceil(_K_BEST_SHARE * settings.problems)
@@ -97,76 +73,34 @@ def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Repo
             rows.append(
                 row | tally.row() | paired(np.array(tally.symbols), np.array(tallies["EP"].symbols))
             )
+        if snr_db == middle:
+            timed = _over_time(task, network if searches else None, bench, snr_db, ep)
     data = task.data
     text = (
         f"{as_text(rows, _COLUMNS)}\n\n{data.transmitters} transmitters, {data.receivers} "
         f"receivers, {task.symbols.summary()}. In brackets, 95% intervals. A point with under "
         f"{data.test_errors} errors has only its upper bound: raise problems to count more."
+        f"\n\n{as_text(timed, _TIME_COLUMNS)}\n\nAt {middle:g} dB. The detector's time includes "
+        "its LLRs. K-best only decides, in the same compiled search. EP runs in PyTorch."
     )
-    return Report(rows, text, {"error_rates": figures.error_rates(rows)})
+    drawn = {"error_rates": figures.error_rates(rows), "time": figures.errors_over_time(timed)}
+    return Report(rows, text, drawn, {"time": timed})
 
 
-def tuned_damping(
-    task: MimoProblems, snr_db: float, device: torch.device, iterations: int, most: int
-) -> float:
-    """The one with which EP makes the fewest errors on up to `most` validation vectors."""
-    ep = partial(expectation_propagation, iterations=iterations)
-    detectors = {each: baseline(task, partial(ep, damping=each)) for each in DAMPINGS}
-    tallies = count_errors(task, snr_db, device, "validation", detectors, 2, most)
-    return min(DAMPINGS, key=lambda each: sum(tallies[each].symbols))
-
-
-@torch.inference_mode()
-def count_errors(
-    task: MimoProblems,
-    snr_db: float,
-    device: torch.device,
-    stream: str,
-    detectors: dict[Any, Detector],
-    least: int,
-    most: int,
-) -> dict[Any, Tally]:
-    """On at least `least` vectors, until each detector has enough errors or `most` have passed."""
-    tallies = {name: Tally(task, detect) for name, detect in detectors.items()}
-    for index, done in enumerate(range(0, most, _BLOCK)):
-        errors = min(sum(each.symbols) for each in tallies.values())
-        if done >= least and errors >= task.data.test_errors:
-            break
-        batch = task.at_snr(stream, _BLOCK, snr_db, stream_generator(task.seed, stream, index))
-        batch |= {key: batch[key][: most - done].to(device) for key in ("x", "y", "A")}
-        for tally in tallies.values():
-            tally.add(batch)
-    return tallies
-
-
-def learned(network: UnfoldedVAMP) -> Detector:
-    def detect(batch: dict[str, Any]) -> Tensor:
-        given = Batch(batch["A"], batch["y"])
-        return run_eager(network.on(batch["y"]), given, batch["noise_var"]).mean
-
-    return detect
-
-
-def baseline(task: MimoProblems, method: Callable[..., Tensor]) -> Detector:
-    def detect(batch: dict[str, Any]) -> Tensor:
-        return method(batch["A"], batch["y"], batch["noise_var"], task.symbols)
-
-    return detect
-
-
-def rate_with_interval(errors: np.ndarray, size: int) -> tuple[float, float, float]:
-    """From the errors among the `size` symbols or bits of each vector.
-
-    Errors come in bursts, so Clopper and Pearson's interval is taken at the effective sample size
-    (Korn and Graubard, 1998). Without any error, a whole vector counts as one trial.
-    """
-    rate = float(errors.mean() / size)
-    spread = float((errors / size).var())
-    trials = len(errors) * (min(size, rate * (1 - rate) / spread) if spread else 1)
-    wrong, right = rate * trials, (1 - rate) * trials
-    low = betaincinv(wrong, right + 1, 0.025) if wrong else 0.0
-    high = betaincinv(wrong + 1, right, 0.975) if right else 1.0
-    return rate, float(low), float(high)
+def _over_time(
+    task: MimoProblems, network: UnfoldedVAMP | None, bench: Bench, snr_db: float, ep: Detector
+) -> list[Row]:
+    """Our detector and K-best search at several widths, and EP, all on the same vectors."""
+    detectors = {("detector", paths): guided(task, network, paths) for paths in _PATHS}
+    detectors |= {("K-best", K): baseline(task, partial(k_best, K=K)) for K in _K_BEST_PATHS}
+    count = partial(count_errors, task, snr_db, bench.device)
+    count("validation", detectors, 2, 2)  # so that no time includes loading the kernel
+    most = math.ceil(_K_BEST_SHARE * bench.settings.problems)
+    tallies = count(bench.settings.stream, {**detectors, ("EP", None): ep}, most, most)
+    return [
+        {"name": name, "paths": paths, "snr_db": snr_db} | tally.row()
+        for (name, paths), tally in tallies.items()
+    ]
 
 
 def _with_interval(row: Row, key: str) -> str:

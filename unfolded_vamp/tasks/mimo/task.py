@@ -9,6 +9,8 @@ problems.py draws the vectors. report.py counts errors beside LMMSE, K-best sear
 propagation (Céspedes, Olmos, Sánchez-Fernández and Pérez-Cruz, 2014).
 """
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,7 @@ from unfolded_vamp.core.conversion import single_precision
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.tasks.base import Pair
 from unfolded_vamp.tasks.mimo.problems import MimoProblems, MimoSettings
 from unfolded_vamp.tasks.mimo.report import mimo_report
@@ -31,8 +34,13 @@ class MimoTask(MimoProblems):
     batch_size = 128
     held_out = 4096
 
+    def for_network(self, prior: Prior, trains_A: bool) -> "MimoTask":
+        other = copy.copy(self)
+        other.for_any_symbols = prior.takes_any_symbols
+        return other
+
     def check_network(self, network: UnfoldedVAMP) -> None:
-        if network.prior != self.symbols:
+        if not network.prior.takes_any_symbols and network.prior != self.symbols:
             raise InputError(
                 f"The data is {self.symbols.summary()}, and the network's prior "
                 f"{network.prior.summary()}: train a network for this data.qam, and leave out "
@@ -40,6 +48,8 @@ class MimoTask(MimoProblems):
             )
 
     def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
+        if network.prior.takes_any_symbols:
+            return super().start(network, bench)
         return 0.15, 0.6  # training ends with e below 1, where the denoiser is slower to decide
 
     def report(self, network: UnfoldedVAMP, bench: Bench) -> Report:

@@ -178,8 +178,8 @@ class SparseTask(Task):
     def _varied(self, stream: str, index: int, size: int, rank: int) -> Varied:
         assert self.range is not None
         source = self.range.varied(stream, index, rank)
-        rho = source.data.s / source.data.N if "sparsity" in self.range.free else None
-        return Varied(self._drawn(source, stream, index, min(size, _RANGE_SIGNALS), rank), rho)
+        told = {"rho": source.data.s / source.data.N} if "sparsity" in self.range.free else {}
+        return Varied(self._drawn(source, stream, index, min(size, _RANGE_SIGNALS), rank), told)
 
     def _drawn(
         self,

@@ -1,0 +1,9 @@
+# Three layers that guide a tree search, for data=mimo. This is the network of MIMODetector.
+defaults:
+  - mimo
+
+layers: 3
+prior:
+  _target_: unfolded_vamp.priors.guided_search.GuidedSearch
+  paths: 16
+  layers: ${model.layers}
