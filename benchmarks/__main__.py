@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import growth, speed
+from benchmarks import first_calls, growth, speed
 from benchmarks.timing import on_threads, race
 from unfolded_vamp import RecoveryWarning
 from unfolded_vamp.core.backend import VARIABLE
@@ -37,10 +37,11 @@ def main() -> None:
     parser.add_argument("words", nargs="*", help="run only the races with one of these in the name")
     parser.add_argument("--rounds", type=int, default=9, help="timed rounds, after one warm-up")
     parser.add_argument("--no-growth", action="store_true", help="measure the ratios alone")
-    parser.add_argument("--backend", choices=("numba", "torch"), default="numba")
+    parser.add_argument("--backend", choices=("numba", "torch"), help="in place of the default")
     given = parser.parse_args()
 
-    os.environ[VARIABLE] = given.backend  # also for the processes that measure growth
+    if given.backend:
+        os.environ[VARIABLE] = given.backend  # also for the processes that this one starts
 
     warnings.simplefilter("ignore", RecoveryWarning)
     torch.set_num_threads(1)
@@ -54,6 +55,8 @@ def main() -> None:
                 if whole and not each.others.keys() & {"import torch", "one thread"}:
                     rows[-1]["threads"] = gain_from_two_threads(each.ours, 3)
     print(as_text(rows, _COLUMNS), end="\n\n", flush=True)
+    if not given.words:
+        print(first_calls.report(given.rounds), end="\n\n", flush=True)
     if whole:
         print(growth.report())
 

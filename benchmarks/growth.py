@@ -29,6 +29,7 @@ from unfolded_vamp import (
 from unfolded_vamp.tasks.rows import Row, as_text
 
 Job = Callable[[], Any]
+_RATIO = "time at 10 times the signals, over the usual; target 12"
 
 
 def _sparse(S: int, N: int, A: Any = None, noise: float = 0.01) -> tuple[Any, np.ndarray]:
@@ -112,18 +113,20 @@ def report() -> str:
         with context.Pool(1, maxtasksperchild=1) as pool:
             sizes = [(name, S, N), (name, 10 * S, N), (name, S, factor * N)]
             found = pool.starmap(_measured, sizes, chunksize=1)
-        cells = dict(
-            zip(("usual", "10 times the signals", "10 times the entries"), found, strict=True)
-        )
-        rows.append({"method": name, "signals x entries": f"{S:,} x {N:,}"} | cells)
+        seconds, texts = zip(*found, strict=True)
+        row: Row = {"method": name, "signals x entries": f"{S:,} x {N:,}"}
+        row |= zip(("usual", "10 times the signals", "10 times the entries"), texts, strict=True)
+        rows.append(row | {_RATIO: f"{seconds[1] / seconds[0]:.1f}"})
     return as_text(rows, {key: (key, "") for key in rows[0]})
 
 
-def _measured(name: str, S: int, N: int) -> str:
+def _measured(name: str, S: int, N: int) -> tuple[float, str]:
     case = CASES[name]
     torch.set_num_threads(1)
     with threadpool_limits(1), torch.no_grad(), warnings.catch_warnings(action="ignore"):
-        case.job(min(2, case.signals), min(256, case.entries))()  # loads the libraries' code
+        # The first calls load the libraries' code, and the kernels of a few signals and of a batch.
+        for signals in {min(2, case.signals), min(20, case.signals)}:
+            case.job(signals, min(256, case.entries))()
         job = case.job(S, N)
         Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
         before = _megabytes("VmRSS")
@@ -132,7 +135,7 @@ def _measured(name: str, S: int, N: int) -> str:
         seconds = time.perf_counter() - start
     method = getattr(result, "method", name)
     note = "" if name.startswith(method) else f" ({method})"
-    return f"{seconds:.2f} s, {_megabytes('VmHWM') - before:.0f} MB{note}"
+    return seconds, f"{seconds:.2f} s, {_megabytes('VmHWM') - before:.0f} MB{note}"
 
 
 def _megabytes(name: str) -> float:

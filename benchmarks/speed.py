@@ -5,6 +5,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -55,6 +56,12 @@ class Race(NamedTuple):
         return row
 
 
+def first_call_races() -> Iterator[Race]:
+    """Those that first_calls.py runs, each in a process of its own."""
+    yield from islice(_batches(), 0, 3, 2)
+    yield from _single_signals()
+
+
 def races() -> Iterator[Race]:
     yield from _batches()
     yield from _single_signals()
@@ -71,11 +78,11 @@ def _batches() -> Iterator[Race]:
     net = load_pretrained("paper")
     fast = load_pretrained("fast")
     products = {"their 40 bare products": partial(_products, A, y, x)}
-    yield Race("20 layers, 1,000 signals", partial(net, A, y, NOISE_VAR), products, 1.1)
+    yield Race("20 layers, 1,000 signals", partial(net, A, y, NOISE_VAR), products, 1.0)
     tuned = {name: partial(_tuned(name.lower()), *_arrays(batch)) for name in ("OMP", "Lasso")}
     yield Race("fast weights, 1,000 signals", lambda: fast(A, y, NOISE_VAR).mean, tuned, 0.13, x)
     arrays = _arrays(batch)
-    yield Race("recover, 1,000 signals in float64", lambda: recover(*arrays).x, tuned, 0.5, x)
+    yield Race("recover, 1,000 signals in float64", lambda: recover(*arrays).x, tuned, 0.4, x)
 
     tenfold = partial(net, A, y.repeat(10, 1), NOISE_VAR)
     alone = {"one thread": partial(on_threads, 1, tenfold)}
@@ -100,18 +107,18 @@ def _single_signals() -> Iterator[Race]:
     omp = OrthogonalMatchingPursuitCV(fit_intercept=False)
     baseline = {"OrthogonalMatchingPursuitCV": lambda: [omp.fit(A, each).coef_ for each in y]}
     ours = partial(_one_by_one, A, y)
-    yield Race("recover, 16 signals one by one", ours, baseline, 0.5, batch.x[0])
+    yield Race("recover, 16 signals one by one", ours, baseline, 0.6, batch.x[0])
     net = load_pretrained("paper")
     matrix = batch.A[0]
     floor = {"Gram matrix and eigh": lambda: [_decompose(matrix) for _ in y]}
     singly = [partial(net, matrix, each, NOISE_VAR) for each in batch.y[0]]
-    yield Race("20 layers, 16 signals one by one", lambda: [job() for job in singly], floor, 1.5)
+    yield Race("20 layers, 16 signals one by one", lambda: [job() for job in singly], floor, 1.4)
     prepared = net.prepare(matrix)
     again = [partial(net, prepared, each, NOISE_VAR) for each in batch.y[0]]
     greedy = partial(orthogonal_mp_gram, A.T @ A, n_nonzero_coefs=DATA.s)
     told = {"OMP given the Gram matrix and s": lambda: [greedy(each @ A) for each in y]}
     yield Race(
-        "The same with A prepared", lambda: [job().mean for job in again], told, 0.3, batch.x[0]
+        "The same with A prepared", lambda: [job().mean for job in again], told, 0.25, batch.x[0]
     )
 
 
@@ -150,6 +157,9 @@ def _start_and_files() -> Iterator[Race]:
     asking = python("from unfolded_vamp.cli.main import main; main(['recover', '--help'])")
     yield Race("unfolded-vamp recover --help", asking, floor, 0.3)
     yield Race("Importing recover", python("from unfolded_vamp import recover"), floor, 1.2)
+    readme = (Path(__file__).parents[1] / "README.md").read_text()
+    example = python(readme.split("```python")[1].split("```")[0])
+    yield Race("The README's example as a script", example, floor, 1.5)
     with tempfile.TemporaryDirectory() as folder:
         path = str(Path(folder, "A.csv"))
         np.savetxt(path, np.random.default_rng(0).normal(size=(1000, 1000)), "%.6g", ",")

@@ -32,6 +32,8 @@ from unfolded_vamp import (
 )
 from unfolded_vamp.core import backend, jit
 from unfolded_vamp.core.jit import Compiled
+from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.linalg.orthogonal_least_squares import sparse_fit
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS
 from unfolded_vamp.recovery.solvers import em_kernel
 
@@ -252,37 +254,51 @@ def test_threads_and_a_forked_process_get_the_same_estimate():
         assert all(results) and child.exitcode == 7
 
 
-def test_auto_changes_over_once_the_work_outweighs_the_cost(monkeypatch):
-    A, y, _, noise_var, prior = problem(1, N=20, M=10, s=2)
-    net = UnfoldedVAMP(prior, 2)
-    net(A, y, noise_var)  # so that it is in the cache on disk
-    monkeypatch.setattr(backend, "_loaded", {})
-    monkeypatch.setattr(backend, "_spent", {})
-    with use_backend("auto"):
-        net(A, y, noise_var)
-        ((key, seconds),) = backend._spent.items()
-        assert last_backend() == "torch" and seconds > 0
-        for spent, cached, expected in [
-            (3, False, "torch"),
-            (3, True, "numba"),
-            (30, False, "numba"),
-        ]:
-            backend._loaded.clear()
-            backend._spent[key] = spent
-            with monkeypatch.context() as patch:
-                if not cached:
-                    patch.setattr(Compiled, "is_cached", lambda *_: False)
-                net(A, y, noise_var)
-            assert last_backend() == expected
+FIRST_CALL = """
+import sys, torch, unfolded_vamp as uv
+torch.manual_seed(0)
+A = torch.randn(40, 80) / 40**0.5
+with torch.no_grad():
+    means = [uv.load_pretrained("fast")(A, A[:, 3], 1e-4).mean for _ in range(3)]
+assert all(each.equal(means[0]) for each in means) and abs(means[0][3] - 1) < 0.1
+print(uv.last_backend(), "numba" in sys.modules, means[0].sum().item().hex())
+"""
+
+
+def test_the_first_call_of_a_process_is_compiled_and_gives_the_same_bits_as_here(capsys):
+    exec(FIRST_CALL, {})
+    here = capsys.readouterr().out
+    assert here.startswith("numba True")
+    assert python(FIRST_CALL, env=os.environ | {backend.VARIABLE: ""}) == here
     with pytest.raises(InputError, match="auto"):
         use_backend("fast")
 
 
-def test_a_small_call_does_not_import_numba():
-    code = "import sys, torch, unfolded_vamp as uv; torch.set_grad_enabled(False)\n"
-    code += "uv.load_pretrained()(torch.eye(4), torch.ones(4), 0.1)\n"
-    code += "print(uv.last_backend(), 'numba' in sys.modules)"
-    assert python(code, env=os.environ | {backend.VARIABLE: ""}) == "torch False\n"
+def test_with_compilation_switched_off_pytorch_runs(monkeypatch):
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    A, y, _, noise_var, prior = problem(2, N=20, M=10, s=2)
+    UnfoldedVAMP(prior, 2)(A, y, noise_var)
+    assert last_backend() == "torch"
+    assert Compiled(_sum)(np.ones(3)) == 3  # which is what `numba.njit` then leaves
+
+
+def test_a_y_that_is_not_finite_is_named():
+    A, y, _, noise_var, prior = problem(2, N=20, M=10, s=2)
+    y[1, 4] = torch.nan
+    for variances in ("average", "individual"):
+        with pytest.raises(InputError, match=r"y\[1, 4\] is nan"):
+            UnfoldedVAMP(prior, 2, variances)(A, y, noise_var)
+
+
+def test_the_compiled_greedy_fit_is_the_one_in_numpy():
+    A, y, *_ = flat(3, N=60, M=30, s=3)
+    found, expected = (sparse_fit_by(name, DenseMatrix(A), y) for name in ("numba", "torch"))
+    torch.testing.assert_close(tuple(found), tuple(expected))
+
+
+def sparse_fit_by(name, A, y):
+    with use_backend(name):
+        return sparse_fit(A, y)
 
 
 def _sum(values):
@@ -299,8 +315,27 @@ def test_without_a_cache_it_compiles_in_memory(monkeypatch, tmp_path, place, err
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(f"numba.core.caching.{place}", fail)
     function = Compiled(numba.njit(_sum))
-    assert function.noting("float64", np.ones(3)) == 3
-    assert not function.is_cached("float64")
+    assert function(np.ones(3)) == 3 and function.folder is None
+
+
+@pytest.mark.parametrize("kind", ["nbi", "nbc"])
+@pytest.mark.parametrize(
+    "damage", [lambda data: data[: len(data) // 2], lambda data: data[:-300] + bytes(300)]
+)
+def test_a_damaged_cache_is_rebuilt_with_one_line(monkeypatch, tmp_path, capsys, kind, damage):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(jit._Notice, "is_due", True)
+    assert not was_cached()
+    assert capsys.readouterr().err.count("\n") == 1
+    (path,) = tmp_path.rglob(f"*.{kind}")
+    path.write_bytes(damage(path.read_bytes()))
+    assert not was_cached() and was_cached()
+
+
+def was_cached():
+    compiled = Compiled(numba.njit(_sum))
+    assert compiled(np.ones(3)) == 3
+    return bool(compiled.function.stats.cache_hits)
 
 
 def test_a_change_in_an_imported_file_drops_the_cache(monkeypatch, tmp_path):
@@ -311,7 +346,6 @@ def test_a_change_in_an_imported_file_drops_the_cache(monkeypatch, tmp_path):
     imported.touch()
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(jit, "sources_of", lambda file, found: {file, imported})
-    Compiled(numba.njit(_sum)).noting("float64", np.ones(3))
-    assert Compiled(numba.njit(_sum)).is_cached("float64")
+    assert not was_cached() and was_cached()
     os.utime(imported, (time.time() + 1,) * 2)
-    assert not Compiled(numba.njit(_sum)).is_cached("float64")
+    assert not was_cached()

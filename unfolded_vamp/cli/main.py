@@ -21,6 +21,7 @@ commands:
   train      learn each layer's damping and fraction, and compare with the paper
   evaluate   score a network, or run one of the paper's studies
   recover    estimate your own signals from files
+  compile    compile the kernels now, so that no first call has to wait for that
 
 examples:
   unfolded-vamp train output_dir=outputs/my-run
@@ -61,5 +62,12 @@ def _dispatch(command: str, arguments: list[str]) -> None:
         from unfolded_vamp.cli.launch import launch
 
         launch(command, arguments)
+    elif command == "compile" and arguments:
+        print("usage: unfolded-vamp compile\n\nCompile and cache all kernels. It takes a minute.")
+        sys.exit(0 if arguments[0] in ("-h", "--help") else 2)
+    elif command == "compile":
+        from unfolded_vamp.cli import compile_command
+
+        compile_command.run()
     else:
-        raise InputError(f"There is no command {command!r}: use train, evaluate or recover.")
+        raise InputError(f"There is no command {command!r}: see unfolded-vamp --help.")

@@ -2,10 +2,8 @@
 
 import os
 import threading
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Callable
+from functools import cache
 from pkgutil import resolve_name
 from types import TracebackType
 from typing import Any
@@ -14,13 +12,8 @@ from unfolded_vamp.core.checks import check_choice
 
 BACKENDS = ("auto", "numba", "torch")
 VARIABLE = "UNFOLDED_VAMP_BACKEND"
-# The kernel saves over half of the time, so it pays for itself within twice what it costs.
-_LOAD_SECONDS = 2.0  # twice the import of Numba and the reading of its cache
-_COMPILE_SECONDS = 25.0  # twice a compilation
 
 _chosen: str | None = None
-_spent: dict[tuple[str, Any], float] = {}  # seconds in PyTorch, for each kernel and dtype
-_loaded: dict[tuple[str, Any], Callable[..., Any]] = {}
 _last = threading.local()
 
 
@@ -29,9 +22,9 @@ class use_backend:
 
     Args:
         name: "numba" runs the compiled kernel wherever it covers a call, and "torch" never does.
-            "auto" changes to it once the work so far, or that of one call, outweighs the cost of
-            loading it. That is the default, unless UNFOLDED_VAMP_BACKEND in the environment names
-            another. The results agree up to rounding.
+            The results agree up to rounding. "auto" is the default, unless UNFOLDED_VAMP_BACKEND in
+            the environment names another. It is "numba" from the first call on. With
+            NUMBA_DISABLE_JIT=1, all three are "torch".
     """
 
     def __init__(self, name: str) -> None:
@@ -60,30 +53,15 @@ def note_backend(name: str) -> None:
 
 
 def chosen() -> str:
+    """Whether calls that the kernel covers go to "numba" or to "torch"."""
     name = _chosen or os.environ.get(VARIABLE) or "auto"
     if name not in BACKENDS:
         check_choice(VARIABLE, name, BACKENDS)
-    return name
+    is_off = os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
+    return "torch" if is_off or name == "torch" else "numba"
 
 
-def compiled(kernel: str, dtype: Any, seconds: float) -> Callable[..., Any] | None:
-    """The function "module:name", if it pays for a call that PyTorch needs `seconds` for."""
-    if (kernel, dtype) not in _loaded:
-        is_auto = chosen() == "auto"
-        due = _spent.get((kernel, dtype), 0.0) + seconds
-        if is_auto and due < _LOAD_SECONDS:
-            return None
-        function = resolve_name(kernel)
-        if is_auto and due < _COMPILE_SECONDS and not function.is_cached(str(dtype)):
-            return None
-        _loaded[kernel, dtype] = partial(function.noting, str(dtype))
-    note_backend("numba")
-    return _loaded[kernel, dtype]
-
-
-@contextmanager
-def counted(kernel: str, dtype: Any) -> Iterator[None]:
-    """Around work in PyTorch that the kernel could have done."""
-    start = time.perf_counter()
-    yield
-    _spent[kernel, dtype] = _spent.get((kernel, dtype), 0.0) + time.perf_counter() - start
+@cache
+def kernel(name: str) -> Callable[..., Any]:
+    """The compiled function "module:name". Numba is imported with the first of them."""
+    return resolve_name(name)

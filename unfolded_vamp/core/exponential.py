@@ -10,6 +10,7 @@ from numba.extending import overload
 
 def decay(t: Any) -> Any:
     """exp(−t) for t ≥ 0, and 0 where that underflows."""
+    return math.exp(-t)
 
 
 @overload(decay, jit_options={"fastmath": {"contract"}, "error_model": "numpy"})

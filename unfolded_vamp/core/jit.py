@@ -4,14 +4,16 @@ import os
 import re
 import sys
 import threading
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numba
 import scipy.linalg  # noqa: F401 (loads the BLAS that Numba calls, before the controller looks)
+from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from threadpoolctl import ThreadpoolController
 
@@ -29,47 +31,94 @@ class Compiled:
 
     Numba compiles in the constants and functions of other files, and notices no change in them. So
     the cache is dropped when any of the package's files changes that the function's file imports.
+    Numba would also run damaged machine code, so each of its files gets a checksum.
     """
 
     def __init__(self, function: Any) -> None:
-        code = function.py_func.__code__
-        file = Path(code.co_filename)
         self.function = self.in_memory = function
         self.folder: Path | None = None
-        self.noted: set[str] = set()
+        if not hasattr(function, "py_func"):  # NUMBA_DISABLE_JIT leaves plain Python
+            return
+        code = function.py_func.__code__
+        file = Path(code.co_filename)
         self.prefix = f"{file.stem}.{code.co_name}-"  # of Numba's files, and of ours
+        self.signatures = 0  # whose files have their checksums
         with suppress(RuntimeError, OSError):  # there is no folder to write to
             options = {k: v for k, v in function.targetoptions.items() if k != "nopython"}
             cached = numba.njit(cache=True, **options)(function.py_func)
-            folder = Path(cached.stats.cache_path)
+            self.function, self.folder = cached, Path(cached.stats.cache_path)
             changed = max(path.stat().st_mtime for path in sources_of(file, set()))
-            for path in folder.glob(f"{self.prefix}*"):
-                if path.stat().st_mtime < changed:
-                    path.unlink(missing_ok=True)
-            self.function, self.folder = cached, folder
+            if any(path.stat().st_mtime < changed or _is_damaged(path) for path in self._files()):
+                self._drop_cache()
+        _Notice.functions.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            return self.function(*arguments)
-        except OSError:  # the cache cannot be written, as on a full disk
-            self.function, self.folder = self.in_memory, None
-            return self.function(*arguments)
-
-    def noting(self, signature: str, *arguments: Any) -> Any:
-        """Call it, and tell later processes that this signature loads without compiling."""
-        result = self(*arguments)
-        if signature not in self.noted and self.folder is not None:
-            self.noted.add(signature)
-            with suppress(OSError):
-                (self.folder / self._note(signature)).touch()
+            result = self.function(*arguments)
+        except Exception as error:
+            if self.folder is None:
+                raise
+            if isinstance(error, OSError):  # the cache cannot be written, as on a full disk
+                self.function, self.folder = self.in_memory, None
+            else:  # a damaged index raises whatever unpickling it runs into
+                self._drop_cache()
+            result = self.function(*arguments)
+        if self.folder is not None and len(self.function.overloads) > self.signatures:
+            self.signatures = len(self.function.overloads)
+            self._write_checksums()
         return result
 
-    def is_cached(self, signature: str) -> bool:
-        """Numba has no way to ask that, short of compiling."""
-        return self.folder is not None and (self.folder / self._note(signature)).exists()
+    def _files(self) -> list[Path]:
+        return [] if self.folder is None else list(self.folder.glob(f"{self.prefix}*"))
 
-    def _note(self, signature: str) -> str:
-        return f"{self.prefix}{signature}-{sys.implementation.cache_tag}-{numba.__version__}.note"
+    def _drop_cache(self) -> None:
+        try:
+            for path in self._files():
+                path.unlink(missing_ok=True)
+        except OSError:
+            self.function, self.folder = self.in_memory, None
+
+    def _write_checksums(self) -> None:
+        with suppress(OSError):
+            for path in self._files():
+                if path.suffix == ".nbc":
+                    path.with_suffix(".crc").write_text(_checksum(path))
+
+
+def _checksum(path: Path) -> str:
+    return f"{zlib.crc32(path.read_bytes()):08x}"
+
+
+def _is_damaged(path: Path) -> bool:
+    """A file with no checksum yet is one that another process has just written."""
+    note = path.with_suffix(".crc")
+    if path.suffix != ".nbc" or not note.exists():
+        return False
+    return note.read_bytes() not in (b"", _checksum(path).encode())
+
+
+class _Notice(event.Listener):
+    """Says in one line why a first call takes so long, once in a process."""
+
+    functions: ClassVar[list[Compiled]] = []
+    is_due = True
+
+    def on_start(self, started: Any) -> None:
+        ours = [each for each in self.functions if each.function is started.data["dispatcher"]]
+        if ours and _Notice.is_due and sys.stderr is not None:
+            _Notice.is_due = False
+            remedy = "Later runs load it, and `unfolded-vamp compile` does all of it in advance"
+            if ours[0].folder is None:
+                remedy = "Set NUMBA_CACHE_DIR to a folder that can be written, to keep it"
+            print(
+                f"unfolded-vamp: compiling a kernel, about ten seconds. {remedy}.", file=sys.stderr
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def sources_of(file: Path, found: set[Path]) -> set[Path]:

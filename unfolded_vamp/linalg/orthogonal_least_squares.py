@@ -8,11 +8,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_vamp.core import backend
 from unfolded_vamp.core.tensors import energy, half_dimension, power
 from unfolded_vamp.linalg.matrix import DenseMatrix
 
 _MOST_STEPS = 48  # a path that stops short overstates the noise, which errs on the safe side
 _IN_SPAN = 1e-12  # of the energy of a column or of y: any less that is left of it is rounding
+_MOST_COMPILED = 8  # signals. More share one product with A in each step, which then pays
 _SPARE_ROWS = 10  # from which the residual of plain least squares tells the noise
 
 
@@ -55,6 +57,10 @@ def _path(A: DenseMatrix, y: Tensor, steps: int) -> tuple[np.ndarray, np.ndarray
     gains = np.zeros((len(y), steps))
     signals = np.arange(len(y))
     rows, transposed = columns.numpy(), columns.mH
+    if backend.chosen() == "numba" and len(y) <= _MOST_COMPILED:
+        greedy_path = backend.kernel("unfolded_vamp.linalg.greedy_kernel:greedy_path")
+        greedy_path(rows, match, left, least, overlaps, picks, gains)
+        return picks, gains
     for k in range(steps):
         left = np.maximum(left, least)
         scores = abs(match) ** 2 / left

@@ -33,6 +33,9 @@ class Chunk(NamedTuple):
 class Batch:
     """A and y, checked and brought to one dtype, with y of shape (B, S, M).
 
+    Args:
+        checks_y: False leaves it to the caller to see that y is finite, by `check_y`.
+
     Attributes:
         image_shape: that of x before it is flattened, if it is known.
         stalled: whether a run ended on a linear estimate that its solver left unfinished.
@@ -44,6 +47,7 @@ class Batch:
         y: Tensor,
         is_complex: bool = False,
         image_shape: tuple[int, ...] | None = None,
+        checks_y: bool = True,
     ) -> None:
         operator = as_operator(A)
         given = y
@@ -60,11 +64,15 @@ class Batch:
         self.N = operator.shape[-1]
         self.image_shape = image_shape or operator.image_shape
         check_entries("x", (*self.shape, self.N))
-        check_finite("y", y)
+        if checks_y:
+            check_finite("y", y)
         self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)
         self.y = y.to(self.A.dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
         self.stalled = False
         self._promoted = self.y.is_complex() and not y.is_complex()
+
+    def check_y(self) -> None:
+        check_finite("y", self.y.reshape(*self.shape, -1))
 
     def arguments(self) -> tuple[Operator, Tensor]:
         """A and y as a network takes them. The work that was done on A is kept."""

@@ -67,6 +67,8 @@ def _report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_trai
             often stop short, so only an estimate that fits y worse than zero does is worth a word.
     """
     assert estimate.explains_y is not None
+    if not batch.stalled and (estimate.explains_y.is_meta or estimate.explains_y.all()):
+        return
     unsound = ~estimate.explains_y
     if any_true(unsound):
         if not (all_finite(estimate.mean) and all_finite(estimate.variance)):

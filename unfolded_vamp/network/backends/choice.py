@@ -5,14 +5,15 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.core.tracing import any_transformed, is_traced, traced
 from unfolded_vamp.network import soundness
-from unfolded_vamp.network.backends.compiled import Plan
+from unfolded_vamp.network.backends.compiled import Plan, layer_table_of
 from unfolded_vamp.network.backends.eager import run_eager
+from unfolded_vamp.network.backends.kernel_types import Array
 from unfolded_vamp.network.backends.traced import run_traced
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
@@ -40,34 +41,47 @@ def call(
     schedule: Tensor | None,
 ) -> Estimate:
     """`UnfoldedVAMP.forward`: check the arguments, run the layers, and check the result."""
-    if not is_traced() and any_transformed([A, y, noise_var, *network.parameters()]):
+    layers = None if schedule is not None or _is_in_training() else layer_table_of(network)
+    # The kernel's table shows that the layers' weights are plain, and spares a walk through them.
+    are_plain = layers is not None and not isinstance(network.prior, nn.Module)
+    weights = () if are_plain else network.parameters()
+    if not is_traced() and any_transformed([A, y, noise_var, *weights]):
         with traced(True):
             return call(network, A, y, noise_var, all_layers, schedule)
     with full_precision(y.device.type if isinstance(y, Tensor) else "cpu"):
         if is_traced() and getattr(A, "pinnable", False):
             return run_traced(network, A, y, noise_var, all_layers)
-        batch = Batch(A, y, network.prior.needs_complex)
+        batch = Batch(A, y, network.prior.needs_complex, checks_y=layers is None)
         if network.likelihood is not None:
+            batch.check_y()
             batch.check_reading(network.likelihood)
-        if is_traced() or _IN_TRAINING.get():  # a graph may not branch on values
-            return run_eager(network, batch, noise_var, all_layers, schedule)
-        estimate = run(network, batch, noise_var, all_layers, schedule)
+        estimate = _run_by(layers, network, batch, noise_var, all_layers, schedule)
+        if is_traced() or _is_in_training():  # a graph may not branch on values
+            return estimate
         return soundness.checked(network, batch, estimate, noise_var)
 
 
-def run(
+def run(network: Any, batch: Batch, noise_var: float | Tensor, all_layers: bool) -> Estimate:
+    """The estimate for a batch, unchecked: from the kernel if that covers the call."""
+    return _run_by(layer_table_of(network), network, batch, noise_var, all_layers, None)
+
+
+def _run_by(
+    layers: Array | None,
     network: Any,
     batch: Batch,
     noise_var: float | Tensor,
-    all_layers: bool = False,
-    schedule: Tensor | None = None,
+    all_layers: bool,
+    schedule: Tensor | None,
 ) -> Estimate:
-    """The estimate for a batch, unchecked: from the kernel if that covers the call."""
-    backend.note_backend("torch")
-    plan = Plan.of(network, batch, noise_var) if schedule is None else None
-    if plan is None:
-        return run_eager(network, batch, noise_var, all_layers, schedule)
-    if kernel := backend.compiled(_KERNEL, batch.y.dtype, plan.seconds(batch)):
-        return plan.run(kernel, batch, noise_var, all_layers)
-    with backend.counted(_KERNEL, batch.y.dtype):
-        return run_eager(network, batch, noise_var, all_layers)
+    plan = None if layers is None else Plan.of(network, layers, batch, noise_var)
+    backend.note_backend("torch" if plan is None else "numba")
+    if plan is not None:  # a y that is not finite fails the kernel's own check of its result
+        return plan.run(backend.kernel(_KERNEL), batch, noise_var, all_layers)
+    if layers is not None:
+        batch.check_y()
+    return run_eager(network, batch, noise_var, all_layers, schedule)
+
+
+def _is_in_training() -> bool:
+    return not is_traced() and _IN_TRAINING.get()

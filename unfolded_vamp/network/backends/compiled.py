@@ -1,13 +1,13 @@
 """Which calls of a network the compiled kernel covers, and the way there and back."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from functools import lru_cache, partial
 from importlib import import_module
 from operator import itemgetter
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -32,11 +32,11 @@ from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
 
 _CHUNK = 256  # signals. BLAS copies A for each product, which then costs under a tenth
-_SECONDS = (1.5e-4, 1e-8)  # that PyTorch takes for a layer, and for an entry in it beyond products
 _THREAD_WORK = 10**7  # multiplications, which outweigh the start of a thread
 _LEAST_ENTRIES = 2000  # of a matrix in all layers. Smaller ones PyTorch takes faster, all at once
 _MOST_TABLES = 64
 _ONE = np.ones(1)
+_posed_for: "WeakKeyDictionary[DenseMatrix, tuple[Any, list[Any]]]" = WeakKeyDictionary()
 _tables: dict[tuple[Any, ...], Array] = {}  # since `schedule` takes as long as a signal's layers
 
 
@@ -69,11 +69,16 @@ def is_plain(*values: Any) -> bool:
     )
 
 
+@lru_cache(maxsize=_MOST_TABLES)
+def _spike_and_slab(rho: float, variance: float) -> Mixture:
+    weights = np.array([[[1 - rho], [rho]]])
+    return Mixture(weights, np.array([[0, variance]]), np.ones((1, 1)), False)
+
+
 def mixture_of(prior: Prior, N: int) -> Mixture | None:
     """For the two classes whose posterior the kernel repeats. A subclass may have another."""
     if type(prior) is BernoulliGaussian:
-        weights = np.array([[[1 - prior.rho], [prior.rho]]])
-        return Mixture(weights, np.array([[0, prior.variance]]), np.ones((1, 1)), False)
+        return _spike_and_slab(prior.rho, prior.variance)
     if type(prior) is not ScaleMixture or not is_plain(prior.logits, prior.log_variances):
         return None
     weights = np.atleast_2d(prior.logits.double().softmax(-1).numpy(force=True)).T
@@ -95,8 +100,9 @@ def scaled(prior: Mixture, scale: Array, dtype: Any) -> Mixture:
     """The prior of scale ⊙ x. Its size goes into the variances, which are in double precision."""
     squares = prior.squares * np.square(scale, dtype=float)
     size = squares.max()
+    weights = prior.weights.copy()  # which EM changes in place
     return Mixture(
-        prior.weights, prior.variances * size, (squares / size).astype(dtype), prior.nonnegative
+        weights, prior.variances * size, (squares / size).astype(dtype), prior.nonnegative
     )
 
 
@@ -109,13 +115,11 @@ class Plan(NamedTuple):
     unit: float
     equalize: bool
     leeway: float
+    key: Any  # all but A that decides the kernel's arguments, or None if that is not known
 
     @classmethod
-    def of(cls, network: Any, batch: Batch, noise_var: Any) -> "Plan | None":
-        """None if the call needs PyTorch."""
-        layers = layer_table(network.layers) if network.is_plain else None
-        if layers is None:
-            return None
+    def of(cls, network: Any, layers: Array, batch: Batch, noise_var: Any) -> "Plan | None":
+        """None if the call needs PyTorch. `layers` is from `layer_table`."""
         A, prior = batch.A, network.prior
         if network.variances != "average" or network.likelihood is not None:
             return None
@@ -134,19 +138,9 @@ class Plan(NamedTuple):
         mixture = _joined([mixture_of(each, batch.N) for each in priors])
         if mixture is None:
             return None
-        return cls(
-            layers,
-            mixture,
-            basis,
-            float(unit_of(prior, batch.y)),
-            network.equalize,
-            leeway_of(prior),
-        )
-
-    def seconds(self, batch: Batch) -> float:
-        """What PyTorch would take beside the matrix products."""
-        entries = math.prod(batch.shape) * batch.N * (self.prior.variances.shape[1] - 1)
-        return len(self.layers) * (_SECONDS[0] + _SECONDS[1] * entries)
+        key = (prior, network.equalize) if type(prior) is BernoulliGaussian else None
+        unit = float(unit_of(prior, batch.y))
+        return cls(layers, mixture, basis, unit, network.equalize, leeway_of(prior), key)
 
     def run(
         self, kernel: Callable[..., None], batch: Batch, noise_var: float | Tensor, all_layers: bool
@@ -165,7 +159,7 @@ class Plan(NamedTuple):
         index = 0
         for group in batch.A.parts():
             jobs: list[Callable[[], None]] = []
-            for A, *posed in self._posed(group, y.dtype):
+            for A, *posed in self._arguments(group, y.dtype):
                 for start in range(0, S, _CHUNK):
                     place = (index, slice(start, start + _CHUNK))
                     data = (np.ascontiguousarray(y[place]), noise[place], self.layers)
@@ -173,11 +167,22 @@ class Plan(NamedTuple):
                     jobs.append(partial(kernel, A, *data, *posed, *results))
                 index += 1
             _run_all(jobs, min(S, _CHUNK), M * batch.N, len(self.layers))
+        if not sound.all():
+            batch.check_y()
         shape = (*batch.shape, batch.N)
         layer_means = torch.from_numpy(means.reshape(-1, *shape)) if all_layers else None
         mean, variance, support = map(torch.from_numpy, posterior.reshape(3, *shape))
         estimate = Estimate(mean, variance, support, layer_means)
         return with_details(estimate, explains_y=torch.from_numpy(sound.reshape(batch.shape)))
+
+    def _arguments(self, group: Any, dtype: Any) -> Iterable[tuple[Any, ...]]:
+        """Those of `_posed`. A prepared matrix keeps them for the next call with this prior."""
+        if self.key is None or not group.constant:
+            return self._posed(group, dtype)
+        kept = _posed_for.get(group)
+        if kept is None or kept[0] != self.key:
+            kept = _posed_for[group] = (self.key, list(self._posed(group, dtype)))
+        return kept[1]
 
     def _posed(self, group: Any, dtype: Any) -> Iterator[tuple[Any, ...]]:
         """As `estimators_for`: for each matrix, the kernel's arguments that depend on it."""
@@ -198,6 +203,10 @@ class Plan(NamedTuple):
             to_x[:] = basis / scale
             check = Check(np.ascontiguousarray(entries), allowed_misfit(M), self.leeway)
             yield spectral_of(group, k), scaled(self.prior, scale, dtype), size, to_x, check
+
+
+def layer_table_of(network: Any) -> Array | None:
+    return layer_table(network.layers) if network.is_plain else None
 
 
 def layer_table(layers: Any) -> Array | None:

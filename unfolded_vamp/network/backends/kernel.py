@@ -80,6 +80,40 @@ def _product(rows: Array, matrix: Array, out: Array, transposed: bool) -> None:
 
 
 @jit
+def _in_one_pass(
+    A: Spectral, z: Array, ridge: float, x: Array, out: Array, residual: Array
+) -> float:
+    """Both products for one signal. Returns the sum of the gains.
+
+    Reading A takes longer than the arithmetic. So four rows at a time serve the second product
+    while the first has left them in the nearest cache. Past the end, the last row repeats.
+    """
+    B, real = A.B, out.dtype.type
+    last, total = len(B) - 1, real(0)
+    for m in range(len(B)):
+        residual[m] = real(1) / (A.w[m] + ridge)
+        total += residual[m]
+    for j in range(len(out)):
+        out[j] = 0
+    for i in range(0, len(B), 4):
+        k, m, n = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+        a = b = c = d = real(0)
+        for j in range(len(x)):
+            a += x[j] * B[i, j]
+            b += x[j] * B[k, j]
+            c += x[j] * B[m, j]
+            d += x[j] * B[n, j]
+        a = residual[i] * (z[i] - a)
+        b = residual[k] * (z[k] - b) if k > i else real(0)
+        c = residual[m] * (z[m] - c) if m > k else real(0)
+        d = residual[n] * (z[n] - d) if n > m else real(0)
+        residual[n], residual[m], residual[k], residual[i] = d, c, b, a
+        for j in range(len(x)):
+            out[j] += a * B[i, j] + b * B[k, j] + c * B[m, j] + d * B[n, j]
+    return total
+
+
+@jit
 def linear_steps(
     A: Spectral, z: Array, ridges: Array, means: Array, residual: Array, alike: bool
 ) -> Array:
@@ -92,6 +126,12 @@ def linear_steps(
     real = means.dtype.type
     rank, N = A.B.shape
     left = np.empty(len(z))
+    if len(z) < BLAS_FROM[0] and A.B.size < BLAS_FROM[1]:
+        for s in range(len(z)):
+            rows = (means[TO_LINEAR, s], means[CHANNEL, s], residual[s])
+            total = _in_one_pass(A, z[s], real(ridges[s]), *rows)
+            left[s] = 1 - rank / N + ridges[s] * total / N
+        return left
     count = 1 if alike else len(z)
     _product(means[TO_LINEAR, :count], A.B, residual[:count], True)
     for s in range(count, len(z)):

@@ -34,9 +34,8 @@ def searched(
     """
     layers = _layer_rows(network, prior)
     if layers is not None and is_plain(H, y, prior.prior_llr) and backend.chosen() != "torch":
-        is_real = alphabet_of(prior.points).levels.dtype.kind == "f"
-        if kernel := backend.compiled(_KERNEL, torch.float64 if is_real else H.dtype, np.inf):
-            return _by_kernel(kernel, layers, prior, H, y, is_soft)
+        backend.note_backend("numba")
+        return _by_kernel(backend.kernel(_KERNEL), layers, prior, H, y, is_soft)
     backend.note_backend("torch")
     A, y, noise_var = DenseMatrix(H), y[:, None], y.real.new_ones(len(y), 1, 1)
     if network is None:

@@ -35,6 +35,8 @@ _GROW = 1.05  # of d otherwise: slower, so that d stays near the largest stable 
 _EM_SHARE = 2 / 3  # of the iterations. EM can creep on for ever, and signals need time to converge
 _STEADY = 0.05  # the change of the posterior variance in an undamped iteration at a fixed point
 _AT_REST = 0.03  # the same, where EM stops. The estimated noise has an error of over 10% anyway
+_SMALL_BATCH = 16  # signals, which all come to rest together within some thirty iterations
+_RESTLESS = 0.3  # of a larger batch keep moving by a few percent, for as long as EM goes on
 _PACE = 3.0  # the most that the noise changes in an iteration, so that the estimates can follow
 
 
@@ -147,17 +149,14 @@ def _fastest(
     prior = None if backend.chosen() == "torch" else covered_prior(estimators, parameters)
     if prior is None:
         return _loop(problem, parameters, schedule, estimators)
-    # The chunks of a large batch come one by one, so they add up to the work that was asked for.
-    if kernel := backend.compiled(_KERNEL, estimators.y.dtype, 0.0):
-        rules = Rules(
-            float(schedule.d), float(schedule.e), float(schedule.overrelaxation),
-            float(schedule.quorum), _max_iter(problem, schedule), problem.settings.tol,
-            _LEAST_D, _SHRINK, _GROW, _EM_SHARE, _STEADY, _AT_REST, _PACE, OUTLYING, SEED,
-        )  # fmt: skip
-        problem.settings.advance()
-        return iterate_compiled(kernel, estimators, parameters, prior, rules)
-    with backend.counted(_KERNEL, estimators.y.dtype):
-        return _loop(problem, parameters, schedule, estimators)
+    rules = Rules(
+        float(schedule.d), float(schedule.e), float(schedule.overrelaxation),
+        float(schedule.quorum), _max_iter(problem, schedule), problem.settings.tol,
+        _LEAST_D, _SHRINK, _GROW, _EM_SHARE, _STEADY, _AT_REST, _PACE, OUTLYING, SEED,
+    )  # fmt: skip
+    problem.settings.advance()
+    backend.note_backend("numba")
+    return iterate_compiled(backend.kernel(_KERNEL), estimators, parameters, prior, rules)
 
 
 def _loop(
@@ -186,7 +185,9 @@ def _loop(
         change = (error / last_error).log_().abs_().div_(d)
         if learning:
             was_quiet = quiet  # one quiet step may be a turning point
-            quiet = float(change.median() if parameters.shared else change.max()) < _AT_REST
+            quiet = (
+                float(change.median() if parameters.shared else _typical_largest(change)) < _AT_REST
+            )
             learning = not (quiet and was_quiet) and n_iter < _EM_SHARE * max_iter
         if learning:
             parameters.em_update(before.to_linear, step, estimators, d * schedule.overrelaxation)
@@ -205,6 +206,15 @@ def _loop(
         d = d if learning else d * ~converged
 
     return Ending(step, before.to_linear, n_iter, converged, distance)
+
+
+def _typical_largest(change: Tensor) -> Tensor:
+    """The largest change, or in a large batch the largest among most of the signals.
+
+    Pooling passes each signal's change on to the others, so that some of many are always moving.
+    """
+    moving = int(_RESTLESS * change.numel()) if change.numel() > _SMALL_BATCH else 0
+    return change.flatten().kthvalue(change.numel() - moving).values
 
 
 def _max_iter(problem: Problem, schedule: Schedule) -> int:
