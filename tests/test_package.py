@@ -39,7 +39,7 @@ sparse = torch.randn(129, 258) / 129**0.5, torch.eye(258)[:8].sum(0), 0.01
 ramp = uv.BlockMatrix(torch.randn(64, 256) / 16, (32, 32)), torch.linspace(0, 1, 1024), 1e-6
 symbols = torch.randn(32, 16, dtype=torch.cfloat), torch.tensor(uv.Discrete.qam(16).values), 0.01
 for name in PRETRAINED:
-    A, x, noise_var = {"images": ramp, "mimo": symbols}.get(name, sparse)
+    A, x, noise_var = {"images": ramp, "mimo": symbols, "detector": symbols}.get(name, sparse)
     assert (uv.load_pretrained(name)(A, A @ x, noise_var).mean - x).norm() < 0.1 * x.norm(), name
 """
 
@@ -124,7 +124,10 @@ def test_the_config_keys_the_help_and_the_manual_are_in_step():
         named = re.findall(
             r"(?<![\w/.])((?:data|range|model|training|evaluation)\.\w+)(?=[=` ])", text
         )
-        assert {key for key in named if not key.endswith("_")} <= known | {"data.pilots"}
+        assert {key for key in named if not key.endswith("_")} <= known | {
+            "data.pilots",
+            "range.csv",
+        }
 
 
 def test_links_in_the_docs_lead_somewhere():

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pylops
@@ -248,8 +250,8 @@ def test_a_prepared_matrix_follows_changes_in_place(form):
     torch.testing.assert_close(net(prepared, y, noise_var), net(A, y, noise_var))
 
 
-@pytest.mark.filterwarnings("ignore:.*stopped short")  # as two layers do
 def test_a_prepared_matrix_can_be_trained():
+    warnings.filterwarnings("ignore", ".*stopped short")  # as two layers do
     A, y, x, noise_var, prior = flat(2, **SMALL)
     net = UnfoldedVAMP(prior, 2, equalize=True)
     prepared = net.prepare(A.requires_grad_())

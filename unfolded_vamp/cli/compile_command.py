@@ -7,11 +7,11 @@ from functools import partial
 
 import torch
 
+import unfolded_vamp
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.recovery.recover import recover
 from unfolded_vamp.storage.checkpoint import load_pretrained
-from unfolded_vamp.tasks.mimo.detector import MIMODetector
 
 
 def _problem(dtype: torch.dtype, M: int, signals: int) -> tuple[torch.Tensor, torch.Tensor]:
@@ -32,7 +32,7 @@ def _recover(dtype: torch.dtype) -> None:
 
 
 def _detector(points: list[complex]) -> None:
-    MIMODetector(points=points)(torch.ones(2), torch.eye(2), 1.0)
+    unfolded_vamp.MIMODetector(points=points)(torch.ones(2), torch.eye(2), 1.0)
 
 
 _JOBS: dict[str, Callable[[], None]] = {

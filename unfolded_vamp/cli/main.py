@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from unfolded_vamp import __version__
+from unfolded_vamp.cli.console import print_any_text
 from unfolded_vamp.cli.recover_flags import parse
 from unfolded_vamp.core.errors import InputError
 
@@ -33,6 +34,7 @@ unfolded-vamp COMMAND --help explains each. --version prints the version.\
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
+    print_any_text()
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or [""]
     if command in ("-h", "--help", ""):
         print(USAGE)
@@ -70,4 +72,4 @@ def _dispatch(command: str, arguments: list[str]) -> None:
 
         compile_command.run()
     else:
-        raise InputError(f"There is no command {command!r}: see unfolded-vamp --help.")
+        raise InputError(f"There is no command {command!r}: use train, evaluate or recover.")
