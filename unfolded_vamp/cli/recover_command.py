@@ -32,6 +32,8 @@ _FIGURES = (".png", ".pdf", ".svg")
 def run(given: argparse.Namespace) -> None:
     output = _target(given, given.output, (*WRITABLE, *images.WRITABLE))
     figure = _target(given, given.plot, _FIGURES)
+    if output and figure and _are_one_file(output, figure):
+        raise InputError(f"-o and --plot both name {output}: give the plot another name.")
     prior = _prior(given)
     model = load_checkpoint(locate(given.model)) if given.model else None
     inputs = read_inputs(given)
@@ -61,8 +63,7 @@ def run(given: argparse.Namespace) -> None:
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
     if output and as_image:
-        white = images.write_image(output, result.x.reshape(-1, *given.shape))
-        print(f"wrote       {output}, with 0 as black and {white:g} as white")
+        _write_image(output, result.x.reshape(-1, *given.shape))
     elif output:
         write_arrays(output, _arrays(result, y.in_columns, inputs.order), y.in_columns)
         print(f"wrote       {output}")
@@ -89,6 +90,22 @@ def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ..
         raise InputError(f"{path} is also an input, which would be lost: choose another name.")
     check_writable(path.parent)
     return path
+
+
+def _are_one_file(first: Path, second: Path) -> bool:
+    """Case does not count, as on Windows and macOS."""
+    return str(first.resolve()).casefold() == str(second.resolve()).casefold()
+
+
+def _write_image(path: Path, image: np.ndarray) -> None:
+    white = images.write_image(path, image)
+    print(f"wrote       {path}, with 0 as black and {white:g} as white")
+    below, above = images.clipped_shares(image, white)
+    if below or above:
+        print(
+            f"clipped     {100 * below:.3g}% of the values to black and {100 * above:.3g}% to "
+            "white; a .npy file keeps them all"
+        )
 
 
 def _input_files(given: argparse.Namespace) -> list[str]:

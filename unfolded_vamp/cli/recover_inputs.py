@@ -19,6 +19,7 @@ from unfolded_vamp.operators.imaging import BlockMatrix, Convolution, MaskedFour
 
 _Y_NAMES = ("y", "b")
 _X_NAMES = ("x", "x_true", "x0")
+_CLEARLY = 0.95  # of a misfit. Noise alone does not favour a wrong scale by as much
 
 
 @dataclass
@@ -218,19 +219,24 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
 
 
 def _true_image(path: Path, sides: tuple[int, ...] | None, inputs: Inputs) -> np.ndarray:
-    """In whichever range, from 0 to 1, 255 or 65,535, gives y its size."""
+    """In the units of the file, unless others, such as from 0 to 1, explain y clearly better."""
     y = inputs.y.signals
-    image = images.read_image(path)
-    image = images.grey_levels(image)[None] if y[..., 0].size == 1 else image
-    if image.shape != (y[..., 0].size, *(sides or ())):
-        raise InputError(
-            f"The true image {path} has the shape {image.shape} (channels, rows, columns): give "
-            "the same --shape, and a signal for each channel."
-        )
-    x = image.reshape(len(image), -1).astype(float)
-    factor = np.linalg.norm(np.nan_to_num(y)) / (np.linalg.norm(inputs.A @ x.T) or 1)
-    white = min(images.RANGES, key=lambda each: abs(np.log(each / (factor or 1))))
-    return white * x.reshape(*y.shape[:-1], -1)
+    count = y[..., 0].size
+    best: np.ndarray = np.empty(0)
+    least = np.inf
+    for image in images.readings(path):
+        image = images.grey_levels(image)[None] if count == 1 else image
+        if image.shape != (count, *(sides or ())):
+            raise InputError(
+                f"The true image {path} has the shape {image.shape} (channels, rows, columns): "
+                "give the same --shape, and a signal for each channel."
+            )
+        x = image.reshape(count, -1)
+        measured = np.asarray(inputs.A @ x.T).T
+        misfit = np.linalg.norm(np.nan_to_num(y.reshape(count, -1) - measured))
+        if not best.size or misfit < _CLEARLY * least:
+            best, least = x, float(misfit)
+    return best.reshape(*y.shape[:-1], -1)
 
 
 def _builds_operator(given: argparse.Namespace) -> bool:

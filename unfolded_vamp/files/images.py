@@ -1,12 +1,14 @@
-"""Image files and folders of them, through Pillow."""
+"""Image files and folders of them, as arrays (channels, rows, columns)."""
 
 import io
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import Image
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files.image_formats import read_pixels
 from unfolded_vamp.storage.atomic import write_bytes
 
 READABLE = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".pgm", ".ppm")
@@ -15,6 +17,7 @@ LUMA = np.array([0.299, 0.587, 0.114], np.float32)  # ITU-R BT.601
 RANGES = (1, 255, 65535)
 _DARKEST = 20  # an image that stays this many times below a range is in other units
 _OVERSHOOT = 1.5  # an estimate may ring this far past its range, at edges and under noise
+_BULK = 1.1  # of the range. All pixels but a hundredth stay below this, or it is another range
 
 
 def image_files(folder: Path) -> list[Path]:
@@ -36,25 +39,29 @@ def image_files(folder: Path) -> list[Path]:
 
 
 def read_image(path: Path) -> np.ndarray:
-    """The first frame, upright, as (1 or 3, H, W) from 0 to 1. Transparency is dropped."""
-    try:
-        with Image.open(path) as file:
-            image = ImageOps.exif_transpose(file)
-            is_deep = image.mode[0] in "IF"  # more than 8 bits, which `convert` would clip
-            grey = image.mode in ("1", "L", "LA")
-            pixels = np.asarray(image if is_deep else image.convert("L" if grey else "RGB"))
-    except Exception as error:  # Pillow's decoders raise many kinds
-        raise InputError(
-            f"Cannot read the image {path} ({error}): replace it, or move it out of the folder."
-        ) from None
-    if not np.isfinite(pixels).all():
-        raise InputError(f"The image {path} holds NaN or infinity: replace these pixels.")
-    pixels = np.atleast_3d(pixels).transpose(2, 0, 1).astype(np.float32)
-    if not is_deep:
-        return pixels / 255
-    # Deep images seldom fill their type's range: a 12-bit camera writes 16-bit files.
-    pixels -= min(0, pixels.min())
-    return pixels / (pixels.max() or 1)
+    """Upright, as (1 or 3, H, W) from 0 to 1. In a deep image, the brightest pixel is white."""
+    pixels = read_pixels(path)
+    return _from_0_to_1(pixels.on_a_sheet(), pixels.white).astype(np.float32, copy=False)
+
+
+def readings(path: Path) -> Iterator[np.ndarray]:
+    """The image (1 or 3, H, W) in each of the units that it may stand for, its own ones first."""
+    pixels = read_pixels(path)
+    values = pixels.on_a_sheet().astype(float)
+    own = np.moveaxis(values, -1, 0)
+    yield own
+    if pixels.white is None:
+        full = 1 if pixels.values.dtype.kind == "f" else 65535
+        yield from (own * white / full for white in RANGES)
+    yield from (_from_0_to_1(values, pixels.white) * white for white in RANGES)
+
+
+def _from_0_to_1(values: np.ndarray, white: float | None) -> np.ndarray:
+    values = np.moveaxis(values, -1, 0).astype(np.result_type(values, np.float32))
+    if white is None:
+        values -= min(0, values.min())
+    values /= white or values.max() or 1
+    return values
 
 
 def grey_levels(image: np.ndarray) -> np.ndarray:
@@ -74,24 +81,44 @@ def check_writable_image(path: Path, shape: tuple[int, ...] | None, channels: in
 
 def white_level(image: np.ndarray) -> float:
     """The first of 1, 255 and 65,535 that suits the image, or else its largest value."""
-    largest = float(np.quantile(abs(1.0 * image), 0.999))
-    fitting = (each for each in RANGES if each / _DARKEST <= largest <= _OVERSHOOT * each)
-    return next(fitting, largest or 1.0)
+    sizes = abs(1.0 * image)
+    bulk, peak = np.quantile(sizes, (0.99, 0.999))
+    for white in RANGES:
+        if white / _DARKEST <= peak <= _OVERSHOOT * white and bulk <= _BULK * white:
+            return white
+    return float(sizes.max()) or 1.0
+
+
+def clipped_shares(image: np.ndarray, white: float) -> tuple[float, float]:
+    """Of the values that lie below black, and above white, by more than 8 bits would round."""
+    levels = (abs(image) if np.iscomplexobj(image) else image) * (255 / white)
+    return float(np.mean(levels < -0.5)), float(np.mean(levels > 255.5))
 
 
 def write_image(path: Path, image: np.ndarray) -> float:
     """Write (1 or 3, H, W), and return the value that became white.
 
-    Grey images of a wider range than 255 get 16 bits, where the format has them.
+    Images of a wider range than 255 get 16 bits, where the format has them.
     """
     image = abs(image) if np.iscomplexobj(image) else image
     white = white_level(image)
-    is_deep = white > 255 and len(image) == 1 and path.suffix.lower() in (".png", ".tif", ".tiff")
-    dtype = np.uint16 if is_deep else np.uint8
-    pixels = (np.clip(image / white, 0, 1) * np.iinfo(dtype).max).round().astype(dtype)
-    buffer = io.BytesIO()
     kind = Image.registered_extensions()[path.suffix.lower()]
-    encoded = Image.fromarray(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0))
-    encoded.save(buffer, kind, **({"quality": 95} if kind == "JPEG" else {}))
-    write_bytes(path, buffer.getvalue())
+    dtype = np.uint16 if white > 255 and kind in ("PNG", "TIFF") else np.uint8
+    pixels = (np.clip(image / white, 0, 1) * np.iinfo(dtype).max).round().astype(dtype)
+    write_bytes(path, _encoded(pixels[0] if len(pixels) == 1 else pixels.transpose(1, 2, 0), kind))
     return white
+
+
+def _encoded(pixels: np.ndarray, kind: str) -> bytes:
+    buffer = io.BytesIO()
+    if kind == "TIFF":
+        from tifffile import imwrite
+
+        imwrite(buffer, pixels, photometric="rgb" if pixels.ndim == 3 else "minisblack")
+    elif pixels.dtype == np.uint16:
+        from imagecodecs import png_encode
+
+        buffer.write(png_encode(np.ascontiguousarray(pixels)))
+    else:
+        Image.fromarray(pixels).save(buffer, kind, **({"quality": 95} if kind == "JPEG" else {}))
+    return buffer.getvalue()
