@@ -209,7 +209,7 @@ def _run_files(folder: Path, results_only: bool = False) -> list[Path]:
     pattern = re.compile(_RESULTS if results_only else f"{_RESULTS}|{_STATE}")
     listed = set()
     if (folder / WRITTEN).is_file() and not results_only:
-        listed = {WRITTEN, *(folder / WRITTEN).read_text().splitlines()}
+        listed = {WRITTEN, *(folder / WRITTEN).read_text("utf-8").splitlines()}
     places = ("*", "checkpoints/*", "figures/*", "scores/*", "tensorboard/**/*", ".submitit/**/*")
     candidates = {each for place in places for each in folder.glob(place)}
     candidates |= {folder / name for name in listed if ".." not in Path(name).parts}

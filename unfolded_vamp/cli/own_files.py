@@ -23,7 +23,7 @@ def _keys_in(folder: Path, group: str, option: str) -> set[str]:
     path = folder / group / f"{option.removesuffix('.yaml')}.yaml"
     if not path.is_file():
         return set()
-    text = path.read_text()
+    text = path.read_text("utf-8")
     values = yaml.safe_load(text) or {}
     keys: set[str] = set()
     for entry in values.pop("defaults", None) or ():

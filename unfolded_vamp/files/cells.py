@@ -16,6 +16,7 @@ _TRUTHS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "
 _DATE_OR_TIME = re.compile(r"\b\d{1,4}([./-])\d{1,2}\1\d{2,4}\b|\d{1,2}:\d\d(:\d\d)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 COMMENT = re.compile(r"^\s*(#+(?![#,;\t]|N/A|[A-Z/0]+[!?])|%+|//)\s*")
+_SIGN_IN_NAME = re.compile(r"%(?!%)|# ?of ")  # "% ash" is a share, and "# of rooms" a count
 MERGED = "#MERGED!"  # stands in a cell that a merged number covers
 _DIRECTIVE = re.compile(r"\s*```|sep=.$")
 _OPEN_QUOTE = re.compile(r'(^|[,;|\t]) *"([^"]|"")*$')
@@ -111,7 +112,8 @@ def _not_comments(
     if above and above[0] in fitting and has_numbers(first.cells) and width > 1:
         names = bare[above[0].number]
         if not has_numbers(names) and not any(name.endswith((":", "=")) for name in names):
-            labelled.append(Line(above[0].number, names))
+            is_named_so = delimiter is not None and _SIGN_IN_NAME.match(above[0].cells[0])
+            labelled.append(above[0] if is_named_so else Line(above[0].number, names))
     return labelled, notes
 
 

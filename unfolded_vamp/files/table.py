@@ -9,7 +9,7 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import names as naming
-from unfolded_vamp.files.cells import MERGED, is_missing, is_word
+from unfolded_vamp.files.cells import COMMENT, MERGED, is_missing, is_word
 from unfolded_vamp.files.sheet import Sheet, TextOptions, counts
 
 _LEAST_RISING = 7  # random numbers are in order by chance once in 2,500 times
@@ -303,6 +303,7 @@ def _places(wanted: Any, names: list[str] | None) -> list[int]:
     for name in wanted:
         found = [k for k, each in enumerate(names or ()) if each == name]
         found = found or [k for k, each in enumerate(names or ()) if each.lower() == name.lower()]
+        found = found or [k for k, each in enumerate(names or ()) if COMMENT.sub("", each) == name]
         if len(found) != 1:
             known = ", ".join((names or ["none"])[:12]) + ", …" * (len(names or ()) > 12)
             lack = (

@@ -1,20 +1,18 @@
 """CSV and other text tables, as people save them."""
 
-import csv
-import io
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
+from unfolded_vamp.core.spreadsheets import as_csv, as_text_cell
 from unfolded_vamp.files.cells import COMMENT, decimal_mark, decode, split
 from unfolded_vamp.files.sheet import Sheet, as_numbers, is_total, sheet_of
 
 _SAMPLE_BYTES = 2**14  # from the start of a large file, which show its layout
 _SAMPLE_LINES = 4  # at least
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet runs, at the start of a cell
 
 
 def read_text(path: Path, decimal: str | None) -> Sheet:
@@ -88,7 +86,7 @@ def write_text(
     """
     rows = [[_written(value) for value in row] for row in table.reshape(len(table), -1).tolist()]
     if names is not None:
-        names = ["'" * name.lstrip(" ").startswith(_FORMULA) + name for name in names]
+        names = [as_text_cell(name) for name in names]
         if across:
             rows.insert(0, list(names))
         else:
@@ -96,12 +94,7 @@ def write_text(
             rows = [
                 [name, *row] for name, row in zip(["name", *names], [titles, *rows], strict=True)
             ]
-    text = io.StringIO()
-    # In quotes, no part of a name becomes a cell where a spreadsheet splits at semicolons.
-    risky = any(re.search("[;\t]", name) for name in names or ())
-    quoting: Any = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
-    csv.writer(text, lineterminator="\n", quoting=quoting).writerows(rows)
-    file.write(text.getvalue().encode())
+    file.write(as_csv(rows, names or ()))
 
 
 def _written(value: complex) -> str:

@@ -1,9 +1,8 @@
 """Write a file beside its target and rename it, so that no reader ever sees half of one."""
 
-import csv
-import io
 import json
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,6 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.spreadsheets import as_csv, as_text_cell
 
 WRITTEN = ".written"
 
@@ -53,9 +53,10 @@ def note_written(folder: Path, path: Path) -> None:
     """List a file of a run that has no fixed name, so that `overwrite=true` may delete it."""
     if path.resolve().is_relative_to(folder.resolve()):
         name = path.resolve().relative_to(folder.resolve()).as_posix()
-        listed = (folder / WRITTEN).read_text().splitlines() if (folder / WRITTEN).exists() else []
+        index = folder / WRITTEN
+        listed = index.read_text("utf-8").splitlines() if index.exists() else []
         if name not in listed:
-            write_bytes(folder / WRITTEN, "\n".join([*listed, name, ""]).encode())
+            write_bytes(index, "\n".join([*listed, name, ""]).encode())
 
 
 def write_bytes(path: Path, data: bytes) -> None:
@@ -71,11 +72,15 @@ def write_json(path: Path, value: Any) -> None:
 def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     """A CSV file with one column per key that holds single values."""
     keys = [key for row in rows for key, value in row.items() if not isinstance(value, dict)]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, dict.fromkeys(keys), extrasaction="ignore", lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    write_bytes(path, text.getvalue().encode())
+    columns = list(dict.fromkeys(keys))
+    table: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
+    cells = [[as_text_cell(each) if _is_name(each) else each for each in row] for row in table]
+    write_bytes(path, as_csv(cells, [each for row in cells for each in row if _is_name(each)]))
+
+
+def _is_name(cell: Any) -> bool:
+    """Text, but no number that was typed, such as the -5 of a sweep."""
+    return isinstance(cell, str) and not re.fullmatch(r"[+-]?[\d.]+(e[+-]?\d+)?", cell)
 
 
 def write_figure(path: Path, figure: Any) -> None:
