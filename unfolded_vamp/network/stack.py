@@ -111,6 +111,11 @@ class UnfoldedVAMP(nn.Module):
         self.layers = nn.ModuleList(check_layers(layers))
         if d is not None or e is not None:
             starts = [_per_layer(name, given, len(layers)) for name, given in (("d", d), ("e", e))]
+            if len(set(zip(map(id, layers), *starts, strict=True))) > len(set(map(id, layers))):
+                raise InputError(
+                    "One layer stands in several places, and can have only one d and one e: give "
+                    "one value, or separate layers, as in [MyLayer() for _ in range(20)]."
+                )
             for layer, own_d, own_e in zip(layers, *starts, strict=True):
                 layer.restart(
                     _value(layer, "d") if d is None else own_d,
@@ -258,6 +263,17 @@ class UnfoldedVAMP(nn.Module):
     def extra_repr(self) -> str:
         prior = "" if isinstance(self.prior, nn.Module) else f"prior={self.prior}, "
         return f"{prior}variances={self.variances}, equalize={self.equalize}"
+
+
+def uncompiled(network: Any) -> Any:
+    """The network inside a wrapper of `torch.compile`. Anything else comes back as it is."""
+    while isinstance(network, nn.Module) and type(network).__module__.startswith("torch."):
+        inner = list(network.children())
+        # Unlike a container, the wrapper hands on its network's attributes.
+        if len(inner) != 1 or not hasattr(network, "prior"):
+            break
+        network = inner[0]
+    return network
 
 
 def _value(layer: VAMPLayer, name: str) -> float:

@@ -10,7 +10,7 @@ from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import check_choice, check_count, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.progress import progress_bar
-from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.operators.bases import Basis
 from unfolded_vamp.priors.base import Prior, check_prior
 
@@ -46,6 +46,7 @@ class Settings:
         self.seed = check_count("seed", self.seed, at_least=0)
         if self.prior is not None:
             check_prior(self.prior)
+        self.model = uncompiled(self.model)
         if not isinstance(self.model, UnfoldedVAMP | None):
             raise InputTypeError(
                 "model must be an UnfoldedVAMP, from load_checkpoint or load_pretrained."

@@ -35,7 +35,7 @@ from unfolded_vamp.core.checks import all_finite, check_choice, check_path
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES
 from unfolded_vamp.network.layer import VAMPLayer
-from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import build_prior, with_trained_state
 from unfolded_vamp.storage.atomic import write_bytes, write_json
@@ -97,6 +97,7 @@ def save_checkpoint(
         path: a .json file is text. Any other is read by `torch.load(weights_only=True)`.
         overwrite: whether to replace even a file that this function did not write.
     """
+    network = uncompiled(network)
     if not isinstance(network, UnfoldedVAMP):
         raise InputTypeError("network must be an UnfoldedVAMP: call save_checkpoint(net, path).")
     path = check_path(path)

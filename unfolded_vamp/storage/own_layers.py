@@ -4,6 +4,8 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import torch
+
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.network.layer import VAMPLayer, check_layers
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -37,6 +39,8 @@ def restored_layers(
     copies = copy.deepcopy(check_layers(layers))
     if len(copies) != count:
         raise InputError(f"The network has {count} layers, not {len(copies)}: {remedy}.")
+    if not _may_share(copies, description):
+        copies = [copy.deepcopy(layer) for layer in copies]
     for layer, each in zip(copies, stored or (), strict=False):
         if each["name"] not in [kind.__name__ for kind in type(layer).__mro__]:
             raise InputError(
@@ -50,3 +54,21 @@ def restored_layers(
                 f"training. {' '.join(str(error).split())}"
             ) from None
     return copies
+
+
+def _may_share(layers: list[VAMPLayer], description: dict[str, Any]) -> bool:
+    """Whether all that the layers share, such as one object in each place, was stored alike."""
+    if description.get("own_layers") is None:
+        return False
+    first: dict[Any, Any] = {}
+    for k, (layer, each) in enumerate(zip(layers, description["own_layers"], strict=True)):
+        switches = [description.get(name) for name in ("d", "e", "damping", "clipping", "frozen")]
+        own = [values[k] if isinstance(values, list | tuple) else values for values in switches]
+        if first.setdefault(id(layer), own) != own:
+            return False
+        stored = decode_all(each["state"])
+        for name, part in layer.state_dict(keep_vars=True).items():
+            value = stored.get(name)
+            if torch.is_tensor(value) and not first.setdefault(id(part), value).equal(value):
+                return False
+    return True

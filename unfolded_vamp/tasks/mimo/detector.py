@@ -12,7 +12,7 @@ from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.network.backends.search import searched
-from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.priors.constellation import alphabet_of, checked_points, standard_points
 from unfolded_vamp.priors.guided_search import MOST_PATHS, SUREST_PRIOR, GuidedSearch
 from unfolded_vamp.storage.checkpoint import load_pretrained
@@ -60,6 +60,7 @@ class MIMODetector(nn.Module):
             raise InputError(f"{len(self.points)} points carry {self.bits} bits: leave out bits.")
         self.paths = check_count("paths", paths, 0, MOST_PATHS)
         self.trusted_llr = check_number("trusted_llr", trusted_llr, at_least=0)
+        network = uncompiled(network)
         if network is not None and not (
             isinstance(network, UnfoldedVAMP) and network.prior.takes_any_symbols
         ):
@@ -94,10 +95,14 @@ class MIMODetector(nn.Module):
         if not all_finite(llr):
             raise FloatingPointError("The LLRs are not finite: bring y, h and s nearer to 1.")
         if factor > 1:
+            remedy = "Check s and the constellation."
+            if channel_var is None:
+                remedy += " If h is an estimate, give the variance of its error as channel_var."
+            if self.paths < MOST_PATHS:
+                remedy += f" If all that is right, raise paths above {self.paths}."
             warnings.warn(
                 f"The residuals are {factor:.3g} times the stated noise, so the LLRs are for that "
-                "much noise. A likely cause is the error of the channel estimate: give its "
-                "variance as channel_var. Otherwise check s and the constellation, or raise paths.",
+                f"much noise. {remedy}",
                 RecoveryWarning,
                 stacklevel=4,
             )
