@@ -158,6 +158,11 @@ class Prior(ABC):
         return True
 
     @property
+    def gradient_bytes(self) -> int:
+        """The least that autograd keeps for each entry in each layer: ten numbers in float32."""
+        return 40
+
+    @property
     def has_own_checks(self) -> bool:
         """Whether `recover` runs its network with the solver and the diagnostics for images."""
         return False

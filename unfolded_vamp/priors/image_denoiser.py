@@ -66,6 +66,11 @@ class ImageDenoiser(NetworkPrior, nn.Module):
         return False
 
     @property
+    def gradient_bytes(self) -> int:
+        """Each channel adds some eight maps of a quarter of the pixels, in float32."""
+        return super().gradient_bytes + 8 * self.width
+
+    @property
     def has_own_checks(self) -> bool:
         return True
 

@@ -28,7 +28,8 @@ from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.network.estimate import Estimate, mapped
 from unfolded_vamp.network.layer import check_layers
-from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.memory import check_gradient_memory
+from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.tasks.base import Task
 from unfolded_vamp.tasks.random import step_generator
 from unfolded_vamp.training.batches import Noise, StepBatch
@@ -41,6 +42,7 @@ from unfolded_vamp.training.loading import (
 )
 from unfolded_vamp.training.losses import SPLITTING, Loss, check_loss, warn_if_unidentifiable
 from unfolded_vamp.training.measuring import Measuring
+from unfolded_vamp.training.memory import check_training_batch
 from unfolded_vamp.training.objective import Objective, estimate_of, told
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
@@ -98,6 +100,7 @@ class VAMPModule(LightningModule):
         **settings: Any,
     ) -> None:
         super().__init__()
+        network = uncompiled(network)
         if not isinstance(network, UnfoldedVAMP):
             raise InputTypeError("network must be an UnfoldedVAMP.")
         check_keys("", settings, [field.name for field in fields(TrainingSettings)])
@@ -178,6 +181,11 @@ class VAMPModule(LightningModule):
             )
         if stage != "fit":
             return
+        if isinstance(data, TaskDataModule):
+            check_training_batch(data.task, data.batch_size, self.network)
+        if self.sensing is not None:
+            remedy = "Train on crops or pieces of the signals, with an A of their size"
+            check_gradient_memory(self.network, 1, self.sensing.operator.shape[1], remedy)
         self.network.train()  # a loaded one comes ready for inference
         self.network.calibration = None
         self.network.trained_matrix = None

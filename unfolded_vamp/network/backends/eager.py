@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.network.estimators import Estimators
+from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.state import Step
 
 Place = tuple[slice, slice]  # of a chunk, among the matrices and the signals of its batch
@@ -49,10 +51,20 @@ def run_eager(
     return with_details(estimate, **dict(zip(("llr", "prior_loss"), details, strict=False)))
 
 
+def _check_memory(network: Any, batch: Batch) -> None:
+    """Without a gradient, the chunks bound the memory. With one, all of them stay."""
+    if is_traced() or not torch.is_grad_enabled() or batch.y.device.type != "cpu":
+        return
+    if any(weight.requires_grad for weight in network.parameters()):
+        remedy = "Train on fewer signals or on crops; or to estimate only, use torch.no_grad()"
+        check_gradient_memory(network, batch.y.shape[:2].numel(), batch.N, remedy)
+
+
 def chunks(
     network: Any, batch: Batch, noise_var: float | Tensor, schedule: Tensor | None = None
 ) -> Iterator[tuple[Place, Estimators, Iterator[Step]]]:
     """For each chunk: its place, its estimators, and the steps of the layers as they are taken."""
+    _check_memory(network, batch)
     noise = batch.per_signal("noise_var", noise_var)
     for place, A in batch.chunks(network.variances == "average"):
         y = batch.y[place][..., : A.shape[-2]]
