@@ -40,6 +40,7 @@ from unfolded_vamp.tasks.report import Bench, EvaluationSettings
 from unfolded_vamp.tasks.rows import Row
 from unfolded_vamp.training import TaskDataModule, VAMPModule
 from unfolded_vamp.training.losses import check_loss
+from unfolded_vamp.training.memory import check_training_batch
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
 from unfolded_vamp.training.saving import Checkpoints, Interrupted
 
@@ -80,6 +81,7 @@ def train(composed: DictConfig) -> float | None:
         task = task.with_matrix(task.fixed_matrix())
     task = task.for_network(network.prior, learns)
     batch_size, held_out = task.sizes(network, settings.signals)
+    check_training_batch(task, batch_size, network)
     data = TaskDataModule(task, batch_size, settings.validation_problems or held_out)
     bench = Bench(_evaluation_settings(config), TOOLS, trained_range=task.trained_range())
     task.check_bench(network, bench)
@@ -231,7 +233,7 @@ def _evaluation_settings(config: Config) -> EvaluationSettings:
 def _check_continues(config: Config, record: dict[str, Any]) -> None:
     """Only a run of the same network on the same problem has a best score worth remembering."""
     for section in ("model", "data"):
-        for key, value in record["config"][section].items():
+        for key, value in as_it_ran(record["config"])[section].items():
             moved = key in ("matrix", "signals", "folder", "channels") and value is not None
             if not moved and config[section].get(key) != value:
                 raise InputError(
@@ -293,8 +295,11 @@ def _conclude(
             "seed": config["seed"],
             "data": config["data"],
         } | facts
-        print(f"\n{report.text}\n")
-        write_report(run.path, report, facts | {"stream": run.bench.settings.stream}, task.metric)
+        try:  # a failure of the console or of the disk must not cost the other's copy
+            print(f"\n{report.text}\n")
+        finally:
+            facts["stream"] = run.bench.settings.stream
+            write_report(run.path, report, facts, task.metric)
         print(f"Results are in {run.path}")
         if report.conclusion:
             print(report.conclusion)

@@ -1,9 +1,11 @@
 """The images of `data=images`: photographs that come with our dependencies, or a user's folder."""
 
+import hashlib
+import unicodedata
 from collections.abc import Callable
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numpy as np
 
@@ -12,59 +14,83 @@ from unfolded_vamp.files.images import image_files, read_image
 
 Images = dict[str, Callable[[], np.ndarray]]  # by name, each to be read as (C, H, W) from 0 to 1
 
+SPLITS = ("name", "order")
 # Each of these is in its package's wheel, so nothing is downloaded.
 _BUNDLED = {
-    "train": {
-        "skimage/data": "astronaut.png brick.png camera.png chelsea.png coffee.png grass.png "
-        "gravel.png ihc.png motorcycle_left.png page.png rocket.jpg text.png",
-        "pywt/data": "aero.npz ascent.npz",
-    },
-    "validation": {
-        "sklearn/datasets/images": "china.jpg flower.jpg",
-        "matplotlib/mpl-data/sample_data": "grace_hopper.jpg",
-    },
-    "test": {"skimage/data": "cell.png coins.png moon.png"},
+    "train": "astronaut.png brick.png camera.png chelsea.png coffee.png grass.png gravel.png "
+    "ihc.png motorcycle_left.png page.png rocket.jpg text.png aero.npz ascent.npz",
+    "validation": "china.jpg flower.jpg grace_hopper.jpg",
+    "test": "cell.png coins.png moon.png",
 }
+_SKIMAGE_LOADERS = {"ihc": "immunohistochemistry", "motorcycle_left": "stereo_motorcycle"}
 _HELD_OUT = 0.1  # of a folder's images, for validation and again for the test
 
 
 def bundled_photographs() -> dict[str, Images]:
     """For each stream."""
     return {
-        stream: {
-            name: partial(_read_bundled, folder, name)
-            for folder, names in folders.items()
-            for name in names.split()
-        }
-        for stream, folders in _BUNDLED.items()
+        stream: {name: partial(_read_bundled, name) for name in names.split()}
+        for stream, names in _BUNDLED.items()
     }
 
 
-def folder_images(folder: Path, split: bool) -> dict[str, Images]:
-    """For each stream. Without `split`, each has them all, for a network that never saw them."""
-    paths = image_files(folder)
-    streams = dict.fromkeys(_BUNDLED, paths)
+def folder_images(folder: Path, split: bool, by: str = "name") -> dict[str, Images]:
+    """For each stream. Without `split`, each has them all, for a network that never saw them.
+
+    The split ignores the run's seed, so no later evaluation tests on training images.
+    """
+    paths = {path.relative_to(folder).as_posix(): path for path in image_files(folder)}
+    names = list(paths)
+    parts = [names] * len(_BUNDLED)
+    if split and len(names) < len(_BUNDLED):
+        raise InputError(
+            f"The folder {folder} has {len(names)} images, and training, validation and test "
+            "need one each. Add more, or cut one into several files."
+        )
     if split:
-        if len(paths) < len(streams):
-            raise InputError(
-                f"The folder {folder} has {len(paths)} images, and training, validation and test "
-                "need one each. Add more, or cut one into several files."
-            )
-        # The split ignores the run's seed, so no later evaluation tests on training images.
-        paths = [paths[k] for k in np.random.RandomState(0).permutation(len(paths))]
-        held = max(1, round(_HELD_OUT * len(paths)))
-        parts = (paths[2 * held :], paths[:held], paths[held : 2 * held])
-        streams = dict(zip(streams, map(sorted, parts), strict=True))
+        parts = _split_by_name(names) if by == "name" else _split_by_order(names)
     return {
-        stream: {path.relative_to(folder).as_posix(): partial(read_image, path) for path in part}
-        for stream, part in streams.items()
+        stream: {name: partial(read_image, paths[name]) for name in sorted(part, key=Path)}
+        for stream, part in zip(_BUNDLED, parts, strict=True)
     }
 
 
-def _read_bundled(folder: str, name: str) -> np.ndarray:
-    package, _, inside = folder.partition("/")
-    path = Path(str(files(package))) / inside / name
-    if path.suffix != ".npz":
-        return read_image(path)
-    with np.load(path) as archive:
-        return archive["data"][None].astype(np.float32) / 255
+def _split_by_name(names: list[str]) -> list[list[str]]:
+    """Each name draws its own lot, and the lowest lots are held out.
+
+    A stream that would be empty takes the next name. New files can only push that one back towards
+    training, so they bring no image into the test that a network has seen.
+    """
+    ranked = sorted(names, key=_lot)
+    lots = np.array([_lot(name) for name in ranked])
+    tested = int(np.clip(np.sum(lots < _HELD_OUT), 1, len(names) - 2))
+    held = int(np.clip(np.sum(lots < 2 * _HELD_OUT), tested + 1, len(names) - 1))
+    return [ranked[held:], ranked[tested:held], ranked[:tested]]
+
+
+def _lot(name: str) -> float:
+    """From 0 to 1, and the same on every system, however that encodes accents."""
+    text = unicodedata.normalize("NFC", name).encode(errors="surrogateescape")
+    return int.from_bytes(hashlib.sha256(text).digest()[:8]) / 2**64
+
+
+def _split_by_order(names: list[str]) -> list[list[str]]:
+    """That of runs without `data.split`. Any new file shuffles it."""
+    names = [names[k] for k in np.random.RandomState(0).permutation(len(names))]
+    held = max(1, round(_HELD_OUT * len(names)))
+    return [names[2 * held :], names[:held], names[held : 2 * held]]
+
+
+def _read_bundled(name: str) -> np.ndarray:
+    """Through each package's public loader, since the files may move."""
+    stem = name.partition(".")[0]
+    if stem == "grace_hopper":
+        return read_image(Path(resolve_name("matplotlib.cbook:get_sample_data")(name, False)))
+    if stem in ("china", "flower"):
+        pixels = resolve_name("sklearn.datasets:load_sample_image")(name)
+    elif stem in ("aero", "ascent"):
+        pixels = resolve_name(f"pywt.data:{stem}")()
+    else:
+        pixels = resolve_name(f"skimage.data:{_SKIMAGE_LOADERS.get(stem, stem)}")()
+    pixels = pixels[0] if isinstance(pixels, tuple) else pixels  # the left view of a stereo pair
+    return np.atleast_3d(pixels).transpose(2, 0, 1).astype(np.float32) / 255

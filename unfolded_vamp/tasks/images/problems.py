@@ -75,11 +75,7 @@ class ImageProblems(Task):
     def check(self, streams: Sequence[str]) -> None:
         """Read the images now, so that a bad one stops a run before it starts."""
         for stream in streams:
-            if stream == "test":
-                for read in self.images[stream].values():
-                    read()
-            else:
-                self._pool(stream)
+            self._pool(stream)
 
     def batch(self, stream: str, count: int, generator: torch.Generator) -> dict[str, Any]:
         A = self._operator(generator, jitters=stream == "train")

@@ -15,6 +15,7 @@ from torch.nn import functional as F
 
 from unfolded_vamp.baselines.linear import back_projection
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
+from unfolded_vamp.core.memory import check_memory
 from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.files.images import grey_levels
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -29,6 +30,7 @@ from unfolded_vamp.tasks.report import Bench, Report
 from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
 
 BLOCK = 33  # pixels on a side, as in ReconNet and ISTA-Net
+_BYTES_PER_PIXEL = 2000  # at least, for the wavelet baseline, which needs the most
 _SSIM_WINDOW = 11  # with Gaussian weights of 1.5 pixels, as in Wang et al., 2004
 _COLUMNS = {
     "operator": ("panel", ""),
@@ -47,10 +49,27 @@ _COLUMNS = {
 Method = Callable[[Operator, Tensor, float], tuple[Tensor, bool]]  # gives x, and if it converged
 
 
+def check_image_sizes(task: ImageProblems, bench: Bench) -> None:
+    """Read the images of the test now, so that a bad one stops a run before it starts."""
+    for file, read in _tested(task, bench).items():
+        rows, columns = _middle(torch.from_numpy(read()[0]), bench.settings.image_side).shape
+        if min(rows, columns) < _SSIM_WINDOW:
+            raise InputError(f"The image {file} is under {_SSIM_WINDOW} pixels wide: leave it out.")
+        check_memory(
+            f"Testing on {rows:,} x {columns:,} pixels of the image {file}",
+            rows * columns * _BYTES_PER_PIXEL,
+            "Test on the middle of each image, with evaluation.image_side=1024, or shrink it",
+        )
+
+
+def _tested(task: ImageProblems, bench: Bench) -> dict[str, Callable[[], np.ndarray]]:
+    return dict(list(task.images[bench.settings.stream].items())[: bench.settings.problems])
+
+
 def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Report:
     """Each image in grey, with its own operator and noise, which all methods share."""
     settings = bench.settings
-    images = dict(list(task.images[settings.stream].items())[: settings.problems])
+    images = _tested(task, bench)
     cases = list(product(task.data.test_operators, task.data.test_ratios))
     methods = image_methods(network, bench.tools.recover)
     scores: list[Row] = []
@@ -59,8 +78,6 @@ def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Re
         progress_bar(images.items(), "images", disable=not bench.progress)
     ):
         image = _middle(torch.from_numpy(grey_levels(read())), settings.image_side).to(bench.device)
-        if min(image.shape) < _SSIM_WINDOW:
-            raise InputError(f"The image {file} is under {_SSIM_WINDOW} pixels wide: leave it out.")
         generator = stream_generator(task.seed, settings.stream, index)
         shown: dict[str, list[np.ndarray]] = {name: [] for name in ("truth", *methods)}
         titles = []

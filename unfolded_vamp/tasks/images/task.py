@@ -14,15 +14,15 @@ from collections.abc import Mapping
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from unfolded_vamp.core.checks import settings_from
+from unfolded_vamp.core.checks import check_choice, settings_from
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files.photographs import bundled_photographs, folder_images
+from unfolded_vamp.files.photographs import SPLITS, bundled_photographs, folder_images
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.tasks.base import Pair
 from unfolded_vamp.tasks.images import figures
 from unfolded_vamp.tasks.images.problems import ImageProblems, ImageSettings
-from unfolded_vamp.tasks.images.report import image_report
+from unfolded_vamp.tasks.images.report import check_image_sizes, image_report
 from unfolded_vamp.tasks.report import Bench, Report
 from unfolded_vamp.tasks.request import Request, path_of
 
@@ -43,6 +43,10 @@ class ImageTask(ImageProblems):
         if not network.prior.has_own_checks:
             raise InputError("data=images needs an ImageDenoiser: use model=images or ckpt=images.")
 
+    def check_bench(self, network: UnfoldedVAMP, bench: Bench) -> None:
+        super().check_bench(network, bench)
+        check_image_sizes(self, bench)
+
     def training_signals(self) -> Tensor:
         raise InputError("data=images needs an ImageDenoiser: use model=images or ckpt=images.")
 
@@ -60,13 +64,27 @@ class ImageTask(ImageProblems):
 
 
 def requested(request: Request) -> ImageTask:
-    data = request.data()
+    split = request.config["data"]["split"] = _split(request)
+    data = {key: value for key, value in request.data().items() if key != "split"}
     folder = path_of(data.pop("folder"))
     settings = settings_from(ImageSettings, "data", data)
     if folder is None:
         images = bundled_photographs()
     else:
-        images = folder_images(folder, split=request.splits("folder"))
+        images = folder_images(folder, request.splits("folder"), split)
     task = ImageTask(settings, request.config["seed"], images)
-    task.check(("train", "validation", "test") if request.trains else ("test",))
+    if request.trains:
+        task.check(("train", "validation"))
     return task
+
+
+def _split(request: Request) -> str:
+    """A network that was trained on this folder keeps its split, unless another is asked for."""
+    data = request.config["data"]
+    trained = request.record.get("config", {}).get("data", {})
+    split = data.get("split", "name")
+    is_same = data["folder"] and path_of(data["folder"]) == path_of(trained.get("folder"))
+    if is_same and "data.split" not in request.typed:
+        split = trained.get("split", "order")
+    check_choice("data.split", split, SPLITS)
+    return str(split)
