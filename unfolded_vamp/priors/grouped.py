@@ -5,19 +5,13 @@ from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import narrowed, widened
 from unfolded_vamp.priors.adaptive import SCALES, SEED, GridMixture
-from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.scale_mixture import mix
 
 # The narrowest component, over a belief's variance. The entries of a fine subband lie far below
 # that variance. Without groups, such components would only stand in for the noise.
 _FLOOR_IN_GROUPS = 1e-3
-# Jointly, faint components help to find the support. But many signals would then take any
-# unevenness of their noise for one. So the floor rises to this, over some forty iterations.
-_FLOOR_JOINTLY = 8.0
-_RISE = 1.05
 _FROM_GROUP = 2.0  # entries' worth of its group's weights in a context's: enough for an empty one
 _FROM_BATCH = 16.0  # the same from the other signals: decides a small group, and leaves a large one
 
@@ -49,8 +43,7 @@ class GroupedMixture(GridMixture):
     def in_context(self, belief: Belief, contexts: Tensor | int) -> Posterior:
         """The posterior, given each entry's class within its group. EM notes what it saw."""
         _, S, N = belief.mean.shape
-        floor = self.floor / belief.precision[0].amax(-1, keepdim=True).float()
-        variances, factors = self.above(floor.mean().expand_as(floor) if self.joint else floor)
+        variances, factors = self.above(self.floor_under(belief))
         used = len(factors)
         slabs = self.weights[1 : 1 + used] * factors
         weights = torch.cat([(self.weights.sum(0) - slabs.sum(0))[None], slabs])
@@ -63,15 +56,24 @@ class GroupedMixture(GridMixture):
         counts = self.weights.new_zeros(1 + SCALES, S, self.weights.shape[-1])
         counts[: 1 + used].scatter_add_(-1, classes, mixed.responsibilities)
         self.counts.append(counts)
-        # An entry that is far smaller than the noise on it counts as zero.
-        precision = single.precision.mean(0) if self.joint else single.precision
-        seen = (variances * precision).sub_(1).sign_().clamp_min_(0)
+        self.note(single, mixed.responsibilities)
+        seen = (variances / self.least_seen(single)).sub_(1).sign_().clamp_min_(0)
         support = seen.mul(mixed.responsibilities).sum(0).clamp_max(1)
         return Posterior(*(widened(part)[None] for part in (*mixed.posterior[:2], support)))
 
+    def floor_under(self, belief: Belief) -> Tensor:
+        """For each signal, the variance below which components fade out."""
+        floor = self.floor / belief.precision[0].amax(-1, keepdim=True).float()
+        return floor.mean().expand_as(floor) if self.joint else floor
+
+    def least_seen(self, belief: Belief) -> Tensor:
+        """An entry that is smaller than the noise on it counts as zero."""
+        return 1 / (belief.precision.mean(0) if self.joint else belief.precision)
+
+    def note(self, belief: Belief, responsibilities: Tensor) -> None:
+        """For a subclass that learns more than the weights."""
+
     def learn(self, noise_var: Tensor) -> None:
-        if self.joint and len(self.bands.sizes) == 1:
-            self.floor = min(_FLOOR_JOINTLY, _RISE * self.floor)
         counts = torch.stack(self.counts).mean(0)
         others = counts.sum(1, keepdim=True) - counts
         if not self.joint:  # or they would only repeat a signal's own counts
@@ -79,27 +81,3 @@ class GroupedMixture(GridMixture):
         counts = counts.unflatten(-1, (-1, self.contexts))
         group = counts.sum(-1, keepdim=True)
         self.weights = (counts + _FROM_GROUP * group / group.sum(0) + SEED / 2).flatten(-2)
-
-
-class JointPrior(Prior):
-    """A given mixture, of which an entry takes the same component in all signals."""
-
-    def __init__(self, prior: Prior) -> None:
-        if (components := prior.components) is None:
-            raise InputError(
-                "joint=True needs a prior that is a spike and Gaussians: use BernoulliGaussian or "
-                "ScaleMixture, or leave the prior out."
-            )
-        self.prior = prior
-        self.given = components
-
-    def moments(self) -> tuple[complex | Tensor, float | Tensor]:
-        return self.prior.moments()
-
-    def posterior(self, belief: Belief) -> Posterior:
-        weights, variances, nonnegative, scale = self.given
-        like = belief.precision
-        log_weights = like.new_tensor([1 - sum(weights), *weights]).clamp_min(1e-30).log()
-        squares = like.new_tensor([0, *variances]).view(-1, 1, 1, 1)
-        squares = squares if scale is None else squares * scale**2
-        return mix(belief, log_weights.view(-1, 1, 1, 1), squares, nonnegative, True).posterior

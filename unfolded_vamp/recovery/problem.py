@@ -20,7 +20,8 @@ WORKING_POWER = 1e5  # the mean of |x|² while iterating, which leaves the most 
 COHERENT = 0.7  # the correlation past which a column explains over half of its neighbour's energy
 CHUNK_ENTRIES = 2**15  # of x, in signals that are solved together: enough to pool, and in cache
 SAMPLE = 8  # columns or signals, which stand for all where their median matters
-_FIRST_NOISE = 0.05  # of the power of y. From above, the noise falls as the estimates improve
+_COLLINEAR = 1e-3  # between eigenvalues: a condition index of 30 (Belsley et al., 1980)
+FIRST_NOISE = 0.05  # of the power of y. From above, the noise falls as the estimates improve
 _UNEVEN = 2.0  # the ratio of column norms past which the units of x matter to its prior
 
 
@@ -94,6 +95,15 @@ class Problem:
         """Whether most columns have a near duplicate."""
         columns = torch.linspace(0, self.N - 1, min(self.N, 3 * SAMPLE), device=self.y.device)
         return bool(self.A.equalized.matrix.coherence(columns.long()).median() > COHERENT)
+
+    @cached
+    def is_collinear(self) -> bool:
+        """Whether A has rows to spare, and some sum of its columns nearly vanishes."""
+        A = self.A.equalized.matrix.dense if self.M > self.N + 1 else None
+        if A is None or self.reading is not None or self.is_grouped:
+            return False
+        _, w, _ = A.spectrum
+        return bool(w.min() < _COLLINEAR * w.max())
 
     @cached
     def matrices(self) -> list["Problem"]:
@@ -175,7 +185,7 @@ class Scaled:
         y_power = total / gain**2 * WORKING_POWER / problem.M
         own_power = energies / problem.M / self.size**2
         least_noise = LEAST_NOISE * own_power.maximum(LEAST_NOISE * y_power)
-        self.noise_var = (_FIRST_NOISE * y_power).expand_as(self.size)
+        self.noise_var = (FIRST_NOISE * y_power).expand_as(self.size)
         if problem.noise_var is not None:
             self.noise_var = (problem.noise_var / self.size**2).maximum(least_noise)
         self.least_noise = least_noise if problem.noise_var is None else None

@@ -60,6 +60,7 @@ class Parameters:
         mixture: the prior, if it learns in place.
         fits_prior: whether any other prior is to be learned.
         shared: whether all signals have one noise.
+        least_mean_noise: what is known of the signals' mean noise, in the problem's units.
     """
 
     scaled: Scaled
@@ -67,6 +68,7 @@ class Parameters:
     mixture: GridMixture | None = None
     fits_prior: bool = False
     shared: bool = False
+    least_mean_noise: float = 0.0
 
     def __post_init__(self) -> None:
         self.noise_var = self.scaled.noise_var
@@ -93,6 +95,9 @@ class Parameters:
                 pace = pace.median()
             elif wanted.numel() >= LEAST_POOLED:
                 wanted = partially_pooled_noise(wanted, fit.freedom, scaled.size**2)
+            if self.least_mean_noise:
+                mean = (wanted * scaled.size**2).mean()
+                wanted = wanted * (self.least_mean_noise / mean).clamp_min(1)
             factor = (wanted.maximum(scaled.least_noise) / self.noise_var).clamp_(1 / _PACE, _PACE)
             self.noise_var = estimators.noise_var = self.noise_var * factor**pace
         if self.mixture is not None:

@@ -9,13 +9,16 @@ from torch import Tensor
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.linalg.conjugate_gradients import steps
+from unfolded_vamp.linalg.covariance_fit import noise_from_covariance
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.network.output import Output
-from unfolded_vamp.priors.grouped import GroupedMixture, JointPrior
+from unfolded_vamp.priors.grouped import GroupedMixture
+from unfolded_vamp.priors.joint import JointMixture, JointPrior
 from unfolded_vamp.priors.wavelet import WaveletMixture
 from unfolded_vamp.recovery.problem import (
     CHUNK_ENTRIES,
     COHERENT,
+    FIRST_NOISE,
     LEAST_NOISE,
     WORKING_POWER,
     Problem,
@@ -28,6 +31,7 @@ from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 # Imaging operators are far from random, and make the estimates swing: hence the small d. Fine
 # detail looks much like noise, so plain EM would creep on for ever, for less than 0.1 dB.
 _IN_SUBBANDS = Schedule(d=0.5, overrelaxation=3)
+_MOST_PRODUCTS = 2**26  # in a step of the fit of a covariance, which then takes a second or two
 _UNMEASURED = 0.02  # of a typical energy. Coarse wavelets stay above it if pixels miss at random
 _DENSER = 1.2  # times the ℓ1 norm of least squares. Sound estimates of photographs have 0.3 to 1.05
 _LEAST_SQUARES_STEPS = 10  # of conjugate gradients. A Fourier mask needs two
@@ -66,6 +70,8 @@ class Vdamp(Solver):
         prior = settings.prior
         if prior is None and basis is not None and basis.shifts:
             prior = mixture = WaveletMixture(WORKING_POWER, basis, bands, settings.joint)
+        elif prior is None and settings.joint and len(bands.sizes) == 1:
+            prior = mixture = JointMixture(WORKING_POWER, bands, settings.nonnegative)
         elif prior is None:
             prior = mixture = GroupedMixture(
                 WORKING_POWER, bands, settings.nonnegative, settings.joint
@@ -73,7 +79,12 @@ class Vdamp(Solver):
         elif settings.joint:
             prior = JointPrior(prior)
         parameters = Parameters(scaled, prior, mixture)
+        is_joint = isinstance(mixture, JointMixture) and output is None
+        if is_joint:
+            _bound_noise(problem, parameters)
         solution, _ = iterate(problem, parameters, self.schedule(problem), output=output)
+        if is_joint and problem.noise_var is not None:  # which the diagnostics hold it to
+            solution.noise_var = (scaled.noise_var * scaled.size**2).flatten()
         solution.nonnegative += settings.nonnegative
         return solution
 
@@ -94,6 +105,26 @@ class Vdamp(Solver):
         first, second = (probes * images)[0].real
         is_mask = energy(first - second) < _UNMEASURED * energy(first)
         return bool(is_mask and first.min() < _UNMEASURED * first.mean())
+
+
+def _bound_noise(problem: Problem, parameters: Parameters) -> None:
+    """On a shared support, let the noise come down from above, as far as what is known of it.
+
+    Spare entries mimic any noise that EM has not yet found. They also take in the interference of
+    the first iterations, if a low noise is assumed from the start.
+    """
+    scaled = parameters.scaled
+    y_power = energy(scaled.y) / problem.M
+    if problem.noise_var is not None:
+        scaled.least_noise = scaled.noise_var
+        parameters.noise_var = scaled.noise_var.maximum(FIRST_NOISE * y_power)
+        return
+    is_cheap = problem.M**2 * problem.N <= _MOST_PRODUCTS
+    if is_cheap and 2 * problem.count >= problem.M and problem.A.dense is not None:
+        least = noise_from_covariance(problem.A.dense.stack[0], problem.y[0])
+        parameters.least_mean_noise = least
+        start = (least / scaled.size**2).minimum(y_power)
+        parameters.noise_var = parameters.noise_var.maximum(start)
 
 
 def _is_denser_than_least_squares(problem: Problem, x: Tensor) -> Tensor:
