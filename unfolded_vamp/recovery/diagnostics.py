@@ -37,6 +37,8 @@ def diagnose(problem: Problem, solution: Solution, coherence: float | None) -> N
     if solution.prior is not None and problem.settings.model is None and not problem.is_known:
         unlike = solution.has(Flag.FAILED | Flag.MISMATCH | Flag.STALLED | Flag.HIGH_VARIANCE)
         solution.flag(unlike.double().mean() > _MISFITS, Flag.MISMATCH)
+    if problem.settings.model is None and (weighed := solution.evidence.isfinite()).any():
+        solution.flag(weighed & problem.is_collinear, Flag.COLLINEAR)
     solution.flags[unsolved] = Flag.UNSOLVED
 
 

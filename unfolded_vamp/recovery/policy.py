@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.recovery.diagnostics import diagnose
+from unfolded_vamp.recovery.faint_entries import add_faint_entries
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver
@@ -16,6 +17,7 @@ from unfolded_vamp.recovery.solvers.em_gm_vamp import EmGmVamp
 from unfolded_vamp.recovery.solvers.error_correction import ErrorCorrection
 from unfolded_vamp.recovery.solvers.exhaustive_search import ExhaustiveSearch
 from unfolded_vamp.recovery.solvers.expectation_propagation import ExpectationPropagation
+from unfolded_vamp.recovery.solvers.g_prior import GPrior
 from unfolded_vamp.recovery.solvers.gibbs import Gibbs
 from unfolded_vamp.recovery.solvers.gvamp import Gvamp
 from unfolded_vamp.recovery.solvers.image_network import ImageNetwork
@@ -38,6 +40,7 @@ POLICY: dict[str, list[tuple[Solver, Flag]]] = {
         (Gibbs(), _UNCLEAR | Flag.CORRELATED | Flag.UNKNOWN_NOISE),
         (ExpectationPropagation(), _UNSOUND & ~Flag.UNMIXED),
         (BayesianRidge(), Flag.AMBIGUOUS),
+        (GPrior(), Flag.COLLINEAR),
     ],
     "grouped": [
         (Vdamp(), Flag.UNSOLVED),
@@ -98,6 +101,8 @@ def solve(problem: Problem) -> Solution:
                 best[places] = current
                 best.prior = best.prior or current.prior
             problem.settings.advance(len(places))
+    if kind == "sparse":
+        add_faint_entries(problem, best)
     return best
 
 

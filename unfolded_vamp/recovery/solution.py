@@ -25,6 +25,7 @@ class Flag(IntFlag):
     WEAK_EFFECTS = auto()  # many entries may be faint, which spare rows can tell from noise
     STALLED = auto()  # the entries hide each other, more than the noise hides them
     CORRELATED = auto()  # two columns may be standing in for the one between them
+    COLLINEAR = auto()  # large effects may cancel, which spare rows can tell by the evidence
     COLOURED_NOISE = auto()
     UNKNOWN_NOISE = auto()
     UNFINISHED = auto()  # tol was not met, but the iterate wavers well within its variance
