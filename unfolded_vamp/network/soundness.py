@@ -72,8 +72,9 @@ def _report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_trai
     unsound = ~estimate.explains_y
     if any_true(unsound):
         if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
+            wider = "" if batch.y.real.dtype == torch.float64 else "float64, "
             raise FloatingPointError(
-                "The estimate is not finite. Use float64, a smaller d or units nearer to 1; "
+                f"The estimate is not finite. Use {wider}a smaller d or units nearer to 1; "
                 "recover(A, y) does all of that."
             )
         if is_training:

@@ -24,6 +24,7 @@ from unfolded_vamp.operators.checked import products_on
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery import policy
+from unfolded_vamp.recovery.advice import Given
 from unfolded_vamp.recovery.measurements import MeasurementModel, checked_measurements
 from unfolded_vamp.recovery.preprocess import problems, restore
 from unfolded_vamp.recovery.result import (
@@ -97,6 +98,7 @@ def recover(
     _check_row_labels(A, y)
     single = str(getattr(y, "dtype", "")).endswith(("float32", "complex64"))
     settings = Settings(prior, model, nonnegative, joint, max_iter, tol, seed, single)
+    model = settings.model
     operator = as_operator(A, None if shape is None else check_image_shape(shape))
     settings.image_shape = shape = _image_shape(operator, shape)
     if prior is not None and shape is not None:
@@ -120,7 +122,7 @@ def recover(
             settings.bands = Bands(basis.bands.to(batch.y.device))
             settings.basis = basis
         solution = solve(batch, measured, settings)
-        for message in messages(solution):
+        for message in messages(solution, Given(settings, noise_var is not None)):
             warnings.warn(message, RecoveryWarning, stacklevel=3)
 
         if prior is None or prior.needs_fitting:

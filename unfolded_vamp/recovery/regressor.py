@@ -18,6 +18,7 @@ from unfolded_vamp.linalg.rows import RowMap, with_rows
 from unfolded_vamp.operators.base import CPU
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.recovery.advice import Given
 from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.recover import checked_batch, solve
 from unfolded_vamp.recovery.result import NOT_CONVERGED, messages
@@ -175,7 +176,9 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             checked_batch(as_operator(A), y, settings), MeasurementModel(self.noise_var), settings
         )
         if found.has(NOT_CONVERGED).any():
-            warnings.warn(messages(found)[0], ConvergenceWarning, stacklevel=4)
+            given = Given(settings, self.noise_var is not None)
+            message = messages(found, given)[0].replace("nonnegative", "positive")
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         parts = (found.mean, found.variance, found.support_probability)
         noise_var = float(found.noise_var) if self.noise_var is None else self.noise_var
         return *(part[0].numpy() for part in parts), noise_var, int(found.n_iter)

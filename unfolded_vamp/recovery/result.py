@@ -14,42 +14,11 @@ from unfolded_vamp.priors.adaptive import GRID_RATIO, SCALES
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.scale_mixture import ScaleMixture, fitted_weights
+from unfolded_vamp.recovery.advice import Given, advice
 from unfolded_vamp.recovery.diagnostics import UNDETERMINED
 from unfolded_vamp.recovery.solution import Flag, Solution
-from unfolded_vamp.recovery.solvers.gibbs import BURN_IN
 
 _MOST_ENTRIES = 2**16  # give each weight of a prior to a few percent
-_SKIPPED = (
-    "Sampling, which could help, was skipped: it needs a dense A, few non-zeros, a prior made of "
-    f"Gaussians, and a max_iter of at least {BURN_IN}."
-)
-_CAUSES = {
-    Flag.UNKNOWN_NOISE: "Nearly all of y was taken for noise, or x uses up the measurements. x may "
-    "be too dense or too weak for this matrix, or A may not belong to y. Check both, or give "
-    "noise_var, which is 0 for exact data: without it, noise and signal cannot be told apart.",
-    Flag.COHERENT: "Columns of A are so coherent that several supports may fit, and the variances "
-    f"may be too small. Try a coarser grid of columns. {_SKIPPED}",
-    Flag.FEW_ROWS: "There are too few measurements for VAMP's variances to hold. Give more.",
-    Flag.UNMIXED: "The sampler's chains disagree, or x has too many non-zeros for them. Try a "
-    "basis in which it is sparser, or more measurements.",
-    Flag.MISMATCH: "They fit neither the batch's parameters nor their own. Raise max_iter.",
-    Flag.UNFINISHED: "The iteration came near a fixed point, but missed tol. Raise max_iter.",
-    Flag.NO_FIXED_POINT: "The iteration reached no fixed point. Raise max_iter; if that does not "
-    "help, x is too dense for this matrix, or a given prior does not fit.",
-    Flag.MISFIT: "They leave more of y unexplained than the noise can. A given noise_var may be "
-    "too small, or a given prior or model may not fit: try without.",
-    Flag.REFUTED: "A plain fit leaves far less noise than they do, or is far sparser. Give "
-    "noise_var, or leave out a given prior or model.",
-    Flag.UNFAMILIAR: "y is unlike what the model was trained on. Check its units and its noise, "
-    "train on such signals, or leave the model out.",
-    Flag.OTHER_MATRIX: "A is another matrix than the model was trained on. Train on this one, or "
-    "leave the model out.",
-    Flag.OTHER_OPERATOR: "The model was trained on random block matrices and on Fourier masks that "
-    "favour low frequencies, at 5% to 50%, and A acts like neither. Compare with "
-    "basis=Wavelet(shape), or train on this operator.",
-    Flag.DIVERGED: "The model's layers ran away from y: the image or A is unlike its training. "
-    "Check the shape, or use basis=Wavelet(shape) in place of the model.",
-}
 NOT_CONVERGED = Flag.FAILED | Flag.APPROXIMATE | Flag.UNKNOWN_NOISE | Flag.UNFINISHED
 
 
@@ -91,12 +60,12 @@ class Recovery:
     llr: Any = None
 
 
-def messages(solution: Solution) -> list[str]:
+def messages(solution: Solution, given: Given) -> list[str]:
     """The warnings that the diagnostics call for."""
     found = []
     failed = solution.has(NOT_CONVERGED)
     if failed.any():
-        causes = " ".join(text for flag, text in _CAUSES.items() if solution.has(flag).any())
+        causes = advice(solution, failed, given)
         found.append(f"{_listed(failed)} did not converge, and may be wrong. {causes}")
     # A weak signal among stronger ones is undetermined for the noise alone, which is no news.
     weak = solution.has(Flag.LOW_SNR)
@@ -105,7 +74,7 @@ def messages(solution: Solution) -> list[str]:
         found.append(
             f"For {_listed(uncertain)}, the measurements leave over {UNDETERMINED:.0%} of the "
             "energy of x undetermined: x is too dense or too weak for this matrix, or its columns "
-            "are too coherent. See the variance, and give what you know of x or the noise."
+            f"are too coherent. See the variance. {given.more_knowledge}"
         )
     if (coloured := solution.has(Flag.COLOURED_NOISE) & ~failed).any():
         found.append(
