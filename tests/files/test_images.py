@@ -195,3 +195,18 @@ def test_a_first_header_keeps_a_sign_that_is_part_of_its_name(tmp_path, title, n
     columns = f"{title[2:]},c"
     command("recover", "t.csv", "--columns", columns, "--y-columns", "y", "-o", "x.csv")
     assert (tmp_path / "x.csv").read_text().splitlines()[1].startswith(f"{name},")
+
+
+@pytest.mark.parametrize(
+    ("top", "name"),
+    [
+        ("Samples,,\n% ash,c,y\n", "% ash"),
+        ("% ash,c,y\n%,-,-\n", "% ash"),
+        ("% saved today, by me, twice\na,c,y\n", "a"),
+    ],
+)
+def test_a_header_with_a_percent_sign_is_found_among_other_lines(tmp_path, top, name):
+    A = np.random.default_rng(0).normal(size=(20, 2))
+    np.savetxt("t.csv", np.c_[A, A[:, 0]], delimiter=",", header=top.strip(), comments="")
+    command("recover", "t.csv", "--y-columns", "y", "-o", "x.csv")
+    assert (tmp_path / "x.csv").read_text().splitlines()[1].startswith(f"{name},")

@@ -106,15 +106,31 @@ def _not_comments(
     if comments := [row for row in numeric if row not in labelled]:
         notes.append(f"set aside {_listed(comments)} of numbers behind a comment sign")
 
+    # A name may start with the sign, whatever titles or units stand around its row.
+    named = [
+        row
+        for row in fitting
+        if delimiter is not None and width > 1 and _SIGN_IN_NAME.match(row.cells[0])
+        if data and row.number < data[0].number and not has_numbers(bare[row.number])
+        if not any(name.endswith((":", "=")) for name in row.cells)
+    ]
+    others = [row for row in rows if named and row.number < data[0].number]
+    if named and not any(_are_names(row.cells, width) for row in others):
+        return labelled + named, notes
+
     # np.savetxt writes its header behind the sign.
     first = min(rows[:1] + labelled[:1], default=model[0])
     above = [row for row in marked if row.number < first.number and row not in numeric][-1:]
     if above and above[0] in fitting and has_numbers(first.cells) and width > 1:
         names = bare[above[0].number]
         if not has_numbers(names) and not any(name.endswith((":", "=")) for name in names):
-            is_named_so = delimiter is not None and _SIGN_IN_NAME.match(above[0].cells[0])
-            labelled.append(above[0] if is_named_so else Line(above[0].number, names))
+            labelled.append(Line(above[0].number, names))
     return labelled, notes
+
+
+def _are_names(cells: list[str], width: int) -> bool:
+    """Unlike a title, units or a row of groups, a header has another name for each column."""
+    return len({cell for cell in cells if cell}) == width
 
 
 def _listed(rows: list[Line]) -> str:
