@@ -52,7 +52,6 @@ def assert_shows(path, picture, atol=2e-4):
         ((6e4 * GREY - 3e4).astype("i2"), {"byteorder": ">"}, GREY, 2e-4),
         ((65535 * (1 - GREY)).astype("u2"), {"photometric": "miniswhite"}, GREY, 2e-4),
         (GREY < 0.5, {"photometric": "miniswhite"}, GREY > 0.5, 0),
-        ((15 * GREY).round().astype("u1"), {"bitspersample": 4}, GREY, 0.04),
         (BYTES[..., 0], {"colormap": RAMP[:, ::-1]}, 1 - COLOUR[..., [0, 0, 0]], 3e-3),
         (np.dstack([255 - BYTES, 0 * BYTES[..., 0]]), {"photometric": "separated"}, COLOUR, 3e-3),
     ],

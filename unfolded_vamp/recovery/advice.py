@@ -9,7 +9,10 @@ from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.gibbs import BURN_IN
 
 _MORE_ROWS = "Take more measurements."
-_NOISE = "Give noise_var, which is 0 for exact data, to tell noise from signal."
+_NOISE = (
+    "If you can, give noise_var, which is 0 for exact data: without it, noise and signal cannot "
+    "be told apart."
+)
 _OF_ITERATIONS = Flag.APPROXIMATE | Flag.UNFINISHED | Flag.NO_FIXED_POINT | Flag.MISFIT
 _CAUSES = {
     Flag.UNKNOWN_NOISE: "Nearly all of y was taken for noise, or x uses up the measurements. x may "

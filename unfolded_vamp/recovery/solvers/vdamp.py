@@ -68,10 +68,12 @@ class Vdamp(Solver):
         bands = settings.bands or Bands(problem.y.new_zeros(problem.N, dtype=torch.int64))
         mixture: GroupedMixture | None = None
         prior = settings.prior
-        if prior is None and basis is not None and basis.shifts:
-            prior = mixture = WaveletMixture(WORKING_POWER, basis, bands, settings.joint)
-        elif prior is None and settings.joint and len(bands.sizes) == 1:
+        has_shifts = basis is not None and basis.shifts
+        is_joint = prior is None and settings.joint and len(bands.sizes) == 1 and not has_shifts
+        if is_joint:
             prior = mixture = JointMixture(WORKING_POWER, bands, settings.nonnegative)
+        elif prior is None and basis is not None and has_shifts:
+            prior = mixture = WaveletMixture(WORKING_POWER, basis, bands, settings.joint)
         elif prior is None:
             prior = mixture = GroupedMixture(
                 WORKING_POWER, bands, settings.nonnegative, settings.joint
@@ -79,7 +81,7 @@ class Vdamp(Solver):
         elif settings.joint:
             prior = JointPrior(prior)
         parameters = Parameters(scaled, prior, mixture)
-        is_joint = isinstance(mixture, JointMixture) and output is None
+        is_joint = is_joint and output is None
         if is_joint:
             _bound_noise(problem, parameters)
         solution, _ = iterate(problem, parameters, self.schedule(problem), output=output)

@@ -97,7 +97,7 @@ class MIMODetector(nn.Module):
         if factor > 1:
             remedy = "Check s and the constellation."
             if channel_var is None:
-                remedy += " If h is an estimate, give the variance of its error as channel_var."
+                remedy += " If h is a channel estimate, give its error's variance as channel_var."
             if self.paths < MOST_PATHS:
                 remedy += f" If all that is right, raise paths above {self.paths}."
             warnings.warn(
