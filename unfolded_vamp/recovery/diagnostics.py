@@ -9,6 +9,7 @@ from unfolded_vamp.core.misfit import DEVIATIONS, NEAR, allowed_misfit
 from unfolded_vamp.core.tensors import energy, inner
 from unfolded_vamp.linalg.orthogonal_least_squares import extended_bic
 from unfolded_vamp.linalg.probes import signs
+from unfolded_vamp.network.soundness import leeway_of
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, LEAST_NOISE, SAMPLE, Problem
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution
 
@@ -49,9 +50,7 @@ def _check_residual(problem: Problem, solution: Solution) -> None:
     misfit = energy(residual)[:, 0]
     # A network's clipping bounds leave the root of the floor that an iteration reaches.
     rounding = (LEAST_NOISE if model is None else LEAST_NOISE**0.5) * problem.energies
-    # A learned prior was trained for its error, not for its fit, so it may be off by all of that.
-    learned = model is not None and model.prior.whitening is not None
-    leeway = (1 if learned else NEAR) * problem.in_y(solution.variance)
+    leeway = (NEAR if model is None else leeway_of(model.prior)) * problem.in_y(solution.variance)
     leeway += allowed_misfit(1) * rounding
     solution.flag(~(misfit <= allowed_misfit(M) * solution.noise_var + leeway), Flag.MISFIT)
     if problem.noise_var is None and not (model and problem.settings.has_denoiser):
