@@ -30,10 +30,17 @@ class Request:
         """A copy of the keys of `data.*`, without the task's name."""
         return {key: value for key, value in self.config["data"].items() if key != "task"}
 
+    def trained_data(self) -> Mapping[str, Any]:
+        """The keys of `data.*` that the checkpoint was trained with, if there is one."""
+        return self.record.get("config", {}).get("data", {})
+
+    def was_trained_on(self, key: str) -> bool:
+        """Whether this key names the same files as in the checkpoint's training."""
+        return path_of(self.config["data"][key]) == path_of(self.trained_data().get(key))
+
     def splits(self, key: str) -> bool:
         """Whether the files under this key are the training's, so that only a part is for tests."""
-        trained_on = self.record.get("config", {}).get("data", {}).get(key)
-        return self.trains or path_of(self.config["data"][key]) == path_of(trained_on)
+        return self.trains or self.was_trained_on(key)
 
 
 def path_of(name: Any) -> Path | None:

@@ -81,10 +81,8 @@ def requested(request: Request) -> ImageTask:
 def _split(request: Request) -> str:
     """A network that was trained on this folder keeps its split, unless another is asked for."""
     data = request.config["data"]
-    trained = request.record.get("config", {}).get("data", {})
     split = data.get("split", "name")
-    is_same = data["folder"] and path_of(data["folder"]) == path_of(trained.get("folder"))
-    if is_same and "data.split" not in request.typed:
-        split = trained.get("split", "order")
+    if data["folder"] and request.was_trained_on("folder") and "data.split" not in request.typed:
+        split = request.trained_data().get("split", "order")
     check_choice("data.split", split, SPLITS)
     return str(split)
