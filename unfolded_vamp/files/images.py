@@ -53,7 +53,8 @@ def readings(path: Path) -> Iterator[np.ndarray]:
     if pixels.white is None:
         full = 1 if pixels.values.dtype.kind == "f" else 65535
         yield from (own * white / full for white in RANGES)
-    yield from (_from_0_to_1(values, pixels.white) * white for white in RANGES)
+    picture = _from_0_to_1(values, pixels.white)
+    yield from (picture * white for white in RANGES)
 
 
 def _from_0_to_1(values: np.ndarray, white: float | None) -> np.ndarray:

@@ -32,28 +32,28 @@ def add_faint_entries(problem: Problem, solution: Solution) -> None:
         return
     every = torch.ones(problem.count, dtype=torch.bool, device=problem.y.device)
     for places, part in problem.split(every, problem.count):
-        A = part.A.equalized.matrix.dense
-        assert A is not None
-        _, w, _ = A.spectrum
+        A, relative, gain = part.A.equalized
+        assert A.dense is not None
+        U, w, _ = (factor[0] for factor in A.dense.spectrum)
         if w.std(correction=0) < _FLAT * w.mean():  # orthonormal rows: the noise stays noise
             continue
         mean = solution.mean[places]
         step = len(places) // SAMPLE**2
         if step > 1:  # a sample shows whether a large batch has such entries at all
             sample = torch.arange(0, len(places), step, device=places.device)
-            if _posterior(part.of(sample), mean[sample])[0][1:].sum(0).mean() < _RARE:
+            chances, _ = _posterior(part.of(sample), mean[sample], U, w)
+            if chances[1:].sum(0).mean() < _RARE:
                 continue
-        chances, variances = _posterior(part, mean)
-        _, relative, gain = part.A.equalized
+        chances, variances = _posterior(part, mean, U, w)
         in_x = (relative * gain).reshape(1, -1) ** -2
         solution.variance[places] += (chances * variances).sum(0)[:, None] * in_x
 
 
-def _posterior(problem: Problem, mean: Tensor) -> tuple[Tensor, Tensor]:
-    """For each t and each signal: its probability, and the variance for columns of equal norm."""
-    A = problem.A.equalized.matrix.dense
-    assert A is not None
-    U, w, _ = (part[0] for part in A.spectrum)
+def _posterior(problem: Problem, mean: Tensor, U: Tensor, w: Tensor) -> tuple[Tensor, Tensor]:
+    """For each t and each signal: its probability, and the variance for columns of equal norm.
+
+    U and w are the eigenvectors and the eigenvalues of A Aᴴ, for such columns.
+    """
     energies = power(problem.residual(mean) @ U.conj())
     t = w.new_tensor(_SHARES)[:, None]
     colours = 1 - t + t * w / w.mean()
