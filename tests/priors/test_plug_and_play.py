@@ -126,3 +126,43 @@ def test_a_network_trains_and_stores_a_denoiser(tmp_path):
 def test_mistakes_are_named(options, message):
     with pytest.raises(uv.InputError, match=message):
         uv.recover(np.eye(16), np.arange(16.0), **options)
+
+
+class GradientStep(torch.nn.Module):
+    """Like DeepInverse's GSDRUNet, it frees its graph unless `detach` is off."""
+
+    def __init__(self):
+        super().__init__()
+        self.detach = True
+        self.weight = torch.nn.Parameter(torch.tensor(0.3))
+
+    def forward(self, x, sigma):
+        with torch.enable_grad():
+            inner = (self.weight * x.requires_grad_()).tanh()
+            (step,) = torch.autograd.grad(inner, x, x - inner, create_graph=not self.detach)
+        return inner + step
+
+
+class WarmStarted(torch.nn.Module):
+    """Like its TGV, it starts from its last result."""
+
+    def __init__(self):
+        super().__init__()
+        self.last = torch.zeros(())
+
+    def forward(self, x, sigma):
+        self.last = 0.5 * x.tanh() + 0.1 * self.last.sin()
+        return self.last
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_vamp.RecoveryWarning")
+@pytest.mark.parametrize("denoiser", [GradientStep, WarmStarted])
+def test_denoisers_that_use_autograd_or_keep_a_state_can_be_unfolded(denoiser):
+    torch.manual_seed(0)
+    A = torch.randn(8, 16) / 3
+    net = uv.UnfoldedVAMP(uv.PlugAndPlay(denoiser(), (4, 4)), layers=2)
+    for _ in range(2):
+        net.zero_grad()
+        net(A, A @ torch.rand(16), 0.01).mean.sum().backward()
+        assert net.layers[0].shift.grad.abs().sum() > 0
+    assert getattr(net.prior.denoiser, "detach", True)

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
@@ -45,7 +46,10 @@ class PlugAndPlay(Prior, nn.Module):
         return False
 
     def for_images(self, shape: tuple[int, ...]) -> Self:
-        return self if self.shape is not None else changed(self, shape=check_image_shape(shape))
+        """Its own shape stays, unless that is too small for a scene that goes past the frame."""
+        if self.shape is not None and (len(shape) < 2 or math.prod(self.shape) >= math.prod(shape)):
+            return self
+        return changed(self, shape=check_image_shape(shape))
 
     def moments(self) -> tuple[float, float]:
         """Of grey levels from 0 to 1, where a network starts. `recover` starts from y instead."""
@@ -92,7 +96,7 @@ class PlugAndPlay(Prior, nn.Module):
                 f"{self.shape}: pass shape=(rows, columns), or (channels, rows, columns)."
             )
         shape = (len(flat), *(1, *self.shape)[-3:])
-        with outlasting():  # since some denoisers use autograd
+        with outlasting(), _unfoldable(self):  # some denoisers use autograd
             images = flat.reshape(shape).clone()
             found = self.denoiser(images, sigma if sigma.requires_grad else float(sigma))
         if tuple(getattr(found, "shape", ())) != shape:
@@ -107,3 +111,25 @@ class PlugAndPlay(Prior, nn.Module):
                 "range of pixels and of sigma that it expects."
             )
         return denoised.flatten(1)
+
+
+@contextmanager
+def _unfoldable(denoiser: nn.Module) -> Iterator[None]:
+    """Let one call of a denoiser be one step of a graph, whatever it does with autograd itself.
+
+    A gradient-step denoiser, such as DeepInverse's GSDRUNet, frees its graph while its attribute
+    `detach` is set. An iterative one, such as TGV, starts from its last result, whose graph an
+    earlier backward pass has freed.
+    """
+    modules = list(denoiser.modules())
+    detaching = [each for each in modules if vars(each).get("detach") is True]
+    for module in detaching if torch.is_grad_enabled() else ():
+        vars(module)["detach"] = False
+    try:
+        yield
+    finally:
+        for module in detaching:
+            vars(module)["detach"] = True
+        for state in map(vars, modules):
+            tensors = {name: each for name, each in state.items() if isinstance(each, Tensor)}
+            state.update({name: each.detach() for name, each in tensors.items() if each.grad_fn})
