@@ -16,12 +16,15 @@ from .network.state_evolution import state_evolution as state_evolution
 from .operators.base import Operator as Operator
 from .operators.bases import DCT as DCT
 from .operators.bases import Wavelet as Wavelet
+from .operators.coils import MultiCoil as MultiCoil
 from .operators.convert import as_operator as as_operator
+from .operators.convolution import Convolution as Convolution
+from .operators.convolution import Downsampling as Downsampling
 from .operators.imaging import BlockMatrix as BlockMatrix
-from .operators.imaging import Convolution as Convolution
 from .operators.imaging import MaskedFourier as MaskedFourier
 from .operators.imaging import MaskedPixels as MaskedPixels
 from .operators.orthonormal import OrthonormalOperator as OrthonormalOperator
+from .operators.radon import Radon as Radon
 from .operators.transforms import SubsampledDCT as SubsampledDCT
 from .operators.transforms import SubsampledFourier as SubsampledFourier
 from .priors.base import Prior as Prior

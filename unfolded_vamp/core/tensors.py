@@ -1,6 +1,6 @@
 """Small helpers on tensors: magnitudes, precision, and values that are computed once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
 from typing import Any, Generic, TypeVar
@@ -56,6 +56,12 @@ def padded(parts: Sequence[Tensor]) -> Tensor:
     """The parts along a new first axis, with zeros where their last axis is too short."""
     longest = max(part.shape[-1] for part in parts)
     return torch.stack([pad(part, (0, longest - part.shape[-1])) for part in parts])
+
+
+def cropped(x: Tensor, frame: Iterable[slice]) -> Tensor:
+    """A view of x, with one slice for each of its last axes."""
+    index: list[Any] = [..., *frame]
+    return x[tuple(index)]
 
 
 def scattered(values: Tensor, places: Tensor, size: int) -> Tensor:

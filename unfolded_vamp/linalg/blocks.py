@@ -14,6 +14,8 @@ from unfolded_vamp.linalg.matrix_free import MatrixFree
 class BlockDiagonal(MatrixFree):
     """I ⊗ Phi, up to the order of the pixels. So it has the spectrum of Phi."""
 
+    is_decomposed = True
+
     def __init__(self, Phi: DenseMatrix, sides: tuple[int, ...]) -> None:
         self.Phi = Phi
         self.sides = sides

@@ -45,6 +45,14 @@ class Equalized(NamedTuple):
     gain: Tensor  # (K, 1, 1)
 
 
+class Scene(NamedTuple):
+    """The matrix of an image with these `sides`, of which x is the part within `frame`."""
+
+    matrix: "Matrix"
+    sides: tuple[int, ...]
+    frame: tuple[slice, ...]
+
+
 class Matrix(ABC):
     """One matrix (M, N) or K of them (K, M, N), for signals of the shape (K, S, ·).
 
@@ -54,9 +62,13 @@ class Matrix(ABC):
     Attributes:
         trainable: whether the products depend on tensors that want a gradient.
         real_domain: whether x must be real, although A is complex.
+        is_decomposed: whether its LMMSE estimate is exact, and needs no iteration.
+        scene: if y depends on more of an image than x holds, how.
     """
 
     real_domain = False
+    is_decomposed = False
+    scene: Scene | None = None
 
     def __init__(
         self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, trainable: bool
@@ -106,6 +118,14 @@ class Matrix(ABC):
     @abstractmethod
     def real_form(self) -> "Matrix":
         """For a real x: the matrix that gives the real and then the imaginary part of A x."""
+
+    def normal(self, x: Tensor) -> Tensor:
+        """Aᴴ A x along the last axis."""
+        return self.adjoint(self.forward(x))
+
+    def narrowed(self) -> "Matrix":
+        """A with products in single precision, if that takes no new decomposition."""
+        return self
 
     @cached
     def on_real_signals(self) -> "Matrix":
@@ -229,6 +249,8 @@ class DenseMatrix(Matrix):
     Args:
         constant: whether it serves many calls, so that its parts are worth caching too.
     """
+
+    is_decomposed = True
 
     def __init__(self, entries: Tensor, constant: bool = False) -> None:
         super().__init__(tuple(entries.shape), entries.dtype, entries.device, entries.requires_grad)

@@ -135,5 +135,40 @@ class RealForm(MatrixFree):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.A.adjoint(torch.complex(*y.chunk(2, -1))).real
 
+    def normal(self, x: Tensor) -> Tensor:
+        return self.A.normal(x.to(self.A.dtype)).real
+
+    def narrowed(self) -> Matrix:
+        return RealForm(self.A.narrowed())
+
     def column_norms(self) -> Tensor:
         return self.A.norms
+
+
+class ChannelWise(MatrixFree):
+    """I ⊗ A: the same matrix for each of several equal parts of x."""
+
+    def __init__(self, A: Matrix, channels: int) -> None:
+        super().__init__((channels * A.shape[0], channels * A.shape[1]), A)
+        self.A = A
+        self.channels = channels
+        if A.scene is not None:
+            self.scene = A.scene._replace(matrix=ChannelWise(A.scene.matrix, channels))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.A.forward(self._apart(x)).reshape(*x.shape[:-1], -1)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.A.adjoint(self._apart(y)).reshape(*y.shape[:-1], -1)
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self.A.normal(self._apart(x)).reshape(x.shape)
+
+    def narrowed(self) -> Matrix:
+        return ChannelWise(self.A.narrowed(), self.channels)
+
+    def column_norms(self) -> Tensor:
+        return self.A.norms.flatten().tile(self.channels)
+
+    def _apart(self, values: Tensor) -> Tensor:
+        return values.reshape(1, -1, values.shape[-1] // self.channels)

@@ -16,6 +16,8 @@ from unfolded_vamp.linalg.products import Products
 class Structured(MatrixFree):
     """A with an estimator of its own. Equalising its columns would spoil that, so they stay."""
 
+    is_decomposed = True
+
     def __init__(self, A: Matrix, estimator: Callable[[Tensor, bool], LinearEstimator]) -> None:
         super().__init__(A.shape, A)
         self.A = A
@@ -50,6 +52,9 @@ class OrthonormalRows(Structured):
 
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
         return _OrthonormalEstimator(self, y) if average else super().estimator(y, average)
+
+    def narrowed(self) -> Matrix:
+        return OrthonormalRows(self.A.narrowed())
 
     def rows(self, places: Tensor) -> Matrix:
         return OrthonormalRows(super().rows(places))

@@ -11,7 +11,7 @@ from unfolded_vamp.core.checks import any_true, check_finite, check_number
 from unfolded_vamp.core.conversion import as_floats
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import FLOATS
+from unfolded_vamp.core.tensors import FLOATS, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator
@@ -35,6 +35,7 @@ class Batch:
 
     Args:
         checks_y: False leaves it to the caller to see that y is finite, by `check_y`.
+        single_products: whether A may multiply in single precision, whatever that of y.
 
     Attributes:
         image_shape: that of x before it is flattened, if it is known.
@@ -48,11 +49,13 @@ class Batch:
         is_complex: bool = False,
         image_shape: tuple[int, ...] | None = None,
         checks_y: bool = True,
+        single_products: bool = False,
     ) -> None:
         operator = as_operator(A)
         given = y
         y = operator.gathered(y)
-        one_each = y is not given and y.dim() == 2  # from a list of operators
+        is_listed = y is not given and len(operator.shape) == 3  # from a list of operators
+        one_each = is_listed and y.dim() == 2
         if isinstance(y, Tensor) and y.is_floating_point():
             y = as_floats(y)  # under autocast, y comes in half precision
         if not isinstance(y, Tensor) or y.dtype not in FLOATS:
@@ -66,8 +69,10 @@ class Batch:
         check_entries("x", (*self.shape, self.N))
         if checks_y:
             check_finite("y", y)
-        self.A = operator.ready(y.dtype.to_complex() if is_complex else y.dtype, y.device)
-        self.y = y.to(self.A.dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
+        dtype = narrowed(y[..., :0]).dtype if single_products else y.dtype
+        self.A = operator.ready(dtype.to_complex() if is_complex else dtype, y.device)
+        y_dtype = torch.promote_types(self.A.dtype, y.dtype) if single_products else self.A.dtype
+        self.y = y.to(y_dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
         self.stalled = False
         self._promoted = self.y.is_complex() and not y.is_complex()
 

@@ -32,6 +32,7 @@ class Operator(ABC):
 
     Attributes:
         image_shape: that of x before it is flattened, if it is an image and the operator knows it.
+        measured_shape: that of y before it is flattened, if it has one. Either form is then taken.
     """
 
     __array_ufunc__ = None  # makes NumPy leave `array @ operator` to us
@@ -40,6 +41,7 @@ class Operator(ABC):
     dtype = torch.float64
     device = CPU
     image_shape: tuple[int, ...] | None = None
+    measured_shape: tuple[int, ...] | None = None
 
     def __init__(self, shape: tuple[int, int]) -> None:
         super().__init__()
@@ -104,8 +106,33 @@ class Operator(ABC):
         return result if isinstance(other, Tensor) else result.numpy(force=True)
 
     def gathered(self, y: Any) -> Any:
-        """y as one array, where the operator takes it in other forms too."""
-        return y
+        """y as one array with M entries along its last axis, from any form that it may have."""
+        natural = self.measured_shape
+        shape = tuple(getattr(y, "shape", ()))
+        if natural is None or not shape or self._is_flat(shape):
+            return y
+        if shape[-len(natural) :] != natural:
+            raise InputError(
+                f"y has the shape {shape}, and A gives measurements of the shape {natural}, or "
+                f"{self.shape[0]:,} of them in a row: check the order of the axes, and put several "
+                "signals along the first."
+            )
+        y = y if isinstance(y, Tensor) else as_tensor("y", y, gaps=True)
+        return self._flattened(y)
+
+    def scene(self) -> "tuple[Operator, tuple[slice, ...]] | None":
+        """If y depends on more of an image than x holds: the operator for that, and x's place."""
+        return None
+
+    def _is_flat(self, shape: tuple[int, ...]) -> bool:
+        """Signals in columns count too, since the solvers have better advice for those."""
+        M = self.shape[-2]
+        is_natural = shape[-len(self.measured_shape or ()) :] == self.measured_shape
+        return shape[-1] == M or (len(shape) == 2 and shape[0] == M and not is_natural)
+
+    def _flattened(self, y: Tensor) -> Tensor:
+        assert self.measured_shape is not None
+        return y.flatten(-len(self.measured_shape))
 
     def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
         """A as it is now, after the dot test, for signals of at least `dtype` on `device`."""
@@ -117,7 +144,10 @@ class Operator(ABC):
         return self._for_solvers(self.checked(dtype, device))
 
     def _for_solvers(self, A: Matrix) -> Matrix:
-        return Structured(A, self.estimator) if self._overrides("estimator") else A.fastest()
+        ready = Structured(A, self.estimator) if self._overrides("estimator") else A.fastest()
+        if A.scene is not None:
+            ready.scene = A.scene
+        return ready
 
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Operator, method)

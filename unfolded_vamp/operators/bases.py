@@ -50,6 +50,10 @@ class Basis(Operator):
     def variance(self, variance: Tensor) -> Tensor:
         """Each pixel's variance, given those of uncorrelated coefficients."""
 
+    def resized(self, shape: Sequence[int]) -> "Basis":
+        """The same kind of basis for another shape."""
+        return type(self)(shape)
+
     def analyse(self, x: Tensor) -> Tensor:
         """The coefficients of a flattened image."""
         return self.adjoint(x)
@@ -116,6 +120,9 @@ class Wavelet(Basis):
         self._squared = pywt.Wavelet(filter_bank=squares)
         # The sides of the approximation before each level, and after the last.
         self._sizes = [[-(-side // 2**k) for side in self.sides] for k in range(levels + 1)]
+
+    def resized(self, shape: Sequence[int]) -> Basis:
+        return Wavelet(shape, self.name, self.levels)
 
     def __repr__(self) -> str:
         return f"Wavelet({self.sides}, {self.name!r}, levels={self.levels})"

@@ -11,6 +11,7 @@ from torch import Tensor
 from unfolded_vamp.core.checks import all_finite, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import widened
+from unfolded_vamp.linalg.functions import Linear, in_single_precision
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.matrix_free import MatrixFree
 from unfolded_vamp.linalg.probes import gaussian
@@ -76,10 +77,22 @@ class Checked(MatrixFree):
             return super().column_norms()
         return torch.as_tensor(self._norms()).to(self.device, self.dtype.to_real())
 
+    def narrowed(self) -> Matrix:
+        """The source gets single precision too, unless it refuses that."""
+        other = in_single_precision(self)
+        native = torch.complex64 if self.native.is_complex else torch.float32
+        if native != self.native:
+            other.native = native
+            try:
+                other.normal(gaussian(1, self.shape[1], other.dtype, self.device))
+            except Exception:  # the user's own code, so it may be of any kind
+                other.native = self.native
+        return other
+
     def _differentiable(self, values: Tensor, product: Product, transposed: Product) -> Tensor:
         if self.trainable or not values.requires_grad:
             return product(values)
-        return _Linear.apply(values, product, transposed)
+        return Linear.apply(values, product, transposed)
 
     def _forward(self, x: Tensor) -> Tensor:
         if self.real_domain:  # extended to the complex matrix that acts alike on a real x
@@ -159,16 +172,3 @@ class Checked(MatrixFree):
             f"The operator's adjoint fails the dot test: yᴴ(A x) is {by_forward[0].item():.4g}, "
             f"and (Aᴴ y)ᴴ x is {by_adjoint[0].item():.4g}. {cause}"
         )
-
-
-class _Linear(torch.autograd.Function):
-    """The gradient of a product is the adjoint product, also where it runs outside of torch."""
-
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, product: Product, transposed: Product) -> Tensor:
-        ctx.transposed = transposed
-        return product(values.detach())
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return ctx.transposed(gradient), None, None

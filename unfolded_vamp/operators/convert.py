@@ -13,6 +13,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_dense
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import ADAPTERS, CPU, Operator, matrix_free
+from unfolded_vamp.operators.channels import EachChannel
 from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.operators.foreign import Foreign
 from unfolded_vamp.operators.listed import OperatorList
@@ -27,7 +28,8 @@ def as_operator(A: Any, shape: Sequence[int] | None = None) -> Operator:
         A: an array, tensor or DataFrame of the shape (M, N) or (B, M, N); a sparse tensor or SciPy
             sparse array; anything with SciPy's `LinearOperator` protocol; DeepInverse's linear
             physics; an `Operator`; or a list of these, one for each entry of the first axis of y.
-        shape: for a physics, that of one image, such as (1, 64, 64).
+        shape: for a physics, that of one image, such as (1, 64, 64). An operator for (rows,
+            columns) and a shape with several channels give one that measures each channel.
 
     Raises:
         InputError: if A is none of these, is not finite, or has a missing or wrong adjoint.
@@ -37,6 +39,14 @@ def as_operator(A: Any, shape: Sequence[int] | None = None) -> Operator:
     if is_physics(A) and not isinstance(A, Operator):
         return Physics(A, shape)
     operator = matrix_free(A) or _dense(A)
+    has_channels = shape is not None and len(shape) == 3 and shape[0] > 1
+    if (
+        shape
+        and has_channels
+        and len(operator.shape) == 2
+        and operator.image_shape == (*shape[1:],)
+    ):
+        return EachChannel(operator, tuple(shape))
     if shape is not None and np.prod(shape) != operator.shape[-1]:
         raise InputError(f"shape={shape} does not fit the {operator.shape[-1]:,} columns of A.")
     return operator

@@ -1,10 +1,10 @@
 """Operators of imaging. Each acts on the flattened image."""
 
 import math
+import warnings
 from collections.abc import Sequence
-from functools import partial
 from numbers import Integral
-from types import SimpleNamespace
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
@@ -12,19 +12,22 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import check_choice, check_count, check_finite
 from unfolded_vamp.core.conversion import as_mask, as_tensor
-from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import hosted, power, root, scattered, widened
+from unfolded_vamp.core.tensors import scattered
 from unfolded_vamp.linalg.blocks import BlockDiagonal
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
-from unfolded_vamp.operators.checked import Checked
 from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.operators.orthonormal import OrthonormalOperator
+
+_MOSTLY = 0.75  # of the places of a mask. If y is zero at more than the rest, it had another mask
 
 
 class MaskedFourier(OrthonormalOperator):
     """Samples of the unitary Fourier transform, as in MRI: `fft2(image, norm="ortho")[mask]`.
+
+    y may also be k-space on its grid, with zeros where nothing was measured.
 
     Args:
         mask: True where a frequency is measured, in the shape of the image.
@@ -35,7 +38,7 @@ class MaskedFourier(OrthonormalOperator):
     def __init__(self, mask: Any, centered: bool = False) -> None:
         check_choice("centered", centered, (False, True))
         self.mask = _image_mask(mask)
-        self.image_shape = tuple(self.mask.shape)
+        self.image_shape = self.measured_shape = tuple(self.mask.shape)
         self.centered = centered
         self._axes = tuple(range(-self.mask.dim(), 0))
         places = torch.arange(self.mask.numel(), device="cpu").view(self.mask.shape)
@@ -45,6 +48,10 @@ class MaskedFourier(OrthonormalOperator):
     def column_norms(self) -> Tensor:
         M, N = self.shape
         return torch.full((N,), (M / N) ** 0.5, dtype=torch.float64)
+
+    def _flattened(self, y: Tensor) -> Tensor:
+        warn_of_other_mask(y, self.mask)
+        return y[..., self.mask]
 
     def _sample(self, x: Tensor) -> Tensor:
         image = operand("x", x, self.shape[1], torch.float32).unflatten(-1, self.mask.shape)
@@ -62,7 +69,7 @@ class MaskedFourier(OrthonormalOperator):
 
 
 class MaskedPixels(Operator):
-    """An image with pixels missing: `image[mask]`.
+    """An image with pixels missing: `image[mask]`. y may also be the image with its holes.
 
     Args:
         mask: True where a pixel is measured, in the shape of the image.
@@ -70,7 +77,7 @@ class MaskedPixels(Operator):
 
     def __init__(self, mask: Any) -> None:
         self.mask = _image_mask(mask)
-        self.image_shape = tuple(self.mask.shape)
+        self.image_shape = self.measured_shape = tuple(self.mask.shape)
         self._places = self.mask.flatten().nonzero()[:, 0]
         super().__init__((len(self._places), self.mask.numel()))
 
@@ -83,66 +90,8 @@ class MaskedPixels(Operator):
     def column_norms(self) -> Tensor:
         return self.mask.flatten().double()
 
-
-class Convolution(Operator):
-    """A blurred image of the same shape: `scipy.ndimage.convolve(image, kernel, mode=mode)`.
-
-    Args:
-        shape: the image's (rows, columns), or a signal's length.
-        kernel: with as many axes as the image. Its centre is at the index side // 2.
-        mode: "wrap" for a periodic image, or "constant" for zeros outside of it.
-    """
-
-    def __init__(self, shape: int | Sequence[int], kernel: Any, mode: str = "wrap") -> None:
-        check_choice("mode", mode, ("wrap", "constant"))
-        self.sides = self.image_shape = check_sides(shape)
-        self.kernel = as_tensor("kernel", kernel)
-        check_finite("kernel", self.kernel)
-        pairs = list(zip(self.kernel.shape, self.sides, strict=False))
-        if self.kernel.dim() != len(self.sides) or not all(0 < a <= b for a, b in pairs):
-            raise InputError(
-                f"The kernel has the shape {tuple(self.kernel.shape)}: it needs as many axes as "
-                f"the image of the shape {self.sides}, and must be no larger."
-            )
-        N = math.prod(self.sides)
-        super().__init__((N, N))
-        self._axes = tuple(range(-len(self.sides), 0))
-        self._padded = [side + (mode == "constant") * width for width, side in pairs]
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self._filtered(x, self._transfer(self.kernel))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self._filtered(y, self._transfer(self.kernel).conj())
-
-    def column_norms(self) -> Tensor:
-        """The part of the kernel's energy that falls within the image."""
-        squares = power(widened(hosted(self.kernel)))
-        ones = squares.new_ones(self.shape[0])
-        return root(self._filtered(ones, self._transfer(squares).conj()).real.clamp_min(0))
-
-    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
-        """One transform of the kernel serves a whole call, and no more: it may be in training."""
-        response = self._transfer(self.kernel.to(device))
-        products = SimpleNamespace(
-            shape=self.shape,
-            forward=partial(self._filtered, response=response),
-            adjoint=partial(self._filtered, response=response.conj()),
-        )
-        return Checked(products, dtype, device, self.column_norms, is_portable=True)
-
-    def _transfer(self, kernel: Tensor) -> Tensor:
-        """The frequency response."""
-        padded = kernel.new_zeros(self._padded)
-        padded[tuple(map(slice, kernel.shape))] = kernel
-        return torch.fft.fftn(padded.roll([-(width // 2) for width in kernel.shape], self._axes))
-
-    def _filtered(self, x: Tensor, response: Tensor) -> Tensor:
-        x = operand("x", x, self.shape[1], self.kernel.dtype)
-        spectrum = torch.fft.fftn(x.unflatten(-1, self.sides), self._padded, self._axes)
-        whole = torch.fft.ifftn(spectrum * response.to(x.device), dim=self._axes)
-        image = whole[(..., *map(slice, self.sides))].flatten(self._axes[0])
-        return image if x.is_complex() else image.real
+    def _flattened(self, y: Tensor) -> Tensor:
+        return y[..., self.mask]
 
 
 class BlockMatrix(Operator):
@@ -159,15 +108,13 @@ class BlockMatrix(Operator):
     def __init__(self, Phi: Any, shape: Sequence[int]) -> None:
         self.Phi = as_tensor("Phi", Phi)
         check_finite("Phi", self.Phi)
-        self.sides = self.image_shape = check_sides(shape)
+        self.sides = self.image_shape = check_plane(shape)
         side = math.isqrt(self.Phi.shape[1]) if self.Phi.dim() == 2 else 0
         if side < 2 or side**2 != self.Phi.shape[1] or not len(self.Phi):
             raise InputError(
                 f"Phi has the shape {tuple(self.Phi.shape)}: it needs a row for each measurement, "
                 "and a column for each pixel of a square block, such as 1,089 for 33 x 33."
             )
-        if len(self.sides) != 2:
-            raise InputError(f"The shape must be (rows, columns), not {shape!r}.")
         padded = tuple(length + -length % side for length in self.sides)
         if padded != self.sides:
             raise InputError(
@@ -204,6 +151,27 @@ def check_sides(shape: Any) -> tuple[int, ...]:
     return sides
 
 
+def check_plane(shape: Any) -> tuple[int, ...]:
+    """Return `shape` as (rows, columns)."""
+    sides = check_sides(shape)
+    if len(sides) != 2:
+        raise InputError(f"The shape must be (rows, columns), not {shape!r}.")
+    return sides
+
+
+def warn_of_other_mask(kspace: Tensor, mask: Tensor) -> None:
+    """Say so if k-space on its grid is empty within the mask, and not empty outside of it."""
+    filled = (kspace != 0).reshape(-1, *mask.shape).any(0).cpu()
+    if filled[~mask].any() and filled[mask].double().mean() < _MOSTLY:
+        warnings.warn(
+            "k-space is zero at many places of the mask, and has samples outside of it. One of "
+            "the two is probably shifted or transposed: both must have their origin in the middle "
+            "with centered=True, and in the corner without it.",
+            RecoveryWarning,
+            stacklevel=2,
+        )
+
+
 def _image_mask(values: Any) -> Tensor:
     mask = as_mask("mask", values)
     check_sides(mask.shape)
@@ -214,3 +182,10 @@ def _image_mask(values: Any) -> Tensor:
 
 def _scattered(y: Any, places: Tensor, N: int) -> Tensor:
     return scattered(operand("y", y, len(places), torch.float32), places, N)
+
+
+def __getattr__(name: str) -> Any:
+    """Older pickles name Convolution in this file."""
+    if name == "Convolution":
+        return resolve_name("unfolded_vamp.operators.convolution:Convolution")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

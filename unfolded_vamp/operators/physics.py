@@ -21,6 +21,7 @@ class Physics(Operator):
     """
 
     image_shape: tuple[int, ...]
+    measured_shape: tuple[int, ...]
 
     def __init__(self, source: Any, image_shape: Any) -> None:
         if image_shape is None:

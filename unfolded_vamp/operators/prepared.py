@@ -39,6 +39,7 @@ class Prepared(Operator):
         current = as_operator(source)
         self.shape = current.shape
         self.image_shape = current.image_shape
+        self.measured_shape = current.measured_shape
         self.dtype = current.dtype
         self.device = current.device
         self.pinned: Matrix | None = None  # the ready form in the last traced graph
@@ -68,7 +69,11 @@ class Prepared(Operator):
         return as_operator(self.source).column_norms()
 
     def gathered(self, y: Any) -> Any:
-        return as_operator(self.source).gathered(y) if len(self.shape) == 3 else y
+        has_forms = len(self.shape) == 3 or self.measured_shape is not None
+        return as_operator(self.source).gathered(y) if has_forms else y
+
+    def scene(self) -> tuple[Operator, tuple[slice, ...]] | None:
+        return self.source.scene() if isinstance(self.source, Operator) else None
 
     def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
         return as_operator(self.source).checked(dtype, device)

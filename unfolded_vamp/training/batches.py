@@ -166,7 +166,7 @@ def _signals(name: str, values: Any, A: Operator) -> Tensor | None:
     if values is None:
         return None
     size = A.shape[-1] if name == "x" else A.shape[-2]
-    if name == "y" and isinstance(values, list | tuple):
+    if name == "y" and (isinstance(values, list | tuple) or _is_on_a_grid(values, A)):
         values = A.gathered(values)
     values = torch.atleast_2d(as_tensor(f"A batch's {name}", values))
     check_finite(f"A batch's {name}", values)
@@ -183,6 +183,13 @@ def _signals(name: str, values: Any, A: Operator) -> Tensor | None:
         f"A has the shape {tuple(A.shape)}, so a batch's {name} must be ({count}, {size}), not "
         f"{tuple(values.shape)}: check A, and that signals go in rows."
     )
+
+
+def _is_on_a_grid(y: Any, A: Operator) -> bool:
+    """Whether y is a masked operator's whole grid, with zeros where it has no row."""
+    grid = A.measured_shape or ()
+    shape = tuple(getattr(y, "shape", ()))
+    return len(grid) > 1 and shape[1:] == grid and math.prod(grid) != A.shape[-2]
 
 
 def _per_signal(noise_var: Any, like: Tensor) -> float | Tensor | None:
