@@ -14,6 +14,7 @@ from typing import Any
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_ENTRIES, MAX_TEXT_BYTES, check_entries
+from unfolded_vamp.files.bart import is_bart, read_bart
 from unfolded_vamp.files.excel import excel_variables
 from unfolded_vamp.files.matlab import mat_variables, octave_variables
 from unfolded_vamp.files.numpy_files import npy_variables, npz_variables
@@ -39,6 +40,8 @@ _REFUSED = {
 
 def variables_of(path: Path, folder: Path, decimal: str | None, depth: int = 0) -> Variables:
     """What the file holds. Archives are unpacked into `folder`."""
+    if is_bart(path):  # which has no mark
+        return {"": partial(read_bart, path)}
     with path.open("rb") as file:
         start = file.read(4096)
     if start.startswith(b"\x93NUMPY"):

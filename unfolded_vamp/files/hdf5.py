@@ -31,6 +31,18 @@ def hdf5_variables(path: Path, folder: str = "/") -> Variables:
     return variables
 
 
+def hdf5_text(path: Path, name: str) -> str:
+    """A string at the top of the file, or "" if it has none of that name."""
+    if not h5py.is_hdf5(path):
+        return ""
+    with _opened(path) as file:
+        item = None if _leaves_file(file, f"/{name}") else file.get(name)
+        is_own = isinstance(item, h5py.Dataset) and not (item.external or item.is_virtual)
+        if item is None or not is_own or item.shape != () or item.dtype.kind not in "OS":
+            return ""
+        return bytes(item[()]).decode(errors="replace")
+
+
 def _opened(path: Path) -> h5py.File:
     try:
         return h5py.File(path)

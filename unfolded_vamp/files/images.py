@@ -9,6 +9,7 @@ from PIL import Image
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.image_formats import read_pixels
+from unfolded_vamp.files.volumes import is_volume
 from unfolded_vamp.storage.atomic import write_bytes
 
 READABLE = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".pgm", ".ppm")
@@ -20,7 +21,7 @@ _OVERSHOOT = 1.5  # an estimate may ring this far past its range, at edges and u
 _BULK = 1.1  # of the range. All pixels but a hundredth stay below this, or it is another range
 
 
-def image_files(folder: Path) -> list[Path]:
+def image_files(folder: Path, with_scans: bool = False) -> list[Path]:
     """The images in the folder and below it, in the order of their paths."""
     if not folder.is_dir():
         found = "is a file" if folder.exists() else "does not exist"
@@ -28,13 +29,12 @@ def image_files(folder: Path) -> list[Path]:
     files = [
         path
         for path in sorted(folder.rglob("*"))
-        if path.suffix.lower() in READABLE and path.is_file()
+        if path.is_file() and (path.suffix.lower() in READABLE or (with_scans and is_volume(path)))
         if not any(part.startswith((".", "__MACOSX")) for part in path.relative_to(folder).parts)
     ]
     if not files:
-        raise InputError(
-            f"The folder {folder} holds no images: give one with {', '.join(READABLE)} files."
-        )
+        kinds = ", ".join(READABLE) + ", .npy, DICOM or NIfTI" * with_scans
+        raise InputError(f"The folder {folder} holds no images: give one with {kinds} files.")
     return files
 
 
@@ -96,13 +96,13 @@ def clipped_shares(image: np.ndarray, white: float) -> tuple[float, float]:
     return float(np.mean(levels < -0.5)), float(np.mean(levels > 255.5))
 
 
-def write_image(path: Path, image: np.ndarray) -> float:
-    """Write (1 or 3, H, W), and return the value that became white.
+def write_image(path: Path, image: np.ndarray, white: float | None = None) -> float:
+    """Write (1 or 3, H, W), and return the value that became white, unless that is given.
 
     Images of a wider range than 255 get 16 bits, where the format has them.
     """
     image = abs(image) if np.iscomplexobj(image) else image
-    white = white_level(image)
+    white = white or white_level(image)
     kind = Image.registered_extensions()[path.suffix.lower()]
     dtype = np.uint16 if white > 255 and kind in ("PNG", "TIFF") else np.uint8
     pixels = (np.clip(image / white, 0, 1) * np.iinfo(dtype).max).round().astype(dtype)

@@ -3,7 +3,7 @@
 import hashlib
 import unicodedata
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from pkgutil import resolve_name
 
@@ -11,18 +11,21 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.images import image_files, read_image
+from unfolded_vamp.files.volumes import is_volume, read_volume, suffix_of
 
 Images = dict[str, Callable[[], np.ndarray]]  # by name, each to be read as (C, H, W) from 0 to 1
 
 SPLITS = ("name", "order")
-# Each of these is in its package's wheel, so nothing is downloaded.
+# Each of these is in its package's wheel, so nothing is downloaded. Those for training are CC0 or
+# in the public domain, as their loaders state.
 _BUNDLED = {
     "train": "astronaut.png brick.png camera.png chelsea.png coffee.png grass.png gravel.png "
-    "ihc.png motorcycle_left.png page.png rocket.jpg text.png aero.npz ascent.npz",
+    "ihc.png rocket.jpg text.png ascent.npz",
     "validation": "china.jpg flower.jpg grace_hopper.jpg",
     "test": "cell.png coins.png moon.png",
 }
-_SKIMAGE_LOADERS = {"ihc": "immunohistochemistry", "motorcycle_left": "stereo_motorcycle"}
+_SKIMAGE_LOADERS = {"ihc": "immunohistochemistry"}
+_BLANK = 0.05  # of the widest range of grey levels in a scan. A slice with less is past the body
 _HELD_OUT = 0.1  # of a folder's images, for validation and again for the test
 
 
@@ -39,10 +42,15 @@ def folder_images(folder: Path, split: bool, by: str = "name") -> dict[str, Imag
 
     The split ignores the run's seed, so no later evaluation tests on training images.
     """
-    paths = {path.relative_to(folder).as_posix(): path for path in image_files(folder)}
-    names = list(paths)
+    paths = {path.relative_to(folder).as_posix(): path for path in image_files(folder, True)}
+    read = lru_cache(maxsize=1)(read_volume)  # the slices of a scan are read in turn
+    files = {name: _images_in(name, path, read) for name, path in paths.items()}
+    # Neighbouring slices are alike, so a scan stays in one stream if there are enough of them.
+    if len(files) < len(_BUNDLED):
+        files = {name: {name: each} for images in files.values() for name, each in images.items()}
+    names = list(files)
     parts = [names] * len(_BUNDLED)
-    if split and len(names) < len(_BUNDLED):
+    if len(names) < (len(_BUNDLED) if split else 1):
         raise InputError(
             f"The folder {folder} has {len(names)} images, and training, validation and test "
             "need one each. Add more, or cut one into several files."
@@ -50,9 +58,32 @@ def folder_images(folder: Path, split: bool, by: str = "name") -> dict[str, Imag
     if split:
         parts = _split_by_name(names) if by == "name" else _split_by_order(names)
     return {
-        stream: {name: partial(read_image, paths[name]) for name in sorted(part, key=Path)}
+        stream: dict(each for name in sorted(part, key=Path) for each in files[name].items())
         for stream, part in zip(_BUNDLED, parts, strict=True)
     }
+
+
+def _images_in(name: str, path: Path, read: Callable[[Path], np.ndarray]) -> Images:
+    """The one image of a picture, or each slice of a scan that is not blank."""
+    if not is_volume(path):
+        return {name: partial(read_image, path)}
+    scan = _magnitudes(read(path))
+    spans = np.ptp(scan, axis=(1, 2, 3))
+    if not spans.any():
+        raise InputError(f"The scan {path} is blank: move it out of the folder.")
+    black, white = min(0.0, float(scan.min())), float(scan.max())
+
+    def read_slice(index: int) -> np.ndarray:
+        return (_magnitudes(read(path)[index]) - black) / np.float32(white - black)
+
+    used = np.flatnonzero(spans > _BLANK * spans.max()).tolist()
+    stem = name.removesuffix(suffix := name[len(name) - len(suffix_of(path)) :])
+    names = [f"{stem}[{k:04}]{suffix}" if len(scan) > 1 else name for k in used]
+    return {each: partial(read_slice, k) for each, k in zip(names, used, strict=True)}
+
+
+def _magnitudes(values: np.ndarray) -> np.ndarray:
+    return (abs(values) if np.iscomplexobj(values) else values).astype(np.float32)
 
 
 def _split_by_name(names: list[str]) -> list[list[str]]:
@@ -88,9 +119,8 @@ def _read_bundled(name: str) -> np.ndarray:
         return read_image(Path(resolve_name("matplotlib.cbook:get_sample_data")(name, False)))
     if stem in ("china", "flower"):
         pixels = resolve_name("sklearn.datasets:load_sample_image")(name)
-    elif stem in ("aero", "ascent"):
+    elif stem == "ascent":
         pixels = resolve_name(f"pywt.data:{stem}")()
     else:
         pixels = resolve_name(f"skimage.data:{_SKIMAGE_LOADERS.get(stem, stem)}")()
-    pixels = pixels[0] if isinstance(pixels, tuple) else pixels  # the left view of a stereo pair
     return np.atleast_3d(pixels).transpose(2, 0, 1).astype(np.float32) / 255
