@@ -19,6 +19,7 @@ __all__ = [
     "Downsampling",
     "Estimate",
     "ImageDenoiser",
+    "ImagePrior",
     "InputError",
     "LayeredMixture",
     "LearnedDenoiser",

@@ -32,6 +32,7 @@ from .priors.bernoulli_gaussian import BernoulliGaussian as BernoulliGaussian
 from .priors.denoiser import LearnedDenoiser as LearnedDenoiser
 from .priors.discrete import Discrete as Discrete
 from .priors.image_denoiser import ImageDenoiser as ImageDenoiser
+from .priors.image_prior import ImagePrior as ImagePrior
 from .priors.layered_mixture import LayeredMixture as LayeredMixture
 from .priors.plug_and_play import PlugAndPlay as PlugAndPlay
 from .priors.scale_mixture import ScaleMixture as ScaleMixture

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.linalg.fourier import filtered
 from unfolded_vamp.linalg.lmmse import LinearEstimator
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
@@ -58,9 +59,3 @@ class _CirculantEstimator(LinearEstimator):
         step = filtered(gradient.unflatten(-1, self.w.shape), gain).flatten(-2)
         left = (ridge / (self.w + ridge)).mean((-2, -1))[..., None]
         return Belief(belief.mean + step, belief.precision / left)
-
-
-def filtered(images: Tensor, response: Tensor) -> Tensor:
-    """Real images (..., H, W) times a real, symmetric frequency response of that shape."""
-    spectrum = torch.fft.rfft2(images)
-    return torch.fft.irfft2(spectrum * response[..., : spectrum.shape[-1]], images.shape[-2:])

@@ -12,6 +12,7 @@ from unfolded_vamp.linalg.products import Product
 
 KRYLOV_STEPS = 300  # here and in Lanczos's iteration: resolves a condition number near 100
 _GRADIENT_ACCURACY = 1e-10  # of a gradient's squared residual, as a share of its right-hand side
+_SOLVED = 1e-10  # of the first squared residual. Below it, steps would only follow the rounding
 
 
 def steps(
@@ -31,6 +32,27 @@ def steps(
         size = energy(residual)
         yield length, direction, size
         direction = residual + torch.where(unsolved, size / before, 0) * direction
+
+
+def truncated(
+    multiply: Product, b: Tensor, count: int, precondition: Product | None = None
+) -> Tensor:
+    """u after so many steps from zero. Its gradient is that of these very steps."""
+    residual = b
+    direction = residual if precondition is None else precondition(residual)
+    size = inner(residual, direction)
+    floor = _SOLVED * size.detach() + torch.finfo(size.dtype).tiny ** 0.5
+    u = torch.zeros_like(b)
+    for left in reversed(range(count)):
+        image = multiply(direction)
+        length = size / (inner(direction, image) + floor)
+        u = u + length * direction
+        if left:
+            residual = residual - length * image
+            ahead = residual if precondition is None else precondition(residual)
+            before, size = size, inner(residual, ahead)
+            direction = ahead + size / (before + floor) * direction
+    return u
 
 
 def best_multiple(start: Tensor, image: Tensor, b: Tensor) -> Tensor:

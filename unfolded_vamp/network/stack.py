@@ -32,7 +32,7 @@ from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
-from unfolded_vamp.priors.posing import LinearModel
+from unfolded_vamp.priors.posing import LinearModel, Posing
 
 
 def _of_layers(name: str, meaning: str) -> Any:
@@ -227,6 +227,11 @@ class UnfoldedVAMP(nn.Module):
         has_likelihood = self.likelihood is not None
         model = LinearModel(A, y, noise_var, image_shape, is_average, has_likelihood, place=place)
         return estimators_for(model, self.prior, self.equalize, self.likelihood, unit)
+
+    def estimators_of(self, posing: Posing) -> Estimators:
+        """The same for a problem that the prior has posed before, in units of its own."""
+        A, y, noise_var = posing.model.A, posing.model.y, posing.model.noise_var
+        return Estimators(A, y, noise_var, self.prior.at_layer(0), True, posing=posing)
 
     def unfold(self, estimators: Estimators, schedule: Tensor | None = None) -> Iterator[Step]:
         """The layers, one after another. A `schedule` replaces their d and e, as in `forward`."""

@@ -168,6 +168,11 @@ class Prior(ABC):
         return False
 
     @property
+    def takes_any_image(self) -> bool:
+        """Whether it knows complex and colour images, and rows of A that measure nothing."""
+        return False
+
+    @property
     def has_own_unit(self) -> bool:
         """Whether its scale is part of what it knows, so that `recover` must not rescale it."""
         return self.whitening is not None

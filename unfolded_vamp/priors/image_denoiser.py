@@ -1,4 +1,4 @@
-"""A prior for images: one small convolutional network, which all layers share.
+"""The prior of image checkpoints up to format 3. image_prior.py has the one for any operator.
 
 image_posing.py has the equations that tie it into the layer.
 """
@@ -13,11 +13,12 @@ from torch.nn import functional as F
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_count, check_image_shape
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.linalg.circulant import filtered
+from unfolded_vamp.linalg.fourier import filtered
 from unfolded_vamp.priors import losses
 from unfolded_vamp.priors.base import NetworkPrior
 from unfolded_vamp.priors.image_posing import ImageMemory, ImagePosing
 from unfolded_vamp.priors.posing import Context, LinearModel
+from unfolded_vamp.priors.unet import local_mean
 
 _STRIDE = 4  # of the coarsest level, in pixels
 _CONDITIONS = 3  # a constant, the logarithm of the sampling ratio, and a mask's unevenness
@@ -126,8 +127,8 @@ class ImageDenoiser(NetworkPrior, nn.Module):
         """
         rows, columns = estimate.shape[-2:]
         layer = min(layer, self.layers - 1)
-        detail = estimate - _local_mean(estimate)
-        deviation = (_local_mean(correction.square()) + 1e-12).sqrt()
+        detail = estimate - local_mean(estimate)
+        deviation = (local_mean(correction.square()) + 1e-12).sqrt()
         channels = torch.cat([detail, step, correction, deviation], 1).to(self.memory.dtype)
         channels = F.pad(channels, (0, -columns % _STRIDE, 0, -rows % _STRIDE), mode="replicate")
         channels = F.pixel_unshuffle(channels, 2).contiguous(memory_format=torch.channels_last)
@@ -194,11 +195,3 @@ class ResidualBlock(nn.Module):
     def forward(self, images: Tensor, layer: int, conditions: Tensor) -> Tensor:
         hidden = self.first(images, layer, conditions).relu_()
         return self.second(hidden, layer, conditions).add_(images)
-
-
-def _local_mean(images: Tensor) -> Tensor:
-    """Over about 12 x 12 pixels."""
-    coarse = F.avg_pool2d(images, 4, ceil_mode=True)
-    coarse = F.avg_pool2d(coarse, 3, 1, 1, count_include_pad=False)
-    whole = F.interpolate(coarse, scale_factor=4.0, mode="bilinear")
-    return whole[..., : images.shape[-2], : images.shape[-1]]

@@ -20,14 +20,13 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, inner, power, with_rounding
-from unfolded_vamp.linalg.circulant import Circulant, filtered
+from unfolded_vamp.linalg.circulant import Circulant
+from unfolded_vamp.linalg.fourier import sampling_density
 from unfolded_vamp.priors.posing import LinearModel, Outcome, Posing
 
 _TYPICAL_RATIO = 0.16  # the geometric mean of 5% and 50%, which centres that condition
 _LEAST_SHARE = 0.02  # of the residual's power, that counts as the error of x whatever the noise
 _LEAST_VARIANCE = 1e-9  # for images of unit power: near the rounding of 16-bit pixels
-_LEAST_DENSITY = 0.08  # so that a lone sample is not amplified without bound
-_BANDWIDTHS = (0.015, 0.04)  # in cycles per pixel. The narrow one resolves a mask's dense centre
 
 
 class ImageMemory(NamedTuple):
@@ -71,7 +70,7 @@ class ImagePosing(Posing):
         A = Circulant.of(A, self.sides) or A.fastest()
         if isinstance(A, Circulant):
             self.ratio = float(A.passband.mean())
-            self.density = _density(A.passband)
+            self.density = sampling_density(A.passband)
             unevenness = float(self.density.std()) / self.ratio
         self.conditions = y.new_tensor([1, math.log(self.ratio / _TYPICAL_RATIO), unevenness])
         self.gain = power(A.norms.detach()).sum(-1).view(-1, 1, 1)
@@ -115,11 +114,3 @@ class ImagePosing(Posing):
             excess = residual - y.shape[-1] * self.model.noise_var
             excess = excess.maximum(_LEAST_SHARE * residual)
         return Belief(mean, (excess / self.gain + _LEAST_VARIANCE).reciprocal())
-
-
-def _density(passband: Tensor) -> Tensor:
-    """Smoothing a spectrum with a Gaussian is multiplying its transform by one."""
-    rows, columns = (torch.fft.fftfreq(side, 1 / side).to(passband) for side in passband.shape)
-    squared_lag = rows[:, None] ** 2 + columns**2
-    windows = [(-2 * (math.pi * width) ** 2 * squared_lag).exp() for width in _BANDWIDTHS]
-    return filtered(passband, torch.stack(windows)).amax(0).clamp_min(_LEAST_DENSITY)

@@ -18,6 +18,7 @@ from unfolded_vamp.priors import (  # noqa: F401
     discrete,
     guided_search,
     image_denoiser,
+    image_prior,
     layered_mixture,
     scale_mixture,
 )

@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.image_denoiser import GainedConv
+from unfolded_vamp.priors.unet import Conv
 from unfolded_vamp.training.recipe import TrainingSettings
 
 _FEW_WEIGHTS = 200  # beside d and e, up to which a full matrix of moments costs less than a step
@@ -32,7 +33,8 @@ def optimizer_for(
     weights = [weight for weight in network.parameters() if weight.requires_grad]
     kind: Any = FullMatrixAdam
     groups: list[dict[str, Any]] = [{"params": weights}]
-    if kernels := {each.kernel for each in network.modules() if isinstance(each, GainedConv)}:
+    convolutions = (each for each in network.modules() if isinstance(each, Conv | GainedConv))
+    if kernels := {each.kernel for each in convolutions}:
         kind = Muon
         groups = [
             {"params": [weight for weight in weights if weight in kernels]},

@@ -9,7 +9,8 @@ from torch.nn import functional as F
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, inner, power
-from unfolded_vamp.linalg.circulant import Circulant, filtered
+from unfolded_vamp.linalg.circulant import Circulant
+from unfolded_vamp.linalg.fourier import filtered
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.image_posing import ImageMemory, ImagePosing
@@ -60,11 +61,11 @@ class ImageNetwork(Solver):
             solution.mean.square().mean(-1) > _RUNAWAY * images.size.flatten() ** 2, Flag.DIVERGED
         )
         solution.flag(outcome.linear.stalled, Flag.NO_FIXED_POINT)
+        # The last step makes any estimate fit y, so it is the denoiser's residuals that tell.
+        noise = problem.M * images.model.noise_var + 1e-6 * images.gain
+        ran_away = ~(residuals.amax(0) <= residuals[0] + _OVERSHOOT * noise)
+        solution.flag(ran_away.flatten(), Flag.DIVERGED)
         if model.trained_shape is None:  # or it was trained on the user's own operator
-            # The last step makes any estimate fit y, so it is the denoiser's residuals that tell.
-            noise = problem.M * images.model.noise_var + 1e-6 * images.gain
-            ran_away = ~(residuals.amax(0) <= residuals[0] + _OVERSHOOT * noise)
-            solution.flag(ran_away.flatten(), Flag.DIVERGED)
             solution.flag(not _is_familiar(images), Flag.OTHER_OPERATOR)
         yield solution
 
