@@ -14,7 +14,25 @@ _NOISE = (
     "be told apart."
 )
 _OF_ITERATIONS = Flag.APPROXIMATE | Flag.UNFINISHED | Flag.NO_FIXED_POINT | Flag.MISFIT
+_IMAGE_MISFIT = (
+    "A may not be what measured y. Check the border of a blur, whether k-space is shifted against "
+    "`centered`, the coil maps, the angles, and any noise_var that you gave."
+)
+_IMAGE_REMEDIES = {
+    Flag.BORDER: 'If the scene goes on past the frame, use mode="open", or --border open.',
+    Flag.SHIFTED: "Pass centered=True if its origin is in the middle, and False if in the corner.",
+    Flag.NO_LEVEL: "Measure the centre of k-space, or check whether the mask is shifted.",
+    Flag.UNFOUNDED: 'Try model=load_pretrained("images"), or spread the measurements more evenly.',
+    Flag.ROUGH: _IMAGE_MISFIT,
+    Flag.MISFIT: _IMAGE_MISFIT,
+}
 _CAUSES = {
+    Flag.BORDER: "y has another border than A gives an image, so the estimate rings from there.",
+    Flag.SHIFTED: "The image is under a checkerboard, so k-space is probably shifted.",
+    Flag.NO_LEVEL: "A does not measure the brightness of the image.",
+    Flag.ROUGH: "The image is far rougher than a regularised least-squares solution.",
+    Flag.UNFOUNDED: "The prior has added much to the least-squares solution without removing its "
+    "artefacts, so that solution, or the back-projection, may be the better one.",
     Flag.UNKNOWN_NOISE: "Nearly all of y was taken for noise, or x uses up the measurements. x may "
     "be too dense or too weak for this matrix, or A may not belong to y.",
     Flag.COHERENT: "Columns of A are so coherent that several supports may fit, and the variances "
@@ -76,6 +94,8 @@ def advice(solution: Solution, failed_signals: Tensor, given: Given) -> str:
 def _remedy(flag: Flag, given: Given, is_cut: bool, is_batch: bool) -> str:
     """More iterations help only where they ran out, or were too few for the sampler to start."""
     settings = given.settings
+    if flag in _IMAGE_REMEDIES and (flag & Flag.OF_IMAGES or settings.has_denoiser):
+        return _IMAGE_REMEDIES[flag]
     if flag & _OF_ITERATIONS and settings.model is None:
         default = Settings.max_iter
         if settings.max_iter < default and (is_cut or settings.max_iter < BURN_IN):

@@ -21,6 +21,7 @@ from unfolded_vamp.recovery.solvers.g_prior import GPrior
 from unfolded_vamp.recovery.solvers.gibbs import Gibbs
 from unfolded_vamp.recovery.solvers.gvamp import Gvamp
 from unfolded_vamp.recovery.solvers.image_network import ImageNetwork
+from unfolded_vamp.recovery.solvers.image_prior_network import ImagePriorNetwork
 from unfolded_vamp.recovery.solvers.learned_vamp import LearnedVamp
 from unfolded_vamp.recovery.solvers.mmv_vamp import MmvVamp
 from unfolded_vamp.recovery.solvers.vdamp import Vdamp
@@ -54,6 +55,7 @@ POLICY: dict[str, list[tuple[Solver, Flag]]] = {
     ],
     "model": [(LearnedVamp(), Flag.UNSOLVED)],
     "image model": [(ImageNetwork(), Flag.UNSOLVED)],
+    "image prior": [(ImagePriorNetwork(), Flag.UNSOLVED)],
     "denoiser": [(DenoisingVamp(), Flag.UNSOLVED)],
 }
 
@@ -66,6 +68,8 @@ def methods() -> list[str]:
 def kind_of(problem: Problem) -> str:
     """Its part of the table. A prior that is still open needs the solver that fits it."""
     settings = problem.settings
+    if settings.takes_any_image:
+        return "image prior"
     if settings.model is not None:
         return "image model" if settings.has_denoiser else "model"
     if settings.has_denoiser:
@@ -93,7 +97,8 @@ def solve(problem: Problem) -> Solution:
             current = best if part is problem else best[places]
             for found in solver.solve(part, current):
                 found.method[:] = methods().index(solver.name)
-                diagnose(part, found, solver.coherence_limit(part))
+                if not solver.checks_itself:
+                    diagnose(part, found, solver.coherence_limit(part))
                 current = current.combined(found)
             if part is problem:
                 best = current

@@ -12,7 +12,7 @@ from unfolded_vamp.core.backend import note_backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import all_finite, check_choice, check_image_shape
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
-from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed
+from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed, widened
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.batch import Batch
@@ -23,7 +23,7 @@ from unfolded_vamp.operators.bases import Basis, check_basis
 from unfolded_vamp.operators.checked import products_on
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.recovery import policy
+from unfolded_vamp.recovery import imaging, policy
 from unfolded_vamp.recovery.advice import Given
 from unfolded_vamp.recovery.measurements import MeasurementModel, checked_measurements
 from unfolded_vamp.recovery.preprocess import problems, restore
@@ -68,17 +68,20 @@ def recover(
 
     Args:
         A: shape (M, N) or (B, M, N), in any form that `as_operator` takes.
-        y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices.
+        y: shape (M,) or (S, M) for one matrix, (B, S, M) for B matrices. An operator of
+            imaging also takes y in its natural shape, such as k-space on its grid.
         noise_var: the mean of |n|² per measurement. By default it is estimated. An array
             broadcasts against y: (M,) for each row of A, (S, 1) for each signal, or (S, M).
         prior: by default it is estimated, or the model's.
         model: a trained network to run, in place of the methods that adapt to the data.
         nonnegative: whether x is known to be real and not negative.
-        real: whether x is known to be real, although A or y is complex.
+        real: whether x is known to be real, although A or y is complex. Without it, the image
+            model takes x as complex where y shows a phase.
         joint: whether the signals of the batch share one support.
         bands: a label for each entry of x. Entries with one label share a prior and a variance.
         basis: a Wavelet or DCT in which x is sparse. It brings its own bands.
-        shape: of the image that x is, for a denoiser, where A does not know it.
+        shape: of the image that x is, for a denoiser, where A does not know it. With
+            (3, rows, columns) and an A for one channel, the colours are recovered together.
         observed: False where y is missing, and may be NaN. It broadcasts against y.
         intercept: whether each signal's y has an unknown constant added.
         likelihood: what happens to A x + n, such as `Outliers()` or `Quantized(...)`.
@@ -100,20 +103,35 @@ def recover(
     settings = Settings(prior, model, nonnegative, joint, max_iter, tol, seed, single)
     model = settings.model
     operator = as_operator(A, None if shape is None else check_image_shape(shape))
-    settings.image_shape = shape = _image_shape(operator, shape)
-    if prior is not None and shape is not None:
-        settings.prior = prior.for_images(shape)
-    if model is not None and model.prior.has_own_checks:
+    if basis is not None:
+        check_basis(basis, operator.shape[-1])
+    view = imaging.View(operator, imaging.image_shape(operator, shape), basis)
+    # Labels and trained sparse networks belong to the entries of x, and to no wider scene.
+    if bands is None and (model is None or settings.takes_any_image):
+        view = imaging.View.of(operator, view.shape, basis)
+    basis = view.basis
+    settings.image_shape = view.shape
+    if prior is not None and view.shape is not None:
+        settings.prior = prior.for_images(view.shape)
+    if model is not None and model.prior.has_own_checks and not settings.takes_any_image:
         real = True
     y, measured = checked_measurements(
-        operator.gathered(y), noise_var, observed, intercept, real or nonnegative, likelihood
+        operator.gathered(y),
+        imaging.like_y(operator, noise_var),
+        imaging.like_y(operator, observed),
+        intercept,
+        real or nonnegative,
+        likelihood,
     )
     _check_combination(settings, measured, bands is not None, basis is not None)
     with torch.no_grad(), settings.progress_bar(_PATIENCE if progress else None):
         with products_on(home if is_hosted else None):
-            batch = checked_batch(operator, y if is_hosted else y.to(home), settings)
+            batch = checked_batch(view.operator, y if is_hosted else y.to(home), settings)
+        on_pixels = batch.A
+        is_image = basis is not None or settings.has_denoiser
+        if is_image and model is None:
+            measured = imaging.without_zero_rows(on_pixels, batch.y, measured)
         if basis is not None:
-            check_basis(basis, batch.N)
             settings.nonnegative = False  # which is said of the image
             batch.A = batch.A.after(basis.checked(batch.A.dtype, batch.A.device)).fastest()
         if bands is not None:
@@ -122,6 +140,15 @@ def recover(
             settings.bands = Bands(basis.bands.to(batch.y.device))
             settings.basis = basis
         solution = solve(batch, measured, settings)
+        x = solution.mean
+        variance = solution.variance
+        if basis is not None:
+            x = basis.forward(x).clamp_min(0) if nonnegative else basis.forward(x)
+            variance = basis.variance(variance)
+        if is_image:
+            imaging.check_estimates(solution, x, on_pixels, batch.y, view, measured, settings)
+        if settings.takes_any_image and x.is_complex() and not x.imag.any():
+            x = x.real.contiguous()
         for message in messages(solution, Given(settings, noise_var is not None)):
             warnings.warn(message, RecoveryWarning, stacklevel=3)
 
@@ -130,11 +157,7 @@ def recover(
             most = policy.methods()[int(solution.method.mode().values)] in ("average", "model")
             prior = solution.prior if most or prior is not None else None
             prior = prior or summary_prior(solution, batch.A, settings.bands)
-        x = solution.mean
-        variance = solution.variance
-        if basis is not None:
-            x = basis.forward(x).clamp_min(0) if nonnegative else basis.forward(x)
-            variance = basis.variance(variance)
+        support = solution.support_probability
         noises = solution.noise_var[solution.noise_var > 0]
         estimated = float(noises.mean()) if len(noises) else 0.0
 
@@ -150,9 +173,9 @@ def recover(
         return values.clone() if values.is_inference() else values
 
     return Recovery(
-        returned(x),
-        returned(variance),
-        returned(solution.support_probability),
+        returned(view.framed(x)),
+        returned(view.framed(variance)),
+        returned(view.framed(support) if basis is None else support),
         estimated if measured.noise_var is None else measured.noise_var,
         prior,
         returned(~solution.has(NOT_CONVERGED)),
@@ -193,15 +216,6 @@ def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solut
     if not (all_finite(solution.mean) and all_finite(solution.variance)):
         raise FloatingPointError("The estimate is not finite: leave out the model and the prior.")
     return solution if len(parts) == 1 else solution[torch.cat(places).argsort()]
-
-
-def _image_shape(A: Operator, given: Sequence[int] | None) -> tuple[int, ...] | None:
-    known = A.image_shape
-    if given is None:
-        return known
-    if known is not None and len(known) > 1 and tuple(given)[-2:] != known[-2:]:
-        raise InputError(f"shape={tuple(given)} does not fit A, which measures images of {known}.")
-    return tuple(given)
 
 
 def _check_row_labels(A: Any, y: Any) -> None:
@@ -267,9 +281,11 @@ def _check_combination(
 def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
     prior = settings.prior
     if settings.model is not None:
-        check_model(settings.model, A.shape[-2:])
+        if not settings.takes_any_image:  # which, even fine-tuned, serves other sizes
+            check_model(settings.model, A.shape[-2:])
         prior = prior or settings.model.prior
-    batch = Batch(A, y, prior is not None and prior.needs_complex)
+    is_complex = prior is not None and prior.needs_complex
+    batch = Batch(A, y, is_complex, single_products=settings.takes_any_image)
     if (
         prior is not None
         and not batch.y.is_complex()
@@ -281,8 +297,8 @@ def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
         raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
 
     # All that follows squares A and y, and divides one by the other.
-    x = gaussian(1, batch.N, batch.y.dtype, y.device)
-    gains = energy(batch.A.forward(x)) / batch.N
+    x = gaussian(1, batch.N, batch.A.dtype, y.device)
+    gains = energy(widened(batch.A.forward(x))) / batch.N
     if not 1e-200 < gains.min() <= gains.max() < 1e200:
         raise InputError("A is zero, or too far from 1 to be squared: check it and its units.")
     largest = float(energy(y).max())

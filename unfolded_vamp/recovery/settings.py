@@ -67,6 +67,11 @@ class Settings:
         prior = self.prior or (None if self.model is None else self.model.prior)
         return prior is not None and not prior.is_separable
 
+    @property
+    def takes_any_image(self) -> bool:
+        """Whether the model finds a phase, and rows that measure nothing, by itself."""
+        return self.model is not None and self.model.prior.takes_any_image
+
     @contextmanager
     def progress_bar(self, delay: float | None) -> Iterator[None]:
         """Show one after so many seconds, or none."""

@@ -41,11 +41,17 @@ class Flag(IntFlag):
     OTHER_OPERATOR = auto()
     DIVERGED = auto()
     UNSOLVED = auto()
+    BORDER = auto()  # of an image, which y shows to be another than A has
+    SHIFTED = auto()  # k-space
+    NO_LEVEL = auto()  # A does not measure the brightness
+    ROUGH = auto()  # far more so than least squares
+    UNFOUNDED = auto()  # it is far from least squares, and neither smoother nor a better fit
 
     # A posterior whose variances may be too small, and none at all.
     APPROXIMATE = COHERENT | FEW_ROWS | UNMIXED | MISMATCH
     UNTRAINED = UNFAMILIAR | OTHER_MATRIX | OTHER_OPERATOR
-    FAILED = NO_FIXED_POINT | DIVERGED | MISFIT | REFUTED | UNTRAINED | UNSOLVED
+    OF_IMAGES = BORDER | SHIFTED | NO_LEVEL | ROUGH | UNFOUNDED
+    FAILED = NO_FIXED_POINT | DIVERGED | MISFIT | REFUTED | UNTRAINED | UNSOLVED | OF_IMAGES
 
 
 @dataclass

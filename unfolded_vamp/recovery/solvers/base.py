@@ -13,10 +13,12 @@ class Solver(ABC):
     Attributes:
         name: what `Recovery.method` says.
         takes_matrices: whether it takes a batch of matrices at once, and not one by one.
+        checks_itself: whether it flags its own misfits, and needs none of diagnostics.py.
     """
 
     name: str
     takes_matrices = False
+    checks_itself = False
 
     @abstractmethod
     def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
