@@ -1,4 +1,4 @@
-# A small U-Net as the prior, for data=images.
+# A small U-Net as the prior of images under any operator, for data=images.
 defaults:
   - paper
 
@@ -7,6 +7,6 @@ damping: oNLE
 clipping: matched
 frozen: e  # the denoiser's gains do its work
 prior:
-  _target_: unfolded_vamp.ImageDenoiser
+  _target_: unfolded_vamp.ImagePrior
   width: 32
   layers: ${model.layers}

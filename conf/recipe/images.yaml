@@ -7,7 +7,6 @@ training:
   lr: 0.006
   weight_decay: 0.05
   decay_steps: ${trainer.max_steps}
-  layer_weight: 0.3
 trainer:
   max_steps: 800
   val_check_interval: 200

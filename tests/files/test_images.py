@@ -172,6 +172,7 @@ def test_a_network_of_an_earlier_release_keeps_its_split(tmp_path):
 
     record = read_record(locate("images"))
     record["config"]["data"]["folder"] = str(folder)
+    del record["config"]["data"]["split"]
     (tmp_path / "old.json").write_text(json.dumps(record))
     options = ["data.test_ratios=[0.5]", "data.test_operators=[fourier]", "output_dir=run"]
     command("evaluate", "ckpt=old.json", *options)

@@ -149,7 +149,8 @@ class Config:
 def as_it_ran(stored: dict[str, Any]) -> dict[str, Any]:
     """A run's config, with the values that later keys had in effect before they existed."""
     if stored.get("data", {}).get("task") == "images":
-        stored = stored | {"data": {"split": "order"} | stored["data"]}
+        before = {"split": "order", "drawn_share": 0.0, "instruments": {"compressed": 1.0}}
+        stored = stored | {"data": before | stored["data"]}
     if "range" in stored:
         return stored
     earlier = {"evaluation": {"signals_per_matrix": 1}, "training": {"e_bound": None}}

@@ -156,7 +156,9 @@ def _starting_point(config: Config) -> tuple[Task, UnfoldedVAMP]:
     """A new network, or the one that `ckpt` names, with its data and recipe as defaults."""
     if config["ckpt"] is None:
         task = build_task(config)
-        return task, new_network(config, task)
+        if "model" in config.touched or config.sets("model.prior") or not task.starts_pretrained:
+            return task, new_network(config, task)
+        config.values["ckpt"] = task.name
     path = checkpoint.locate(str(config["ckpt"]))
     record = checkpoint.read_record(path)
     trainer = record["config"].get("trainer", {})

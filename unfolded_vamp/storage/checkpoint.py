@@ -138,7 +138,7 @@ def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
             problems: take it if you do not know yours. "paper" is trained mostly on the paper's
             problem. "fast" is the shallowest equalised network within 1% of the Bayes limit there.
             "anytime" may be stopped after any of its 20 layers, and forgives a misjudged noise.
-            "images" is for photographs, under block matrices and Fourier masks. "mimo" detects
+            "images" is for real, complex and colour images under any operator. "mimo" detects
             16-QAM symbols of unit power by its layers alone, and "detector" is the network of
             `MIMODetector`.
     """

@@ -84,6 +84,7 @@ class Task(ABC):
     likelihood: Likelihood | None = None
 
     name = "own"  # of its `data` group, and of its shipped weights if it has any
+    starts_pretrained = False  # whether a training that names no model goes on from those
     is_synthetic = False  # whether its signals are alike in size, see `Scored`
     top_s: int | None = None  # how many entries of an estimate count in the NMSE; None is all
     matrix: Tensor | None = None  # the one that measures all its signals, if there is such

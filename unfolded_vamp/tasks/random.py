@@ -1,12 +1,16 @@
 """Random streams that follow from a seed and a place, so that any batch can be drawn again."""
 
 import math
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
+
+T = TypeVar("T")
 
 MIN_EXAMPLES = 10
 _HELD_OUT = 0.15  # of the user's example signals, for validation and again for the test
@@ -47,6 +51,15 @@ def uniform(low: float, high: float, generator: torch.Generator) -> float:
 
 def log_uniform(low: float, high: float, generator: torch.Generator) -> float:
     return math.exp(uniform(math.log(low), math.log(high), generator))
+
+
+def chance(share: float, generator: torch.Generator) -> bool:
+    """True in this share of the draws."""
+    return uniform(0, 1, generator) < share
+
+
+def pick(options: Sequence[T], generator: torch.Generator) -> T:
+    return options[int(torch.randint(len(options), (), generator=generator))]
 
 
 def correlate_columns(A: Tensor, r: float) -> None:

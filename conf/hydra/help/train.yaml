@@ -32,6 +32,7 @@ template: |
     data.matrix          a file with your own A, for data=file
     data.signals         a file with your own example signals
     data.folder          your own images, for data=images
+    data.operator        your own instrument, with data.operator_file, for data=images
     data.channels        a file with your own channels, for data=mimo
     data.qam             the number of symbols, for data=mimo
     range.share          the share of steps with a varied problem; 0 trains on the configured one alone

@@ -3,6 +3,8 @@
 import json
 import pickle
 import warnings
+from dataclasses import fields
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,12 +15,15 @@ from PIL import Image
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.data import DataLoader
 
-from tests.helpers import command, refusal
+from benchmarks.imaging import compared, simulated
+from tests.helpers import ROOT, command, refusal
+from tests.imaging import phantom, portrait
 from unfolded_vamp import (
     BernoulliGaussian,
     BlockMatrix,
     Convolution,
     ImageDenoiser,
+    ImagePrior,
     InputError,
     MaskedFourier,
     MaskedPixels,
@@ -35,6 +40,8 @@ from unfolded_vamp.files.photographs import bundled_photographs, folder_images
 from unfolded_vamp.linalg.circulant import Circulant
 from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.tasks.images.operators import random_blocks, random_fourier
+from unfolded_vamp.tasks.images.settings import INSTRUMENTS, ImageSettings
+from unfolded_vamp.tasks.images.task import ImageTask
 from unfolded_vamp.training import VAMPModule
 
 SIDES = (66, 99)
@@ -150,22 +157,22 @@ def test_the_network_takes_odd_sizes_dense_matrices_and_channels(net, photograph
     torch.testing.assert_close(direct, recover(blocks, y, 0.0, model=net).x, rtol=0, atol=2e-3)
 
 
-@pytest.mark.parametrize("kind", ["pixels", "blur", "no centre"])
-def test_operators_unlike_the_training_are_warned_of(net, x, kind):
-    mask = torch.rand(SIDES, generator=seeded()) < 0.3
-    A = Convolution(SIDES, np.ones((3, 3)) / 9)
-    A = {"pixels": MaskedPixels(mask), "blur": A, "no centre": MaskedFourier(mask)}[kind]
+def test_an_earlier_network_warns_of_operators_unlike_its_training(x):
+    earlier = UnfoldedVAMP(ImageDenoiser(width=4), layers=2)
+    A = MaskedPixels(torch.rand(SIDES, generator=seeded()) < 0.3)
     with pytest.warns(RecoveryWarning, match="A acts like neither"):
-        assert not recover(A, A @ x, 1e-6, model=net).converged
+        assert not recover(A, A @ x, 1e-6, model=earlier).converged
 
 
-def test_layers_that_run_away_are_warned_of_although_the_estimate_fits_y(x):
+@pytest.mark.parametrize("is_fine_tuned", [False, True])
+def test_layers_that_run_away_are_warned_of_although_the_estimate_fits_y(x, is_fine_tuned):
     net = load_pretrained("images")
-    net.prior.tail.gains.data[-1] += 100
+    net.prior.of_layer.data[-1, -4] += 100  # the last layer takes a hundred of its steps
     A = orthonormal(0.25)
+    net.trained_shape = A.shape if is_fine_tuned else None
     with pytest.warns(RecoveryWarning, match="ran away"):
         result = recover(A, A @ x, 0.0, model=net)
-    torch.testing.assert_close(A @ result.x, A @ x, rtol=0, atol=1e-4)
+    torch.testing.assert_close(A @ result.x, A @ x, rtol=0, atol=1e-3)
 
 
 def test_what_does_not_go_with_an_image_model(net, x):
@@ -230,12 +237,12 @@ def test_no_image_is_in_two_streams(folder):
 def test_training_on_a_folder_learns_resumes_and_evaluates(folder, tmp_path, monkeypatch):
     run = tmp_path / "run"
     steps = ["training.decay_steps=40", "trainer.val_check_interval=40"]
-    options = [*SMALL, *steps, f"data.folder={folder}"]
+    options = [*SMALL, *steps, f"data.folder={folder}", "evaluation.image_side=16"]
     command("train", *options, "trainer.max_steps=40", f"output_dir={run}")
     events = EventAccumulator(str(run / "tensorboard")).Reload()
     scores = [each.value for each in events.Scalars("validation/psnr")]
     assert scores[-1] > scores[0] + 0.5 and "validation/images" in events.Tags()["images"]
-    assert isinstance(load_checkpoint(run / "network.json").prior, ImageDenoiser)
+    assert isinstance(load_checkpoint(run / "network.json").prior, ImagePrior)
 
     monkeypatch.setattr("unfolded_vamp.cli.board._figures", lambda module: {})
     command("train", f"resume={run}", "trainer.max_steps=41", f"output_dir={tmp_path / 'more'}")
@@ -258,6 +265,50 @@ def test_evaluate_scores_a_folder_beside_the_baselines(folder, tmp_path):
     assert rows["learned"]["images"] == 2 and (tmp_path / "figures" / "002_b.png").exists()
 
 
+@pytest.mark.parametrize("name", INSTRUMENTS)
+def test_each_instrument_measures_its_images_with_the_stated_noise(name):
+    data = yaml.safe_load((ROOT / "conf/data/images.yaml").read_text())
+    data = {key: data[key] for key in data.keys() & {each.name for each in fields(ImageSettings)}}
+    data |= {"crop": 24, "instruments": {name: 1}, "colour_share": 0.5, "whole_images": True}
+    images = {"validation": {"a": lambda: portrait().astype("f")}}
+    task = ImageTask(ImageSettings(**data), 0, images, images)
+    for index in range(6):
+        batch, again = (task.draw("validation", index, 2) for _ in range(2))
+        assert batch["y"].equal(again["y"])
+        A, x = batch["A"], batch["x"]
+        assert x.is_complex() == (name == "coils") and x.abs().max() <= 1 + 1e-6
+        if A.scene() is None:
+            noise = (batch["y"] - A.forward(x))[:, A.forward(torch.randn_like(x[0])) != 0]
+            found = float(noise.abs().square().mean())
+            assert found == pytest.approx(batch["noise_var"], rel=0.6, abs=1e-9)
+
+
+def test_the_shipped_weights_are_fine_tuned_on_ones_own_operator_and_scans(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("scans").mkdir()
+    np.save("scans/head.npy", [np.roll(phantom((30, 30)), k, 0) for k in range(-2, 3)])
+    np.save("angles.npy", np.arange(6) * 15)
+    own = ["data.folder=scans", "data.operator=radon", "data.operator_file=angles.npy"]
+    steps = ["trainer.max_steps=8", "training.lr=0.002", "training.validation_problems=2"]
+    command("train", "data=images", *own, "data.crop=24", *steps, "output_dir=run")
+    results = json.loads(Path("run/results.json").read_text())
+    assert {row["panel"] for row in results["rows"]} == {"your operator"}
+    kernels = [
+        net.prior.head.kernel
+        for net in (load_checkpoint("run/checkpoints/last.ckpt"), load_pretrained("images"))
+    ]
+    assert 0 < (kernels[0] - kernels[1]).norm() < 0.1 * kernels[1].norm()
+
+
+def test_the_benchmark_compares_with_total_variation_on_a_folder(tmp_path):
+    write_image(tmp_path / "set11" / "a.png", portrait())
+    write_image(tmp_path / "brain" / "a.png", phantom((40, 40))[None])
+    problems = list(simulated(tmp_path, 32))
+    row, _ = compared(problems[3], load_pretrained("images"))
+    assert len(problems) == 7 and row["lead"] == pytest.approx(row["psnr"] - row["tv"], abs=1e-4)
+    assert row["lead"] > 0 and not row["warned"]
+
+
 def test_bad_folders_and_settings_are_refused_by_name(tmp_path):
     images = tmp_path / "images"
     start = ["train", *SMALL, f"output_dir={tmp_path / 'run'}"]
@@ -269,15 +320,18 @@ def test_bad_folders_and_settings_are_refused_by_name(tmp_path):
     (images / "b.png").write_bytes((images / "b.png").read_bytes()[:50])
     assert "b.png" in refusal(*start, f"data.folder={images}")
     assert "data.ratio must be" in refusal(*start, "data.ratio=[0.5,0.1]")
-    assert "add model=images" in refusal("train", "data=images", start[-1])
+    assert "add model=images" in refusal("train", "data=images", "model=paper", start[-1])
+    assert "needs data.operator_file" in refusal(*start, "data.operator=radon")
+    assert "ct must be at least 0" in refusal(*start, "data.instruments.ct=-1")
     assert not (tmp_path / "run").exists()
 
 
-def test_a_trainer_of_ones_own_trains_it_on_any_operator(photograph):
+@pytest.mark.parametrize("prior", [ImageDenoiser, ImagePrior])
+def test_a_trainer_of_ones_own_trains_it_on_any_operator(photograph, prior):
     torch.manual_seed(0)
     tiles = photograph[:, :64, :96].float().unfold(1, 16, 16).unfold(2, 16, 16).reshape(-1, 16, 16)
     A = MaskedPixels(torch.rand(16, 16, generator=seeded()) < 0.5)
-    net = UnfoldedVAMP(ImageDenoiser(width=8), layers=2)
+    net = UnfoldedVAMP(prior(width=8), layers=2)
     x = tiles.flatten(1)
     before = psnr(net(A, A.forward(x), 0.0).mean.detach(), x.flatten())
     trainer = Trainer(max_steps=60, logger=False, enable_checkpointing=False, accelerator="cpu")

@@ -24,6 +24,18 @@ def random_fourier(
 
     A real image has conjugate symmetry, so the mask has it too, and `ratio` counts real numbers.
     """
+    rank = sampling_order(sides, ratio, generator)
+    rank = rank.minimum(rank.flip(0, 1).roll((1, 1), (0, 1)))
+    return MaskedFourier(first_share(rank, ratio))
+
+
+def first_share(rank: Tensor, ratio: float) -> Tensor:
+    """True for this share of the places, which have the lowest ranks."""
+    return rank <= rank.flatten().kthvalue(math.ceil(ratio * rank.numel())).values
+
+
+def sampling_order(sides: tuple[int, int], ratio: float, generator: torch.Generator) -> Tensor:
+    """A rank for each frequency. The lowest are measured."""
     u, v = torch.meshgrid([torch.fft.fftfreq(side) for side in sides], indexing="ij")
     decay = uniform(1, 3, generator)  # the density falls as this power of the frequency
     kind = int(torch.randint(5, (), generator=generator))
@@ -33,8 +45,7 @@ def random_fourier(
         rank = _distance_to_spokes(u, v, ratio, generator)
     else:
         rank = u.abs() ** decay * torch.rand(sides[0], 1, generator=generator)
-    rank = rank.minimum(rank.flip(0, 1).roll((1, 1), (0, 1)))
-    return MaskedFourier(rank <= rank.flatten().kthvalue(math.ceil(ratio * rank.numel())).values)
+    return rank
 
 
 def _distance_to_spokes(u: Tensor, v: Tensor, ratio: float, generator: torch.Generator) -> Tensor:

@@ -1,57 +1,26 @@
-"""The problems of the task `images`: crops of photographs, and a new operator for each batch."""
+"""The problems of the task `images`: crops of images, and a new instrument for each batch."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import (
-    check_choice,
-    check_count,
-    check_each,
-    check_number,
-    check_range,
-)
-from unfolded_vamp.core.limits import DECIBELS
-from unfolded_vamp.core.tensors import power
+from unfolded_vamp.core.tensors import cropped, narrowed, power
 from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.channels import EachChannel
 from unfolded_vamp.tasks.base import Task
-from unfolded_vamp.tasks.images.crops import random_crop
-from unfolded_vamp.tasks.images.operators import random_blocks, random_fourier
-from unfolded_vamp.tasks.random import log_uniform, uniform
+from unfolded_vamp.tasks.images.crops import random_crop, random_scan, with_phase
+from unfolded_vamp.tasks.images.drawings import random_drawing
+from unfolded_vamp.tasks.images.instruments import Instrument, random_instrument
+from unfolded_vamp.tasks.images.settings import ImageSettings
+from unfolded_vamp.tasks.random import chance, log_uniform, pick
 
-OPERATORS = ("blocks", "fourier")
-_BLOCKS_ACROSS = (2, 2, 3, 4)  # a crop of 72 pixels then has blocks of 15 to 36
+Streams = Mapping[str, Mapping[str, Callable[[], np.ndarray]]]
 _LONGEST_SIDE = 1024  # of an image in memory. A camera's full size is blurred at the pixel level
-
-
-@dataclass(frozen=True)
-class ImageSettings:
-    """The keys of `data.*`, which conf/data/images.yaml explains."""
-
-    crop: int
-    ratio: Sequence[float]
-    fourier_share: float
-    noisy_share: float
-    snr_db: Sequence[float]
-    test_ratios: Sequence[float]
-    test_operators: Sequence[str]
-    test_snr_db: float | None
-
-    def __post_init__(self) -> None:
-        check_count("data.crop", self.crop, at_least=24, at_most=512)
-        object.__setattr__(self, "ratio", check_range("data.ratio", self.ratio, above=0, at_most=1))
-        object.__setattr__(self, "snr_db", check_range("data.snr_db", self.snr_db, **DECIBELS))
-        for name in ("fourier_share", "noisy_share"):
-            check_number(f"data.{name}", getattr(self, name), at_least=0, at_most=1)
-        check_each("data.test_ratios", self.test_ratios, check_number, above=0, at_most=1)
-        check_each("data.test_operators", self.test_operators, check_choice, choices=OPERATORS)
-        if self.test_snr_db is not None:
-            check_number("data.test_snr_db", self.test_snr_db, **DECIBELS)
+_NOISE_ERROR = 1.4  # in training, the stated variance is off by up to this, as an estimate is
 
 
 class ImageProblems(Task):
@@ -59,61 +28,79 @@ class ImageProblems(Task):
 
     Args:
         images: for each stream, by name, what reads an image (C, H, W) with values from 0 to 1.
+        scans: the same for medical scans, which MRI and CT draw more often than the others do.
+        operator: the user's own, which then measures every batch.
     """
 
     def __init__(
         self,
         data: ImageSettings,
         seed: int,
-        images: Mapping[str, Mapping[str, Callable[[], np.ndarray]]],
+        images: Streams,
+        scans: Streams | None = None,
+        operator: Operator | None = None,
     ) -> None:
         self.seed = seed
         self.data = data
         self.images = images
-        self._pools: dict[str, list[Tensor]] = {}
+        self.scans = scans
+        self.operator = operator
+        self._pools: dict[tuple[str, bool], list[Tensor]] = {}
 
     def check(self, streams: Sequence[str]) -> None:
         """Read the images now, so that a bad one stops a run before it starts."""
         for stream in streams:
-            self._pool(stream)
+            self._pool(stream, of_scans=False)
+            self._pool(stream, of_scans=self.scans is not None)
 
     def batch(self, stream: str, count: int, generator: torch.Generator) -> dict[str, Any]:
-        A = self._operator(generator, jitters=stream == "train")
+        is_training = stream == "train"
+        instrument = random_instrument(self.data, generator, is_training, self.operator)
+        A = instrument.A
         assert A.image_shape is not None
-        pool = self._pool(stream)
-        chosen = torch.randint(len(pool), (count,), generator=generator)
-        x = torch.stack([random_crop(pool[k], A.image_shape[0], generator) for k in chosen])
-        is_noisy = uniform(0, 1, generator) < self.data.noisy_share
-        snr_db = uniform(self.data.snr_db[0], self.data.snr_db[1], generator) if is_noisy else None
-        y, noise_var = measured(A, x.flatten(1), snr_db, generator)
-        return {"x": x.flatten(1), "y": y, "A": A, "noise_var": noise_var}
+        if instrument.in_colour and len(A.image_shape) == 2:
+            A = EachChannel(A, (3, *A.image_shape))
+        whole, frame = A.scene() or (A, ())
+        assert whole.image_shape is not None
+        sides = whole.image_shape[-2:]
+        x = torch.stack([self._image(stream, instrument, sides, generator) for _ in range(count)])
+        x = with_phase(x, generator) if instrument.has_phase else x
+        if instrument.support is not None:
+            x = x * instrument.support
+        y, noise_var = measured(whole, x.flatten(1), instrument.snr_db, generator)
+        if is_training:
+            noise_var *= log_uniform(1 / _NOISE_ERROR, _NOISE_ERROR, generator)
+        return {"x": cropped(x, frame).flatten(1), "y": y, "A": A, "noise_var": noise_var}
 
     def score(self, mean: Tensor, x: Tensor) -> Tensor:
         return psnr(mean, x)
 
-    def _operator(self, generator: torch.Generator, jitters: bool) -> Operator:
-        """With `jitters`, blocks have many sizes. Without, all crops have one."""
-        side = self.data.crop - self.data.crop % 12  # which all of _BLOCKS_ACROSS divide
-        ratio = log_uniform(self.data.ratio[0], self.data.ratio[1], generator)
-        if uniform(0, 1, generator) < self.data.fourier_share:
-            return random_fourier((side, side), ratio, generator)
-        choice, jitter = torch.randint(4, (2,), generator=generator).tolist()
-        across = max(_BLOCKS_ACROSS[choice], side // 36)  # larger blocks are slow to decompose
-        block = side // across - (jitter if jitters else 0)
-        return random_blocks((across * block,) * 2, block, ratio, generator)
+    def _image(
+        self, stream: str, instrument: Instrument, sides: Sequence[int], generator: torch.Generator
+    ) -> Tensor:
+        if stream == "train" and chance(self.data.drawn_share, generator):
+            return random_drawing(sides, generator, instrument.in_colour)
+        if self.scans and not instrument.in_colour and chance(instrument.scan_share, generator):
+            return random_scan(pick(self._pool(stream, True), generator), sides, generator)
+        image = pick(self._pool(stream, False), generator)
+        if self.operator is not None and self.data.whole_images:
+            whole = resized(image, sides, instrument.in_colour)
+            return whole.flip(-1) if chance(0.5, generator) else whole
+        return random_crop(image, sides, generator, instrument.in_colour)
 
-    def _pool(self, stream: str) -> list[Tensor]:
-        if stream not in self._pools:
-            images = {name: _stored(read()) for name, read in self.images[stream].items()}
+    def _pool(self, stream: str, of_scans: bool) -> list[Tensor]:
+        if (stream, of_scans) not in self._pools:
+            readers = (self.scans if of_scans and self.scans else self.images)[stream]
+            images = {name: _stored(read()) for name, read in readers.items()}
             small = [name for name, each in images.items() if min(each.shape[1:]) < self.data.crop]
-            if small:
+            if small and self.operator is None:
                 warnings.warn(
                     f"{len(small)} of {len(images)} images, such as {small[0]}, are smaller than "
                     f"data.crop={self.data.crop}, and will be enlarged. Lower it to avoid that.",
                     stacklevel=2,
                 )
-            self._pools[stream] = list(images.values())
-        return self._pools[stream]
+            self._pools[stream, of_scans] = list(images.values())
+        return self._pools[stream, of_scans]
 
 
 def measured(
@@ -121,16 +108,34 @@ def measured(
 ) -> tuple[Tensor, float]:
     """y, and the variance of its noise."""
     y = A.forward(x)
+    y = narrowed(y) if x.dtype.to_real() == torch.float32 else y
     if snr_db is None:
         return y, 0.0
-    noise_var = float(power(y).mean()) / 10 ** (snr_db / 10)
-    return y + noise_var**0.5 * torch.randn(y.shape, dtype=y.dtype, generator=generator), noise_var
+    # Only k-space has rows of zeros. A real y is also zero where a beam passes through air.
+    used = y != 0 if y.is_complex() else torch.ones_like(y)
+    noise_var = float(power(y).sum() / used.sum().clamp_min(1)) / 10 ** (snr_db / 10)
+    noise = torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device)
+    return y + noise_var**0.5 * noise * used, noise_var
 
 
 def psnr(estimate: Tensor, x: Tensor) -> Tensor:
-    """In dB, for flattened images from 0 to 1. The estimate is clipped to that range."""
+    """In dB, for flattened images from 0 to 1. The estimate is clipped to that range.
+
+    Complex images are scored by their magnitude, as in MRI.
+    """
+    estimate = estimate.abs() if x.is_complex() else estimate.real
+    x = x.abs() if x.is_complex() else x
     error = power(estimate.clamp(0, 1) - x).mean(-1)
     return -10 * error.clamp_min(1e-10).log10()  # an exact estimate scores 100
+
+
+def resized(image: Tensor, sides: Sequence[int], in_colour: bool) -> Tensor:
+    """The whole image, as the user's operator measures it."""
+    image = image.float().expand(3, -1, -1) if in_colour else image.float().mean(0, keepdim=True)
+    if image.shape[1:] == tuple(sides):
+        return image
+    resized = torch.nn.functional.interpolate(image[None], sides, mode="bicubic", antialias=True)
+    return resized[0].clamp(0, 1)
 
 
 def _stored(image: np.ndarray) -> Tensor:

@@ -24,12 +24,13 @@ from unfolded_vamp.operators.bases import Wavelet
 from unfolded_vamp.operators.imaging import BlockMatrix
 from unfolded_vamp.tasks.images import figures
 from unfolded_vamp.tasks.images.operators import random_fourier
-from unfolded_vamp.tasks.images.problems import ImageProblems, measured, psnr
+from unfolded_vamp.tasks.images.problems import ImageProblems, measured, psnr, resized
 from unfolded_vamp.tasks.random import stream_generator
 from unfolded_vamp.tasks.report import Bench, Report
 from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
 
 BLOCK = 33  # pixels on a side, as in ReconNet and ISTA-Net
+_OWN = "your operator"
 _BYTES_PER_PIXEL = 2000  # at least, for the wavelet baseline, which needs the most
 _SSIM_WINDOW = 11  # with Gaussian weights of 1.5 pixels, as in Wang et al., 2004
 _COLUMNS = {
@@ -71,19 +72,20 @@ def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Re
     settings = bench.settings
     images = _tested(task, bench)
     cases = list(product(task.data.test_operators, task.data.test_ratios))
+    cases = cases if task.operator is None else [(_OWN, 0.0)]
     methods = image_methods(network, bench.tools.recover)
     scores: list[Row] = []
     drawn: dict[str, Figure] = {}
     for index, (file, read) in enumerate(
         progress_bar(images.items(), "images", disable=not bench.progress)
     ):
-        image = _middle(torch.from_numpy(grey_levels(read())), settings.image_side).to(bench.device)
+        image = _test_image(task, torch.from_numpy(grey_levels(read())), bench).to(bench.device)
         generator = stream_generator(task.seed, settings.stream, index)
         shown: dict[str, list[np.ndarray]] = {name: [] for name in ("truth", *methods)}
         titles = []
         for kind, ratio in cases:
-            panel = f"{kind} at {ratio:.0%}"
-            A = _operator(kind, image, ratio, generator)
+            panel = kind if task.operator else f"{kind} at {ratio:.0%}"
+            A = task.operator or _operator(kind, image, ratio, generator)
             results = recovered(image, A, task.data.test_snr_db, methods, generator)
             shown["truth"].append(image.numpy(force=True))
             for name, (estimate, row) in results.items():
@@ -100,13 +102,25 @@ def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Re
     return Report(rows, text, drawn, {"images": scores})
 
 
+def _test_image(task: ImageProblems, image: Tensor, bench: Bench) -> Tensor:
+    """In the size of the user's operator, if there is one."""
+    if task.operator is None:
+        return _middle(image, bench.settings.image_side)
+    assert task.operator.image_shape is not None
+    sides = task.operator.image_shape[-2:]
+    image = image if task.data.whole_images else _middle(image, max(sides))
+    return resized(image[None], sides, False)[0]
+
+
 def image_methods(network: UnfoldedVAMP, recover: Callable[..., Any]) -> dict[str, Method]:
     def projected(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
         return back_projection(A, y, noise_var).real, True
 
     def wavelets(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
         assert A.image_shape is not None
-        result = recover(A, y, noise_var, basis=Wavelet(A.image_shape, "db2"), real=True)
+        if len(A.image_shape) > 2 and A.image_shape[0] > 1:  # a basis is for one channel
+            return projected(A, y, noise_var)[0], False
+        result = recover(A, y, noise_var, basis=Wavelet(A.image_shape[-2:], "db2"), real=True)
         return result.x, bool(result.converged)
 
     def learned(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
@@ -126,7 +140,8 @@ def recovered(
     """Each method's estimate and scores. The image is padded with zeros to the shape of A."""
     assert A.image_shape is not None
     rows, columns = image.shape
-    padded = F.pad(image, (0, A.image_shape[1] - columns, 0, A.image_shape[0] - rows))
+    padded = F.pad(image, (0, A.image_shape[-1] - columns, 0, A.image_shape[-2] - rows))
+    padded = padded.expand(A.image_shape)
     y, noise_var = measured(A, padded.flatten(), snr_db, generator)
     results = {}
     for name, method in methods.items():
@@ -134,7 +149,8 @@ def recovered(
         with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
             x, converged = method(A, y, noise_var)
         seconds = time.perf_counter() - start
-        estimate = x.view(padded.shape)[:rows, :columns].clamp(0, 1).to(image)
+        grey = (x.abs() if x.is_complex() else x).view(-1, *padded.shape[-2:]).mean(0)
+        estimate = grey[:rows, :columns].clamp(0, 1).to(image)
         pair = [each.numpy(force=True) for each in (estimate, image)]
         ssim = metrics.structural_similarity(
             *pair, data_range=1, gaussian_weights=True, use_sample_covariance=False
