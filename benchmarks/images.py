@@ -22,9 +22,9 @@ from unfolded_vamp.tasks.rows import Row, as_text
 
 # Each test's folder and matrix, our target, and ISTA-Net+ with its authors' weights on these files.
 TESTS = {
-    "Set11 at 25%": ("set11", "phi_25", 32.5, 32.44),
-    "Set11 at 10%": ("set11", "phi_10", 27.2, 26.49),
-    "Brain scans at 20%": ("brain", "mask_20", 37.5, 39.13),
+    "Set11 at 25%": ("set11", "phi_25", 33.0, 32.44),
+    "Set11 at 10%": ("set11", "phi_10", 28.0, 26.49),
+    "Brain scans at 20%": ("brain", "mask_20", 38.0, 39.13),
 }
 _TIME_TARGET = 0.17
 _COLUMNS = {
