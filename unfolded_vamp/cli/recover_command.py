@@ -5,35 +5,41 @@ import math
 import sys
 import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfolded_vamp.cli.recover_inputs import Inputs, read_beside_y, read_inputs
+from unfolded_vamp.cli import recover_images
+from unfolded_vamp.cli import recover_outputs as outputs
+from unfolded_vamp.cli.image_inputs import is_for_instrument
+from unfolded_vamp.cli.recover_inputs import Inputs, basis_of, read_beside_y, read_inputs
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files import images
-from unfolded_vamp.files.arrays import WRITABLE, ArrayFile, locate_file, write_arrays
+from unfolded_vamp.files import images, volumes
+from unfolded_vamp.files.arrays import WRITABLE, ArrayFile, write_arrays
+from unfolded_vamp.files.instruments import CAMERAS
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.likelihoods.outliers import Outliers
 from unfolded_vamp.likelihoods.quantized import Quantized
-from unfolded_vamp.operators.bases import DCT, Basis, Wavelet
+from unfolded_vamp.operators.bases import Basis
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.discrete import Discrete
 from unfolded_vamp.recovery.recover import recover
 from unfolded_vamp.recovery.result import Recovery
-from unfolded_vamp.storage.atomic import check_writable, write_figure
+from unfolded_vamp.storage.atomic import write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 
 _FIGURES = (".png", ".pdf", ".svg")
 
 
 def run(given: argparse.Namespace) -> None:
-    output = _target(given, given.output, (*WRITABLE, *images.WRITABLE))
-    figure = _target(given, given.plot, _FIGURES)
-    if output and figure and _are_one_file(output, figure):
+    output = outputs.target(given, given.output, (*WRITABLE, *images.WRITABLE, *volumes.NIFTI))
+    figure = outputs.target(given, given.plot, _FIGURES)
+    if output and figure and outputs.are_one_file(output, figure):
         raise InputError(f"-o and --plot both name {output}: give the plot another name.")
+    _check_instrument_flags(given)
+    if is_for_instrument(given):
+        return recover_images.run(given, output, figure)
     prior = _prior(given)
     model = load_checkpoint(locate(given.model)) if given.model else None
     inputs = read_inputs(given)
@@ -50,6 +56,9 @@ def run(given: argparse.Namespace) -> None:
     as_image = output is not None and output.suffix.lower() in images.WRITABLE
     if output and as_image:
         images.check_writable_image(output, given.shape, math.prod(y.signals.shape[:-1]))
+    as_volume = output is not None and volumes.suffix_of(output) in volumes.NIFTI
+    if output and as_volume:
+        images.check_writable_image(output, given.shape, 1)
 
     options = _options(given, inputs)
     if model is not None and not model.prior.is_separable:
@@ -63,7 +72,9 @@ def run(given: argparse.Namespace) -> None:
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
     if output and as_image:
-        _write_image(output, result.x.reshape(-1, *given.shape))
+        outputs.write_image(output, result.x.reshape(-1, *given.shape))
+    elif output and as_volume:
+        outputs.write_volume(output, result.x.reshape(-1, 1, *given.shape))
     elif output:
         write_arrays(output, _arrays(result, y.in_columns, inputs.order), y.in_columns)
         print(f"wrote       {output}")
@@ -77,40 +88,10 @@ def run(given: argparse.Namespace) -> None:
         print(f"wrote       {figure}")
 
 
-def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ...]) -> Path | None:
-    if name is None:
-        return None
-    path = Path(name).expanduser()
-    if path.suffix.lower() not in suffixes or path.is_dir():
-        raise InputError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
-    if path.exists() and not given.overwrite:
-        raise InputError(f"{path} exists: choose another name, or pass --overwrite.")
-    inputs = [locate_file(each)[0] for each in _input_files(given)]
-    if path.exists() and any(map(path.samefile, inputs)):
-        raise InputError(f"{path} is also an input, which would be lost: choose another name.")
-    check_writable(path.parent)
-    return path
-
-
-def _are_one_file(first: Path, second: Path) -> bool:
-    """Case does not count, as on Windows and macOS."""
-    return str(first.resolve()).casefold() == str(second.resolve()).casefold()
-
-
-def _write_image(path: Path, image: np.ndarray) -> None:
-    white = images.write_image(path, image)
-    print(f"wrote       {path}, with 0 as black and {white:g} as white")
-    below, above = images.clipped_shares(image, white)
-    if below or above:
-        print(
-            f"clipped     {100 * below:.3g}% of the values to black and {100 * above:.3g}% to "
-            "white; a .npy file keeps them all"
-        )
-
-
-def _input_files(given: argparse.Namespace) -> list[str]:
-    files = (given.A, given.y, given.truth, given.bands, given.observed, given.noise_var)
-    return [each for each in files if each and isinstance(each, str)]
+def _check_instrument_flags(given: argparse.Namespace) -> None:
+    for flag, kinds in {"factor": CAMERAS[1:], "border": CAMERAS, "axes": ("multicoil",)}.items():
+        if getattr(given, flag) is not None and given.operator not in kinds:
+            raise InputError(f"--{flag} belongs to --operator {' or '.join(kinds)}: leave it out.")
 
 
 def _options(given: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
@@ -145,15 +126,9 @@ def _basis(given: argparse.Namespace, N: int) -> Basis | None:
             f"--shape gives {math.prod(given.shape):,} pixels, and A has {N:,} columns: A must act "
             "on the flattened image."
         )
-    if given.levels is not None and (given.basis or "dct").lower() == "dct":
-        raise InputError("--levels belongs to a wavelet: give one, as in --basis db2.")
-    if given.basis is None:
-        return None
-    if given.shape is None:
+    if given.basis is not None and given.shape is None:
         raise InputError(f"--basis needs --shape: rows and columns, or {N} for a signal in time.")
-    if given.basis.lower() == "dct":
-        return DCT(given.shape)
-    return Wavelet(given.shape, given.basis, given.levels)
+    return basis_of(given, given.shape)
 
 
 def _prior(given: argparse.Namespace) -> Prior | None:

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from unfolded_vamp.core.errors import InputError
 
+_MASKS = ("fourier", "fourier-centered", "pixels")
 _EXAMPLES = """\
 examples:
   unfolded-vamp recover A.csv y.csv -o x.csv
@@ -15,6 +16,9 @@ examples:
   unfolded-vamp recover data.npz:Psi data.npz:samples -o x.npz --alphabet=-1,0,1
   unfolded-vamp recover A.npy y.npy --basis db2 --shape 64x64 --plot image.png
   unfolded-vamp recover Phi.npy y.npy --model images --shape 264 264 --blocks -o x.png
+  unfolded-vamp recover kernel.png blurred.png --operator convolution --model images -o x.png
+  unfolded-vamp recover kspace.cfl --operator multicoil --model images -o x.nii.gz
+  unfolded-vamp recover angles.csv sinogram.npy --operator radon --model images -o x.tif
   unfolded-vamp recover A.npy y.npy -o x.npy --model outputs/my-run/checkpoints/best.ckpt
 """
 
@@ -62,7 +66,7 @@ def _parser() -> _Parser:
         prog="unfolded-vamp recover",
         description="Estimate a sparse x from y = A x + n. The noise and the sparsity are\n"
         "estimated too. Reads CSV, Excel, NumPy, MATLAB, Octave, HDF5, PyTorch and Matrix\n"
-        "Market files, also packed. FILE:NAME picks a variable, a sheet or a column.",
+        "Market files, also packed, and BART's. FILE:NAME picks a variable, a sheet or a column.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -70,7 +74,7 @@ def _parser() -> _Parser:
     add = parser.add_argument
     add("A", help="the matrix, or a file with both A and y")
     add("y", nargs="?", help="one or many signals, in rows or in columns")
-    add("-o", "--output", help=".npy, .csv or .png for x; .npz or .mat with its uncertainty")
+    add("-o", "--output", help=".npy, .csv, .png, .tif or .nii.gz; .npz or .mat add the variance")
     add("--overwrite", action="store_true", help="replace output files that exist")
     add("--truth", metavar="FILE", help="the true x, to score against")
     add("--plot", metavar="FILE", help="draw the estimate and its uncertainty: .png, .pdf or .svg")
@@ -100,9 +104,18 @@ def _parser() -> _Parser:
     add("--levels", type=int, metavar="N", help="of the wavelet; by default down to 8 pixels")
     add(
         "--operator",
-        choices=("fourier", "fourier-centered", "pixels", "convolution"),
-        help="the file A holds the mask or the kernel of this operator",
+        choices=(*_MASKS, "convolution", "downsampling", "radon", "multicoil"),
+        help="the file A holds its mask, kernel, angles in degrees, or coil maps. Downsampling and "
+        "multicoil also go with the file y alone",
     )
+    add(
+        "--border",
+        choices=("open", "wrap", "constant"),
+        help="past a blurred image, the scene goes on, repeats or is black; open unless --shape "
+        "is given with arrays",
+    )
+    add("--factor", type=int, metavar="N", help="by which downsampling has shrunk each side")
+    add("--axes", type=_names, metavar="NAMES", help="of k-space, as rows,columns,slices,coils")
     add("--blocks", action="store_true", help="A measures each square block of the --shape")
     add = parser.add_argument_group("effort").add_argument
     add("--max-iter", type=int, metavar="N", help="the most iterations of any one method (300)")

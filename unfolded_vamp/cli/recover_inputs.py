@@ -10,12 +10,15 @@ import numpy as np
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import images
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
+from unfolded_vamp.files.instruments import masked
 from unfolded_vamp.files.names import names_a_counter
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, is_counter, orient
 from unfolded_vamp.files.source import Source, UndecidedError, pick, resolve
 from unfolded_vamp.files.table import Table
-from unfolded_vamp.operators.imaging import BlockMatrix, Convolution, MaskedFourier, MaskedPixels
+from unfolded_vamp.operators.bases import DCT, Basis, Wavelet
+from unfolded_vamp.operators.convolution import Convolution
+from unfolded_vamp.operators.imaging import BlockMatrix
 
 _Y_NAMES = ("y", "b")
 _X_NAMES = ("x", "x_true", "x0")
@@ -63,6 +66,8 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
     place = f"y in {second.path}"
     if given.blocks:
         y = _block_by_block(A, measured.values, place, signals_in)
+    elif given.operator and M not in measured.values.shape and measured.values.ndim > 1:
+        y = Oriented(np.asarray(A.gathered(measured.values)), False)  # y is on its grid
     else:
         y = orient(measured.values, M, place, signals_in, "--signals-in ")
     y = _without_counters(y, measured, sources[1].variable, place, given)
@@ -84,6 +89,14 @@ def read_beside_y(inputs: Inputs, file: str, name: str, decimal: str | None) -> 
     if values.shape[-1:] == (M,):
         return values[..., inputs.order]
     return values[..., None] if values.shape == signals.shape[:-1] else values
+
+
+def basis_of(given: argparse.Namespace, shape: tuple[int, ...]) -> Basis | None:
+    if given.levels is not None and (given.basis or "dct").lower() == "dct":
+        raise InputError("--levels belongs to a wavelet: give one, as in --basis db2.")
+    if given.basis is None:
+        return None
+    return DCT(shape) if given.basis.lower() == "dct" else Wavelet(shape, given.basis, given.levels)
 
 
 def _options(given: argparse.Namespace, name: str, **more: Any) -> TextOptions:
@@ -261,10 +274,6 @@ def _operator(given: argparse.Namespace, array: Any) -> Any:
             raise InputError("--blocks needs the --shape of the image, and takes no --operator.")
         return BlockMatrix(array, given.shape)
     if given.operator == "convolution":
-        if given.shape is None:
-            raise InputError("--operator convolution needs the --shape of the image.")
-        return Convolution(given.shape, array)
+        return Convolution(given.shape, array, given.border or "wrap")
     given.shape = given.shape or array.shape
-    if given.operator == "pixels":
-        return MaskedPixels(array)
-    return MaskedFourier(array, centered=given.operator == "fourier-centered")
+    return masked(given.operator, array)

@@ -1,0 +1,166 @@
+"""What `unfolded-vamp recover` reads for an instrument: images, sinograms or k-space."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.files import images, instruments, volumes
+from unfolded_vamp.files.arrays import ArrayFile, locate_file
+from unfolded_vamp.files.image_formats import read_pixels
+from unfolded_vamp.files.kspace import read_scan
+from unfolded_vamp.files.sheet import TextOptions
+from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.convolution import Downsampling
+from unfolded_vamp.operators.radon import Radon
+
+_Y_NAMES = ("y", "sinogram", "sino", "kspace", "image", "blurred", "b")
+
+
+@dataclass
+class Slices:
+    """Measurements of one image after another.
+
+    Attributes:
+        y: for each slice, in the natural shape of its operator, after any axis of colours.
+        operator: gives that of a slice.
+        lines: tell what was read.
+        white: the value of white in the file of y, if that is a picture.
+        field_of_view: the middle of each image that is wanted, if not all.
+        spacing: of the voxels in millimetres, if it is known.
+    """
+
+    y: np.ndarray
+    operator: Callable[[int], Operator]
+    lines: list[str]
+    channels: int = 1
+    white: float | None = None
+    field_of_view: tuple[int, ...] | None = None
+    spacing: Sequence[float] | None = None
+
+
+def is_for_instrument(given: argparse.Namespace) -> bool:
+    """Flat measurements in arrays and tables, with a mask or a kernel, go the general way."""
+    if given.operator in ("multicoil", "radon", "downsampling"):
+        return True
+    files = [each for each in (given.A, given.y) if each]
+    has_picture = any(instruments.is_image_file(each) or _is_scan(each) for each in files)
+    has_no_shape = given.operator == "convolution" and given.shape is None
+    return given.operator is not None and (has_picture or has_no_shape)
+
+
+def read_slices(given: argparse.Namespace) -> Slices:
+    if given.operator == "multicoil":
+        return _kspace(given)
+    if given.y is None and given.operator == "downsampling":
+        return _photographs(given, None, given.A)
+    if given.y is None and not _holds_several(given.A):
+        raise InputError(f"--operator {given.operator} needs two files: its own, and then y.")
+    read = _sinograms if given.operator == "radon" else _photographs
+    return read(given, given.A, given.y or given.A)
+
+
+def read_images(file: str, names: Sequence[str], decimal: str | None = None) -> np.ndarray:
+    """As (slices, 1 or 3, rows, columns), in the units of the file."""
+    path = locate_file(file)[0]
+    if volumes.suffix_of(path) != ".npy" and volumes.is_volume(path):
+        return volumes.read_volume(path)
+    if instruments.is_image_file(file):
+        return next(images.readings(path))[None]
+    values = ArrayFile(file, TextOptions(decimal)).read(names)
+    if values.ndim not in (2, 3) or min(values.shape[-2:]) < 2:
+        raise InputError(
+            f"The array in {path} has the shape {values.shape}: give (rows, columns), (slices, "
+            "rows, columns) or (rows, columns, 3). A flat y needs --shape."
+        )
+    if values.ndim == 3 and values.shape[-1] == 3:
+        return np.moveaxis(values, -1, 0)[None]
+    return values.reshape(-1, 1, *values.shape[-2:])
+
+
+def _is_scan(file: str) -> bool:
+    return file.lower().endswith((*volumes.NIFTI, *volumes.DICOM))
+
+
+def _holds_several(file: str) -> bool:
+    return (
+        not (instruments.is_image_file(file) or _is_scan(file)) and ArrayFile(file).holds_several()
+    )
+
+
+def _kspace(given: argparse.Namespace) -> Slices:
+    file = given.y or given.A
+    scan = read_scan(file, given.A if given.y else None, given.axes)
+    slices, coils, rows, columns = scan.kspace.shape
+    lines = [
+        f"{file}: {_counted(slices, 'slice')} of {_counted(coils, 'coil')}, {rows} x {columns}, "
+        f"{scan.kspace.any(1).mean():.1%} measured, with the origin in the "
+        f"{'middle' if scan.centered else 'corner'}",
+        "no coil maps, so ESPIRiT estimates them" if scan.maps is None else "the coil maps",
+    ]
+    lines = lines[:1] if scan.maps is None and coils == 1 else lines
+    view = given.shape or scan.field_of_view
+    if view and (len(view) != 2 or view[0] > rows or view[1] > columns):
+        raise InputError(f"--shape {view} must be a part of the image, which is {rows, columns}.")
+    return Slices(scan.kspace, scan.operator, lines, field_of_view=view, spacing=scan.spacing)
+
+
+def _sinograms(given: argparse.Namespace, of_angles: str, file: str) -> Slices:
+    y = read_images(file, _Y_NAMES, given.decimal)
+    y = y.reshape(-1, *y.shape[2:])
+    angles = instruments.read_angles(of_angles, given.decimal)
+    if len(angles) not in y.shape[1:]:
+        raise InputError(
+            f"The sinogram in {file} has the shape {y.shape[1:]}, and {of_angles} has "
+            f"{len(angles)} angles: one side of the sinogram must have as many."
+        )
+    is_transposed = y.shape[2] != len(angles) or (
+        y.shape[1] == y.shape[2] and given.signals_in == "rows"
+    )
+    y = y.swapaxes(1, 2) if is_transposed else y
+    detectors = y.shape[1]
+    A = Radon(given.shape or (instruments.side_for(detectors),) * 2, angles)
+    if not max(A.image_shape) <= detectors <= A.detectors:
+        raise InputError(
+            f"The sinogram has {detectors} detectors, and an image of the shape {A.image_shape} "
+            f"needs {max(A.image_shape)} to {A.detectors}, a pixel apart: check --shape."
+        )
+    before = A.detectors // 2 - detectors // 2  # beams that pass outside of the object
+    y = np.pad(y, ((0, 0), (before, A.detectors - detectors - before), (0, 0)))
+    lines = [
+        f"{of_angles}: {len(angles)} angles from {angles.min():g} to {angles.max():g} degrees",
+        f"{file}: {_counted(len(y), 'sinogram')} of {detectors} detectors, for an image of "
+        f"{' x '.join(map(str, A.image_shape))}; --shape sets another",
+    ]
+    return Slices(y, lambda _: A, lines)
+
+
+def _photographs(given: argparse.Namespace, of_operator: str | None, file: str) -> Slices:
+    y = read_images(file, _Y_NAMES, given.decimal)
+    slices, channels, rows, columns = y.shape
+    if given.operator == "downsampling" and given.factor is None:
+        raise InputError("--operator downsampling needs --factor, by which each side grows.")
+    sides = tuple(side * (given.factor or 1) for side in (rows, columns))
+    if given.shape not in (None, sides):
+        raise InputError(f"--shape is {given.shape}, and y in {file} gives an image of {sides}.")
+    border = given.border or "open"
+    noun = "colour image" if channels > 1 else "image"
+    lines = [f"{file}: {_counted(slices, noun)} of {rows} x {columns}"]
+    if of_operator is None:
+        A: Operator = Downsampling(sides, given.factor)
+    else:
+        A = instruments.read_operator(given.operator, of_operator, sides, given.factor, border)
+        kind = (
+            f"kernel, with the border {border}" if given.operator in instruments.CAMERAS else "mask"
+        )
+        lines.insert(0, f"{of_operator}: the {kind}")
+    white = None
+    if instruments.is_image_file(file) and not volumes.is_volume(path := locate_file(file)[0]):
+        white = read_pixels(path).white
+    return Slices(y if channels > 1 else y[:, 0], lambda _: A, lines, channels, white)
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
