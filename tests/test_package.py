@@ -77,7 +77,7 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     run_code("\n".join([strict, *scripts]))
     for line in "".join(blocks(page, "sh")).splitlines():
         if (
-            page.name in ("own-data.md", "images.md")
+            page.name in ("own-data.md", "images.md", "instruments.md")
             and " recover " in line
             and "outputs/" not in line
         ):

@@ -20,6 +20,7 @@ __all__ = [
     "Estimate",
     "ImageDenoiser",
     "ImagePrior",
+    "ImageReconstructor",
     "InputError",
     "LayeredMixture",
     "LearnedDenoiser",
