@@ -53,6 +53,16 @@ class Measured:
     def adjoint(self, y: Tensor) -> Tensor:
         return self.A.adjoint((y * self.weights).to(self.A.dtype)).to(self.y.dtype)
 
+    def normal(self, x: Tensor) -> Tensor:
+        """Unless the rows have weights, A may have a shorter way than its two products."""
+        if not self._is_unweighted:
+            return self.adjoint(self.forward(x))
+        return self.A.normal(x.to(self.A.dtype)).to(self.y.dtype)
+
+    @cached
+    def _is_unweighted(self) -> bool:
+        return bool((self.weights == 1).all())
+
     @cached
     def of_tests(self) -> Tensor:
         """A times a random image, an even grey and a ramp."""
@@ -111,7 +121,7 @@ def _least_squares(y: Tensor, measured: Measured, gain: Tensor) -> Tensor:
     """`gain` is the energy in y of a random image with unit power."""
     scale = measured.A.shape[-1] / gain
     return truncated(
-        lambda x: scale * measured.adjoint(measured.forward(x)),
+        lambda x: scale * measured.normal(x),
         scale * measured.adjoint(y),
         _LEAST_SQUARES_STEPS,
     )
