@@ -238,6 +238,8 @@ def test_training_on_a_folder_learns_resumes_and_evaluates(folder, tmp_path, mon
     run = tmp_path / "run"
     steps = ["training.decay_steps=40", "trainer.val_check_interval=40"]
     options = [*SMALL, *steps, f"data.folder={folder}", "evaluation.image_side=16"]
+    # On crops this small, each step would decompose these operators, which is slow.
+    options += [f"data.instruments.{name}=0" for name in ("coils", "ct")]
     command("train", *options, "trainer.max_steps=40", f"output_dir={run}")
     events = EventAccumulator(str(run / "tensorboard")).Reload()
     scores = [each.value for each in events.Scalars("validation/psnr")]
