@@ -18,7 +18,7 @@ from unfolded_vamp.priors import losses
 from unfolded_vamp.priors.base import NetworkPrior
 from unfolded_vamp.priors.image_posing import ImageMemory, ImagePosing
 from unfolded_vamp.priors.posing import Context, LinearModel
-from unfolded_vamp.priors.unet import local_mean
+from unfolded_vamp.priors.unet import Conv, local_mean
 
 _STRIDE = 4  # of the coarsest level, in pixels
 _CONDITIONS = 3  # a constant, the logarithm of the sampling ratio, and a mask's unevenness
@@ -161,7 +161,7 @@ class ImageDenoiser(NetworkPrior, nn.Module):
         return f"an image denoiser of {sum(part.numel() for part in self.parameters()):,} weights"
 
 
-class GainedConv(nn.Module):
+class GainedConv(Conv):
     """Without a bias. Each input channel has a gain that depends on the layer and the operator."""
 
     def __init__(
@@ -173,17 +173,14 @@ class GainedConv(nn.Module):
         stride: int = 1,
         scale: float = 1.0,
     ) -> None:
-        super().__init__()
-        self.stride = stride
-        self.padding = (side - stride) // 2
-        kernel = torch.randn(outputs, inputs, side, side) * scale / (inputs * side**2) ** 0.5
-        self.kernel = nn.Parameter(kernel)
+        super().__init__(inputs, outputs, side, stride, scale)
         self.gains = nn.Parameter(torch.zeros(layers, inputs, _CONDITIONS))
 
-    def forward(self, images: Tensor, layer: int, conditions: Tensor) -> Tensor:
+    def forward(  # type: ignore[override]
+        self, images: Tensor, layer: int, conditions: Tensor
+    ) -> Tensor:
         gains = 1 + self.gains[layer] @ conditions.to(self.gains)
-        kernel = self.kernel * gains[:, None, None]
-        return F.conv2d(images, kernel, stride=self.stride, padding=self.padding)
+        return super().forward(images, self.kernel * gains[:, None, None])
 
 
 class ResidualBlock(nn.Module):

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.image_denoiser import GainedConv
 from unfolded_vamp.priors.unet import Conv
 from unfolded_vamp.training.recipe import TrainingSettings
 
@@ -33,8 +32,7 @@ def optimizer_for(
     weights = [weight for weight in network.parameters() if weight.requires_grad]
     kind: Any = FullMatrixAdam
     groups: list[dict[str, Any]] = [{"params": weights}]
-    convolutions = (each for each in network.modules() if isinstance(each, Conv | GainedConv))
-    if kernels := {each.kernel for each in convolutions}:
+    if kernels := {each.kernel for each in network.modules() if isinstance(each, Conv)}:
         kind = Muon
         groups = [
             {"params": [weight for weight in weights if weight in kernels]},
