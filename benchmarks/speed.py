@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from itertools import islice
@@ -181,9 +182,16 @@ def _tuned(name: str) -> Callable[..., np.ndarray]:
     """The baseline with the settings that give the least error on validation problems."""
     problems = SOURCE.draw("validation", 0, 1, 300)
     method: Any = {"omp": omp, "lasso": lasso}[name]
+    solve = lasso.solve if name == "lasso" else _scikit_omp
     tried = method.candidates(DATA.M, DATA.N, DATA.s, NOISE_VAR)
-    solvers = [partial(normalised, partial(method.solve, **settings)) for settings in tried]
+    solvers = [partial(normalised, partial(solve, **settings)) for settings in tried]
     return min(solvers, key=lambda solver: _error(solver(*_arrays(problems)), problems.x[0]))
+
+
+def _scikit_omp(A: np.ndarray, y: np.ndarray, **stop: Any) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):  # tuning tries poor settings too
+        x = orthogonal_mp_gram(A.T @ A, A.T @ y.T, norms_squared=(y * y).sum(1), **stop)
+    return x.reshape(A.shape[1], -1).T
 
 
 def _arrays(problems: Problems) -> tuple[np.ndarray, np.ndarray]:

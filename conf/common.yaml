@@ -21,10 +21,10 @@ evaluation:
   individual_budget: 400     # what null stands for up to N = 258; it falls as 1/N³ from there
   variation_problems: null   # for each variation below the table; null is problems / 12, and 0 leaves them out
   signals_per_matrix: 4      # in the table, so many problems share a random matrix and its decomposition
-  yardsticks: []             # any of gibbs, told_support, omp, lasso
+  yardsticks: []             # any of gibbs, told_support, recover, sbl, omp, lasso
   gibbs_problems: 1000
   tuning_problems: 1000      # validation problems that choose a fixed (d, e), and the baselines' settings
-  recover_problems: 200      # for the row of recover, in the table of example signals
+  recover_problems: 200      # for the rows of recover, SBL and OMP; 0 leaves them out
   image_side: null           # a number tests only the middle of each image, to save time
   guard: false               # whether the grid and the curves over d and e keep a network's guard
   stream: test               # "validation" while you are choosing between networks

@@ -5,17 +5,18 @@ defaults:
   - trainer: default
   - _self_
   - optional recipe: ${model}  # the training settings that suit the model
+  - optional recipe/data: ${data}
   - override hydra/help: train
   - override hydra/job_logging: disabled
 
-ckpt: null  # start from these weights: a checkpoint, or paper, robust, fast, anytime, images, mimo or detector
+ckpt: null  # start from these weights: a checkpoint, or adaptive, paper, robust, fast, anytime, images, mimo or detector
 
 training:
   lr: 0.05
   decay_steps: 2400          # the rate falls along a cosine, and then stays at 1% of lr
   matrices: 1                # per step
-  signals: null              # per matrix; null is 128, or 4 with individual variances
-  validation_problems: null  # null is 4,096, or 256 with individual variances
+  signals: null              # per matrix; null is 128, 4 with individual variances, and up to 32 with a controller
+  validation_problems: null  # null is 4,096, 256 with individual variances, and six batches with a controller
   guided_steps: 0            # for so long, layers 7, 14, … count in the loss as the last one does
   layer_weight: 0.0          # the earlier layers' share of the loss, relative to the last one's
   noise_error: 1.0           # the network assumes the noise times 1, this factor or its inverse

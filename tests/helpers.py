@@ -17,7 +17,7 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).with_name("data")
 SMALL = ["data.N=40", "data.M=20", "data.s=3"]
 QUICK = ["problems=60", "evaluation.individual_problems=4", "trainer.enable_progress_bar=false"]
-QUICK += ["evaluation.variation_problems=0"]
+QUICK += ["evaluation.variation_problems=0", "evaluation.recover_problems=0"]
 SHORT = ["model.layers=3", "trainer.max_steps=12", "trainer.val_check_interval=4"]
 SHORT += ["trainer.log_every_n_steps=1", "training.signals=16", "training.validation_problems=64"]
 TINY = SMALL + QUICK + SHORT
@@ -77,3 +77,20 @@ def decibels(estimate, x):
 
 def oracle_db(A, y, x, noise_var):
     return decibels(oracle_estimate(A[None], y[None], noise_var, x[None], 1.0)[0], x)
+
+
+def beam_grid():
+    """Sixteen random combinations of 24 antennas, on a threefold grid of beams."""
+    beams = torch.exp(2j * torch.pi * torch.outer(torch.arange(24), torch.arange(72)) / 72)
+    shifters = torch.randn(16, 24, dtype=beams.dtype, generator=torch.Generator().manual_seed(0))
+    return shifters.sgn() @ beams / 384**0.5
+
+
+def on_matrix(A, s, snr_db, count, snapshots=None):
+    """Signals with s non-zeros, their measurements and the noise. `snapshots` adds an axis."""
+    M, N = A.shape
+    x = torch.randn(count, snapshots or 1, N, dtype=A.dtype)
+    x = x * (torch.rand(count, 1, N).argsort(-1) < s)
+    x = x if snapshots else x[:, 0]
+    noise_var = float(A.abs().square().mean()) * s / 10 ** (snr_db / 10)
+    return x, x @ A.T + noise_var**0.5 * torch.randn(*x.shape[:-1], M, dtype=A.dtype), noise_var

@@ -44,6 +44,7 @@ __all__ = [
     "SubsampledFourier",
     "Task",
     "UnfoldedVAMP",
+    "UnknownSparsity",
     "VAMPLayer",
     "VAMPRegressor",
     "Wavelet",

@@ -36,6 +36,7 @@ from .priors.image_prior import ImagePrior as ImagePrior
 from .priors.layered_mixture import LayeredMixture as LayeredMixture
 from .priors.plug_and_play import PlugAndPlay as PlugAndPlay
 from .priors.scale_mixture import ScaleMixture as ScaleMixture
+from .priors.unknown_sparsity import UnknownSparsity as UnknownSparsity
 from .recovery.reconstructor import ImageReconstructor as ImageReconstructor
 from .recovery.recover import recover as recover
 from .recovery.regressor import VAMPRegressor as VAMPRegressor

@@ -50,7 +50,6 @@ MOVED: dict[str, tuple[str, ...]] = {
     "evaluation.study": ("tasks.sparse.study", "tasks.report"),
     "evaluation.grid": ("tasks.sparse.studies.grid",),
     "evaluation.learned_ista": ("tasks.sparse.studies.learned_ista",),
-    "evaluation.own_signals": ("tasks.sparse.studies.own_signals",),
     "evaluation.parameter_curves": ("tasks.sparse.studies.parameter_curves",),
     "evaluation.phase_transition": ("tasks.sparse.studies.phase_transition",),
     "evaluation.problem_curves": ("tasks.sparse.studies.problem_curves",),

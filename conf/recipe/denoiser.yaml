@@ -5,5 +5,4 @@ training:
   decay_steps: 3000
 trainer:
   max_steps: 3000
-  val_check_interval: 250  # often, since few examples are soon overfitted
   gradient_clip_val: 1.0

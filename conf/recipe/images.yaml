@@ -9,5 +9,4 @@ training:
   decay_steps: ${trainer.max_steps}
 trainer:
   max_steps: 800
-  val_check_interval: 200
   gradient_clip_val: 1.0

@@ -5,5 +5,4 @@ training:
   validation_problems: 2048
 trainer:
   max_steps: 1000
-  val_check_interval: 100
   gradient_clip_val: 1.0

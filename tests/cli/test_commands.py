@@ -65,7 +65,7 @@ def in_empty_folder(tmp_path, monkeypatch):
         ("evaluate experiment=grids", "grid"),
         ("evaluate experiment=grid study.dampings=[x]", "study.dampings"),
         ("evaluate evaluation.yardsticks=[oracle]", "told_support"),
-        ("evaluate data=complex evaluation.yardsticks=[omp]", "no complex omp"),
+        ("evaluate data=complex evaluation.yardsticks=[lasso]", "no complex lasso"),
         ("fit", "train, evaluate or recover"),
     ],
 )

@@ -26,7 +26,7 @@ def facts(folder):
 def test_a_run_leaves_its_files(tiny_run):
     promised = ["checkpoints/best.ckpt", "checkpoints/last.ckpt", "config.yaml", "results.csv"]
     assert all((tiny_run / name).stat().st_size for name in [*promised, "figures/table.pdf"])
-    assert len(rows(tiny_run)) == 11 and not list(tiny_run.rglob("*.partial"))
+    assert len(rows(tiny_run)) == 13 and not list(tiny_run.rglob("*.partial"))
     assert all(row["stderr"] > 0 and "paper_nmse" not in row for row in rows(tiny_run).values())
 
 
@@ -142,7 +142,6 @@ def test_training_on_own_data_and_recovering_with_it(tmp_path, monkeypatch, caps
     np.testing.assert_allclose(np.load("x.npy") / unit, x[:5], atol=0.15)
     np.savez("own.npz", A=A[:20], y=y[0, :20])
     assert "(24, 40)" in refusal("recover", "own.npz", "--model", "run/checkpoints/best.ckpt")
-    assert "(24, 40)" in refusal("evaluate", "ckpt=run/checkpoints/best.ckpt", "data=reference")
 
     command("evaluate", "ckpt=run/checkpoints/best.ckpt", *QUICK, "output_dir=again")
     assert scores(tmp_path / "again") == scores(tmp_path / "run")

@@ -49,7 +49,9 @@ def assert_gradients(loss, tensors, tolerance):
 def check(form, tolerance, M=16, is_complex=False, **settings):
     A, y, x, *_ = flat(3, N=30, M=M, s=3, snr_db=15, complex=is_complex)
     prior = ScaleMixture([0.3, 2.0])
-    net = UnfoldedVAMP(prior, 3, d=0.8, clipping="matched", **settings).double()
+    net = UnfoldedVAMP(
+        prior, 3, d=0.6, clipping="matched", **{"equalize": False} | settings
+    ).double()
     noise_var = torch.tensor(0.01, dtype=torch.double)
     inputs = [each.requires_grad_() for each in (A, y, noise_var)]
 

@@ -17,7 +17,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*estimates diverged")
 @pytest.mark.parametrize(("variances", "damping"), VARIANTS)
 def test_matches_the_test_vectors(variances, damping):
     v = np.load(DATA / "vectors.npz")
-    net = UnfoldedVAMP(BernoulliGaussian(float(v["rho"])), 5, variances, damping, v["d"], v["e"])
+    net = UnfoldedVAMP(
+        BernoulliGaussian(float(v["rho"])), 5, variances, damping, v["d"], v["e"], False
+    )
     estimate = net.double()(torch.tensor(v["A"]), torch.tensor(v["y"]), float(v["noise_var"]), True)
     np.testing.assert_allclose(estimate.layer_means.detach(), v[f"{variances}_{damping}"], 0, 1e-8)
 
@@ -241,7 +243,7 @@ SETTINGS = [
     ("damping", "oLE"),
     ("clipping", "matched"),
     ("variances", "individual"),
-    ("equalize", True),
+    ("equalize", False),
 ]
 
 
@@ -267,7 +269,7 @@ def test_a_wrong_assignment_is_refused(name):
 
 @pytest.mark.parametrize(("name", "value"), SETTINGS)
 def test_weights_for_other_settings_are_no_match(name, value):
-    net = UnfoldedVAMP(BernoulliGaussian(0.1))
+    net = UnfoldedVAMP(BernoulliGaussian(0.1), equalize=True)
     state = UnfoldedVAMP(net.prior, **{name: value}).state_dict()
     with pytest.raises(RuntimeError, match=f"{name}={value}"):
         net.load_state_dict(state)
@@ -305,7 +307,9 @@ def test_more_measurements_do_not_make_the_default_diverge(M, noise_var, damping
 
 def test_the_guard_is_what_stops_that_divergence_and_is_idle_on_the_papers_problem():
     def by_both(A, y, x, noise_var, prior):
-        networks = [UnfoldedVAMP(prior, clipping=each) for each in ("paper", "guarded")]
+        networks = [
+            UnfoldedVAMP(prior, equalize=False, clipping=each) for each in ("paper", "guarded")
+        ]
         return [decibels(net(A, y, noise_var).mean.detach(), x) for net in networks]
 
     literal, guarded = by_both(*problem(64, N=120, M=120, s=25, noise_var=3e-3))

@@ -109,7 +109,7 @@ def test_gradients_pass_through_conjugate_gradients(form, all_large):
     A, y, x, noise_var, prior = flat(8, snr_db=20, N=200, M=100, s=8)
 
     def gradient(A):
-        net = UnfoldedVAMP(prior, 3).double()
+        net = UnfoldedVAMP(prior, 3, equalize=False).double()
         (net(A, y, noise_var).mean - x).square().sum().backward()
         return torch.cat([weight.grad for weight in net.parameters()])
 

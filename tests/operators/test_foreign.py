@@ -69,7 +69,7 @@ def test_an_own_estimator_is_used():
             calls.append(average)
             return super().estimator(y, average)
 
-    net = uv.UnfoldedVAMP(prior, 3)
+    net = uv.UnfoldedVAMP(prior, 3, equalize=False)
     for own in (Own(A.shape), net.prepare(Own(A.shape))):
         torch.testing.assert_close(net(own, y, noise_var), net(A, y, noise_var))
     assert calls == [True, True]

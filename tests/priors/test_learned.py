@@ -117,7 +117,7 @@ def test_the_table_compares_with_the_alternatives_and_gives_a_conclusion(
 ):
     folder = denoiser.parents[1]
     table = rows(folder)
-    assert list(table) == ["learned", "wiener", "recover", "lasso"]
+    assert list(table) == ["learned", "start", "wiener", "recover", "sbl", "omp", "lasso"]
     assert table["learned"]["db"] < table["wiener"]["db"] - 3
     assert (folder / "figures/signals.png").exists()
     events = EventAccumulator(str(folder / "tensorboard")).Reload()
@@ -195,7 +195,7 @@ def test_the_anytime_weights_are_never_behind_the_fixed_baseline(told):
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
         ours, fixed = (
             nmse(net(A, y, told * noise_var, all_layers=True).layer_means, x, 12).mean((1, 2))
-            for net in (load_pretrained("anytime"), UnfoldedVAMP(source.prior))
+            for net in (load_pretrained("anytime"), UnfoldedVAMP(source.prior, equalize=False))
         )
     assert (ours < 1.01 * fixed).all() and ours[-1] < 0.95 * fixed[-1]
 

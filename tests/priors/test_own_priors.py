@@ -129,7 +129,7 @@ def test_a_namesake_does_not_take_over(tmp_path):
     python(
         "import unfolded_vamp as uv\n"
         "class BernoulliGaussian(uv.BernoulliGaussian): pass\n"
-        "assert type(uv.load_pretrained().prior) is uv.BernoulliGaussian\n"
+        "assert type(uv.load_pretrained('paper').prior) is uv.BernoulliGaussian\n"
         "uv.save_checkpoint(uv.UnfoldedVAMP(BernoulliGaussian(0.1)), 'own.ckpt')\n"
         "assert type(uv.load_checkpoint('own.ckpt').prior) is BernoulliGaussian\n",
         cwd=tmp_path,

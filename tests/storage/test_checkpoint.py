@@ -59,7 +59,7 @@ def test_a_damaged_file_is_explained(tmp_path, damage):
     [
         ({"state_dict": {}}, "not an unfolded-vamp checkpoint"),
         (torch.nn.Linear(1, 1), "not an unfolded-vamp checkpoint"),
-        ({"unfolded_vamp": {"format": 5}}, "upgrade unfolded-vamp"),
+        ({"unfolded_vamp": {"format": 99}}, "upgrade unfolded-vamp"),
         ({"unfolded_vamp": {"format": 1, "network": {}, "config": {}, "command": ""}}, "damaged"),
     ],
 )

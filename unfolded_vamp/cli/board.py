@@ -102,9 +102,11 @@ def _figures(module: VAMPModule) -> dict[str, Figure]:
         for name, per_layer in module.scores.items()
         for k, scores in enumerate(per_layer.numpy(), 1)
     ]
+    is_papers = module.task is not None and module.task.is_papers
+    N = None if is_papers else module.scoreboard.signal_length
     drawn = {
         "schedule": figures.schedule(module.network.d.tolist(), module.network.e.tolist()),
-        "nmse_per_layer": figures.curves(rows, "layer", "layer"),
+        "nmse_per_layer": figures.curves(rows, "layer", "layer", N=N),
     }
     if module.validated is None or module.task is None:
         return drawn

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import yaml
+from hydra import compose
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
@@ -51,6 +52,7 @@ class Config:
     def __init__(self, command: str, composed: DictConfig) -> None:
         job = HydraConfig.get()
         self.command = command
+        self.model_name = job.runtime.choices.get("model")
         self.in_sweep = job.mode == RunMode.MULTIRUN
         parsed = OverridesParser.create().parse_overrides(list(job.overrides.task))
         self.command_line = shlex.join(["unfolded-vamp", command, *map(_as_typed, parsed)])
@@ -117,6 +119,13 @@ class Config:
                 value = base | value | changes
             self.values[section] = value
         self._resolve_noise()
+
+    def choose_model(self, name: str) -> None:
+        """Take the keys that `model=name` brings, as if that had been typed too."""
+        job = HydraConfig.get()
+        composed = compose(job.job.config_name, [*job.overrides.task, f"model={name}"])
+        for section in ("model", "training", "trainer"):
+            self.values[section] = OmegaConf.to_container(composed[section], resolve=True)
 
     def _repeat(self, path: Path) -> None:
         """Take a saved config as if it had been typed, but leave its run where it is."""

@@ -23,7 +23,7 @@ from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_confi
 from unfolded_vamp.cli.networks import new_network, stored_network
 from unfolded_vamp.cli.tasks import build_task, stored_task
 from unfolded_vamp.cli.trainer import build_trainer, check_trainer, fit, listed, quieten_lightning
-from unfolded_vamp.core.checks import check_choice, settings_from
+from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.evaluation.comparison import evaluated
 from unfolded_vamp.evaluation.report import write_report
@@ -46,6 +46,9 @@ from unfolded_vamp.training.saving import Checkpoints, Interrupted
 
 _HARDWARE = ("accelerator", "strategy", "devices", "num_nodes")
 _RECIPE = ("max_steps", "val_check_interval", "gradient_clip_val")  # the keys that recipes set
+_POINTS = 20  # of each curve, at least
+_ENDLESS_INTERVAL = 200  # steps between validations, where their number is open
+_LOG_INTERVAL = 10
 
 
 @dataclass
@@ -69,6 +72,7 @@ def train(composed: DictConfig) -> float | None:
     if resume is not None and resume.is_dir():
         resume = resume / "checkpoints" / "last.ckpt"
     task, network = _starting_point(config) if resume is None else _resumed(config, resume)
+    _pace(config, task.affordable_steps(network) if resume is None else None)
     training = dict(config["training"])
     loss = function_named(training.pop("loss"))
     check_loss(loss, network)
@@ -100,10 +104,16 @@ def train(composed: DictConfig) -> float | None:
             module.add_baseline(name, baseline)
         module.record = {"command": config.command_line, "config": config.values}
         module.record |= {"arrays": arrays, "range": task.trained_range()}
+        if task.compares_start and not learns:  # another matrix poses other problems
+            earlier = (
+                {} if resume is None else checkpoint.read_record(whereabouts(run.path, resume))
+            )
+            module.record["start"] = earlier.get("start") if earlier else describe_network(network)
         best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
 
-        prior = with_trained_state(network.prior, best["prior"])
-        network = build_network(best, prior, own_layers(network))
+        if module.record.get("start"):
+            run.bench = replace(run.bench, start=_with_weights(network, module.record["start"]))
+        network = _with_weights(network, best)
         if network.trained_matrix is not None:
             task = task.with_matrix(network.trained_matrix)
         _conclude(task, network, run, config, {"training": facts})
@@ -127,7 +137,10 @@ def evaluate(composed: DictConfig) -> float | None:
     if resumed:
         config.fix_model()
     else:
-        config.inherit(record["config"], ("seed", "data", "range", "model"))
+        general = _is_general(record, config)
+        config.inherit(
+            record["config"], ["model"] if general else ["seed", "data", "range", "model"]
+        )
     task = stored_task(config, record)
     network = stored_network(config, task, record, path)
     study = instantiated(config["study"])
@@ -138,11 +151,19 @@ def evaluate(composed: DictConfig) -> float | None:
         is_chosen=config["ckpt"] is not None,
         trained_range=record.get("range", {}),
     )
+    if record.get("start") and not any(map(config.sets, ("model", "data"))):
+        bench = replace(bench, start=_with_weights(network, record["start"]))
     task.check_bench(network, bench)
+    _pace(config, None)
     with _started(config, task.arrays(), bench) as run:
         rows = _conclude(task, network, run, config, {"ckpt": name})
     scores = [row.get("nmse") for row in rows if row["name"] == "learned"]
     return scores[0] if len(scores) == 1 else None
+
+
+def _with_weights(network: UnfoldedVAMP, description: dict[str, Any]) -> UnfoldedVAMP:
+    prior = with_trained_state(network.prior, description["prior"])
+    return build_network(description, prior, own_layers(network))
 
 
 def _started_from(pair: Pair, network: UnfoldedVAMP, config: Config) -> UnfoldedVAMP:
@@ -156,6 +177,8 @@ def _starting_point(config: Config) -> tuple[Task, UnfoldedVAMP]:
     """A new network, or the one that `ckpt` names, with its data and recipe as defaults."""
     if config["ckpt"] is None:
         task = build_task(config)
+        if task.default_model is not None and not config.sets("model"):
+            config.choose_model(task.default_model)
         if "model" in config.touched or config.sets("model.prior") or not task.starts_pretrained:
             return task, new_network(config, task)
         config.values["ckpt"] = task.name
@@ -163,9 +186,35 @@ def _starting_point(config: Config) -> tuple[Task, UnfoldedVAMP]:
     record = checkpoint.read_record(path)
     trainer = record["config"].get("trainer", {})
     recipe = {"trainer": {key: trainer[key] for key in _RECIPE if key in trainer}}
-    config.inherit(record["config"] | recipe, ("data", "range", "model", "training", "trainer"))
+    sections = ["data", "range", "model", "training", "trainer"]
+    if _is_general(record, config):
+        sections = ["model"]
+        if "model" not in config.touched:
+            config.choose_model("adaptive")
+    if config.sets("trainer.max_steps"):  # the curves keep their number of points
+        recipe["trainer"].pop("val_check_interval", None)
+    config.inherit(record["config"] | recipe, sections)
     task = stored_task(config, record)
     return task, stored_network(config, task, record, path)
+
+
+def _is_general(record: dict[str, Any], config: Config) -> bool:
+    """Whether the weights were trained on wide families, and are now to meet one problem."""
+    theirs, ours = (each.get("data", {}).get("task") for each in (record["config"], config.values))
+    return theirs == "families" != ours
+
+
+def _pace(config: Config, most_steps: int | None) -> None:
+    """Cut the steps to what the problem can afford, and give each curve its points."""
+    trainer = config["trainer"]
+    if most_steps and not config.sets("trainer.max_steps") and most_steps < trainer["max_steps"]:
+        trainer["max_steps"] = most_steps
+        if not config.sets("training.decay_steps"):
+            config["training"]["decay_steps"] = most_steps
+    steps = check_count("trainer.max_steps", trainer["max_steps"], -1)
+    interval = max(1, steps // _POINTS) if steps >= 0 else _ENDLESS_INTERVAL
+    defaults = {"val_check_interval": interval, "log_every_n_steps": min(interval, _LOG_INTERVAL)}
+    trainer.update({key: value for key, value in defaults.items() if trainer[key] is None})
 
 
 def _resumed(config: Config, resume: Path) -> tuple[Task, UnfoldedVAMP]:
@@ -236,7 +285,9 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
     """Only a run of the same network on the same problem has a best score worth remembering."""
     for section in ("model", "data"):
         for key, value in as_it_ran(record["config"])[section].items():
-            moved = key in ("matrix", "signals", "folder", "channels") and value is not None
+            moved = (
+                key in ("matrix", "signals", "basis", "folder", "channels") and value is not None
+            )
             if not moved and config[section].get(key) != value:
                 raise InputError(
                     f"The checkpoint has {section}.{key}={value}, not {config[section].get(key)}: "

@@ -31,6 +31,7 @@ PATH_KEYS = (
     "resume",
     "data.matrix",
     "data.signals",
+    "data.basis",
     "data.folder",
     "data.channels",
     REPEAT,

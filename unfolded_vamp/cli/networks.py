@@ -15,17 +15,27 @@ from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.stored_form import with_trained_state
-from unfolded_vamp.storage.checkpoint import stored_prior
+from unfolded_vamp.storage.checkpoint import load_pretrained, stored_prior
 from unfolded_vamp.storage.description import build_network, structure
 from unfolded_vamp.tasks.base import Task
 
 
 def new_network(config: Config, task: Task) -> UnfoldedVAMP:
-    """The configured network. Where d or e is "auto", it is 1 for now."""
+    """The configured network. Where d or e is "auto", it is 1 for now.
+
+    A controller starts from the shipped one, but in the training that makes that one.
+    """
     model = _model(config, task)
     model["prior"] = copy.deepcopy(model["prior"])  # training it must not change the data
     model.update({key: 1.0 for key in "de" if model[key] == "auto"})
+    is_papers = config.model_name == "paper" and (task.is_papers or "model" in config.touched)
+    if model["equalize"] is None and is_papers:
+        model["equalize"] = False
     network = UnfoldedVAMP(**model, likelihood=task.likelihood)
+    config["model"]["equalize"] = network.equalize
+    if network.controller is not None and task.name != "families":
+        network.controller = load_pretrained().controller
+    network.basis = task.basis
     network.trained_shape = task.trained_shape
     task.check_network(network)
     return network
@@ -44,6 +54,8 @@ def stored_network(config: Config, task: Task, record: dict[str, Any], path: Pat
     model["layers"] = config["model"]["layers"]
     changes = {key: value for key, value in model.items() if config.sets(f"model.{key}")}
     changes = {key: value for key, value in changes.items() if value != "auto" and key != "prior"}
+    if changes.get("equalize", False) is None:
+        del changes["equalize"]
     layers = changes.get("layers", description["layers"])
     if layers != description["layers"] and not {"d", "e"} <= changes.keys():
         raise InputError(
@@ -54,6 +66,8 @@ def stored_network(config: Config, task: Task, record: dict[str, Any], path: Pat
     if config.command == "train":  # it is about to be trained on other data
         network.trained_shape = None
     network.likelihood = task.likelihood
+    if task.basis is not None or "data.basis" in config.touched:
+        network.basis = task.basis
     task.check_network(network)
     config["model"].update(structure(network), d=network.d.tolist(), e=network.e.tolist())
     return network
@@ -66,7 +80,9 @@ def _model(config: Config, task: Task) -> dict[str, Any]:
     with torch.random.fork_rng(devices=[]):  # the seed decides a module's first weights too
         torch.manual_seed(task.seed % 2**64)
         model = instantiated(config["model"])
-        prior = model["prior"] or task.prior
+        prior = model["prior"] or (
+            task.open_prior if model["variances"] == "adaptive" else task.prior
+        )
         check_prior(prior)
         layers = check_count("model.layers", model["layers"], at_most=MAX_LAYERS)
         starts_from_data = type(prior).for_training is not Prior.for_training

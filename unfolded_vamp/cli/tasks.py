@@ -10,7 +10,7 @@ from unfolded_vamp.storage.description import trained_matrix
 from unfolded_vamp.tasks.base import Task
 from unfolded_vamp.tasks.request import Request
 
-BUILT_IN = ("sparse", "images", "mimo")  # the folders of unfolded_vamp/tasks
+BUILT_IN = ("sparse", "families", "images", "mimo")  # the folders of unfolded_vamp/tasks
 _OF_MATRIX = ("matrix", "matrix_seed", "M", "N")
 
 

@@ -22,6 +22,11 @@ def power(x: Tensor) -> Tensor:
     return x.real.square() + x.imag.square() if x.is_complex() else x * x
 
 
+def mean_power(x: Tensor) -> Tensor:
+    """The mean of |x|² over the snapshots of a group, which lie along the last axis but one."""
+    return power(x).mean(-2, keepdim=True)
+
+
 def energy(x: Tensor) -> Tensor:
     """‖x‖² along the last axis, which is kept."""
     parts = torch.view_as_real(x.resolve_conj()).flatten(-2) if x.is_complex() else x

@@ -61,7 +61,7 @@ def _comparison(task: Task, network: UnfoldedVAMP, bench: Bench) -> Report:
 def _as_baseline(network: UnfoldedVAMP) -> Baseline:
     def estimate(A: Any, y: Tensor, noise_var: Any) -> Tensor:
         ready = network.on(y)
-        return run_eager(ready, Batch(A, y, ready.prior.needs_complex), noise_var).mean
+        return run_eager(ready, Batch(A, y, ready.needs_complex), noise_var).mean
 
     return estimate
 

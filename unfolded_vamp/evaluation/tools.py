@@ -16,9 +16,16 @@ from unfolded_vamp.tasks.report import Tools
 from unfolded_vamp.training import TaskDataModule, VAMPModule
 
 
-def _solve(A: Tensor, y: Tensor, noise_var: float) -> Tensor:
-    solution = solve(Batch(widened(A), widened(y)), MeasurementModel(noise_var), Settings())
-    return solution.mean.view(*y.shape[:-1], -1).to(y.dtype)
+def _solve(
+    A: Tensor, y: Tensor, noise_var: float, snapshots: int = 1, likelihood: Any = None
+) -> tuple[Tensor, Tensor]:
+    batch = Batch(widened(A), widened(y)).in_groups(snapshots)
+    measured = MeasurementModel(noise_var, likelihood=likelihood)
+    solution = solve(batch, measured, Settings(joint=snapshots > 1))
+    shape = (*y.shape[:-1], -1)
+    return solution.mean.view(shape).to(y.dtype), solution.support_probability.view(shape).to(
+        y.real
+    )
 
 
 def _train(network: UnfoldedVAMP, task: Task, steps: int, batch_size: int, **settings: Any) -> None:

@@ -28,6 +28,7 @@ from unfolded_vamp.linalg.lmmse import (
     SpectralEstimator,
     TrainableEstimator,
 )
+from unfolded_vamp.linalg.neighbourhood import Neighbourhood
 from unfolded_vamp.linalg.probes import BLOCK_ENTRIES, gaussian
 from unfolded_vamp.linalg.spectrum import Spectrum, spectrum_of
 
@@ -354,6 +355,10 @@ class DenseMatrix(Matrix):
         return A.mH @ A
 
     @cached
+    def neighbourhood(self) -> Neighbourhood:
+        return Neighbourhood.of(self.stack)
+
+    @cached
     def columns(self) -> Tensor:
         """The first matrix, transposed."""
         return self.stack[0].mT.contiguous()
@@ -366,6 +371,15 @@ class DenseMatrix(Matrix):
             correlations[:, torch.arange(len(block)), block] = 0
             found.append(correlations.amax(-1))
         return torch.cat(found, 1)
+
+    @cached
+    def coherences(self) -> Tensor:
+        """Those of all columns, (K, N)."""
+        return self.coherence(torch.arange(self.shape[-1], device=self.device))
+
+    @cached
+    def largest_coherence(self) -> float:
+        return float(self.coherences.max())
 
     @cached
     def _whitened(self) -> Tensor:

@@ -1,7 +1,8 @@
 """Check the arguments of a network, and cut them into chunks that stay in cache."""
 
+import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -36,9 +37,11 @@ class Batch:
     Args:
         checks_y: False leaves it to the caller to see that y is finite, by `check_y`.
         single_products: whether A may multiply in single precision, whatever that of y.
+        joint: whether the last axis but one of y holds snapshots that share a support.
 
     Attributes:
         image_shape: that of x before it is flattened, if it is known.
+        snapshots: how many signals in a row share a support.
         stalled: whether a run ended on a linear estimate that its solver left unfinished.
     """
 
@@ -50,6 +53,7 @@ class Batch:
         image_shape: tuple[int, ...] | None = None,
         checks_y: bool = True,
         single_products: bool = False,
+        joint: bool = False,
     ) -> None:
         operator = as_operator(A)
         given = y
@@ -62,8 +66,9 @@ class Batch:
             raise InputTypeError(
                 "y must be a float32, float64 or complex tensor. For other arrays, use recover."
             )
-        check_shapes(tuple(operator.shape), tuple((y[:, None] if one_each else y).shape))
+        check_shapes(tuple(operator.shape), tuple((y[:, None] if one_each else y).shape), joint)
         self.shape = y.shape[:-1]
+        self.snapshots = self.shape[-1] if joint and not one_each else 1
         self.N = operator.shape[-1]
         self.image_shape = image_shape or operator.image_shape
         check_entries("x", (*self.shape, self.N))
@@ -76,12 +81,21 @@ class Batch:
         self.stalled = False
         self._promoted = self.y.is_complex() and not y.is_complex()
 
+    def in_groups(self, snapshots: int) -> "Batch":
+        """The same signals, of which so many in a row share a support."""
+        other = copy.copy(self)
+        if snapshots > 1:
+            other.shape = torch.Size([*self.shape[:-1], self.shape[-1] // snapshots, snapshots])
+            other.snapshots = snapshots
+        return other
+
     def check_y(self) -> None:
         check_finite("y", self.y.reshape(*self.shape, -1))
 
     def arguments(self) -> tuple[Operator, Tensor]:
         """A and y as a network takes them. The work that was done on A is kept."""
-        y = self.y.view(*self.shape, -1) if len(self.A.shape) == 2 else self.y
+        is_as_given = len(self.A.shape) == 2 or self.snapshots > 1
+        y = self.y.view(*self.shape, -1) if is_as_given else self.y
         return Ready(self.A, self.image_shape), y.real if self._promoted else y
 
     def check_reading(self, likelihood: Likelihood) -> None:
@@ -107,6 +121,8 @@ class Batch:
             raise InputTypeError(f"{name} must be a real number, or a tensor of them.") from None
         if any_true(~(values.isfinite() & (values >= 0))):
             raise InputError(f"{name} must be finite and at least 0, not {values.min().item():g}.")
+        if self.snapshots > 1:
+            return self._per_group(name, values)
         if values.dim() == len(self.shape) + 1:
             values = values.squeeze(-1)
         if values.numel() > 1 and values.dim() != len(self.shape):
@@ -118,29 +134,62 @@ class Batch:
                 f"{name} must be one number, or one per signal in the shape {tuple(self.shape)}."
             ) from None
 
-    def chunks(self, average: bool) -> Iterator[Chunk]:
-        """Cover the batch. The work on a matrix is shared by all chunks that use it."""
-        footprint = self.A.footprint(average)
-        factorises = footprint > self.N
-        entries = _FACTOR_ENTRIES if factorises else _SIGNAL_ENTRIES
-        signals = min(entries // footprint, _MOST_FACTORS if factorises else entries)
-        signals = max(1, signals * (1 if self.y.is_cpu else _ACCELERATOR_GAIN))
-        S = self.y.shape[1]
+    def _per_group(self, name: str, values: Tensor) -> Tensor:
+        """The same where the snapshots of a group must have one value."""
+        groups = self.shape[:-1]
+        given = tuple(values.shape)
+        if values.numel() == 1 or given == groups:
+            values = values.reshape(*(groups if given == groups else ()), 1).expand(self.shape)
+        elif given in (self.shape, (*groups, 1), (*self.shape, 1), (*groups, 1, 1)):
+            values = values.reshape(*groups, -1).expand(self.shape)
+        if values.shape != self.shape or any_true(values != values[..., :1]):
+            raise InputError(
+                f"With joint=True, the snapshots of a group share their {name}: give one number, "
+                f"or one for each group in the shape {tuple(groups)}, not {given} different ones. "
+                "Where the noise differs, divide each snapshot by its standard deviation."
+            )
+        return values.reshape(*self.y.shape[:2], 1)
+
+    def chunks(
+        self, average: bool, footprint_of: Callable[[Matrix], int | None] = lambda _: None
+    ) -> Iterator[Chunk]:
+        """Cover the batch with whole groups. All chunks of a matrix share the work on it.
+
+        Args:
+            footprint_of: for some of the matrices, how many numbers a signal needs if their
+                estimator is not the usual one.
+        """
+        usual = self.A.footprint(average)
+        S, L = self.y.shape[1], self.snapshots
         first = 0
-        for part in self.A.parts(max(1, signals // S) if factorises else None):
+        for part in self.A.parts(max(1, self._signals(usual) // S) if usual > self.N else None):
             count = part.shape[0] if len(part.shape) == 3 else 1
             rows = slice(first, first + count)
-            step = max(1, signals // count)
+            step = L * max(1, self._signals(footprint_of(part) or usual) // count // L)
             for column in range(0, S, step):
                 yield Chunk((rows, slice(column, column + step)), part)
             first += count
 
+    def _signals(self, footprint: int) -> int:
+        """How many signals of this footprint make a chunk."""
+        signals = _SIGNAL_ENTRIES // footprint
+        if footprint > self.N:
+            signals = min(_FACTOR_ENTRIES // footprint, _MOST_FACTORS * self.snapshots)
+        return max(1, signals * (1 if self.y.is_cpu else _ACCELERATOR_GAIN))
 
-def check_shapes(A: tuple[int, ...], y: tuple[int, ...]) -> None:
+
+def check_shapes(A: tuple[int, ...], y: tuple[int, ...], joint: bool = False) -> None:
     """Raise unless matrices of shape A go with measurements of shape y."""
-    fits = len(y) in (1, 2) if len(A) == 2 else len(y) == 3 and y[0] == A[0]
-    if not fits or y[-1] != A[-2] or 0 in y:
-        M = A[-2]
-        wanted = f"({M},) or (S, {M})" if len(A) == 2 else f"({A[0]}, S, {M})"
+    M, B = A[-2], A[0]
+    if len(A) == 2:
+        fits = len(y) in ((2, 3) if joint else (1, 2))
+        wanted = f"(L, {M}) or (groups, L, {M})" if joint else f"({M},) or (S, {M})"
+    else:
+        fits = len(y) in ((3, 4) if joint else (3,)) and y[0] == B
+        wanted = f"({B}, L, {M}) or ({B}, groups, L, {M})" if joint else f"({B}, S, {M})"
+    if not fits or y[-1] != M or 0 in y:
         hint = " Signals go in rows: pass y.T." if len(A) == len(y) == 2 and y[0] == M else ""
+        if len(A) == 2 and len(y) == 3:
+            hint = " Groups of snapshots need joint=True." if y[-1] == M and not joint else ""
+            hint = " Snapshots go in rows: swap the last two axes." if y[1] == M != y[2] else hint
         raise InputError(f"A has the shape {A}, so y must be {wanted}, not {y}.{hint}")

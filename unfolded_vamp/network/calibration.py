@@ -142,9 +142,29 @@ def gain_of(A: Matrix) -> float:
 
 
 def check_model(model: Any, shape: Sequence[int]) -> None:
-    """Raise if the network was trained on a matrix of another shape."""
-    if model.trained_shape not in (None, tuple(shape)) and model.prior.is_separable:
+    """Raise if the network's d and e were trained on a matrix of another shape."""
+    if model.controller is not None:  # which serves any matrix
+        check_entries_match(model, shape)
+    elif model.trained_shape not in (None, tuple(shape)) and model.prior.is_separable:
         raise InputError(
             f"The model was trained on a matrix of shape {model.trained_shape}, and A has the "
             f"shape {tuple(shape)}: train on this matrix, or leave the model out."
+        )
+
+
+def check_entries_match(model: Any, shape: Sequence[int]) -> None:
+    """Raise if the network has weights for each entry of x, and A has other entries."""
+    prior = model.prior
+    if model.trained_shape is None or model.trained_shape[1] == shape[1] or not prior.is_separable:
+        return
+    weights = [
+        each
+        for name, each in model.named_parameters()
+        if not (name.endswith(".shift") or name.startswith("controller."))
+    ]
+    weights += [each for each in prior.moments() if isinstance(each, Tensor)]
+    if prior.whitening is not None or any(model.trained_shape[1] in each.shape for each in weights):
+        raise InputError(
+            f"The model was trained on a matrix of shape {model.trained_shape}, with weights for "
+            f"each entry of x, and A has the shape {tuple(shape)}: train on this matrix."
         )

@@ -22,6 +22,7 @@ from unfolded_vamp.linalg.subbands import BandEstimator
 from unfolded_vamp.network.output import Output, Reading
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.joint import JointPrior
 from unfolded_vamp.priors.posing import Context, LinearModel, Outcome, Posing
 
 _NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
@@ -33,7 +34,12 @@ class Estimators:
     Beliefs are about scale ⊙ x, where y = A (scale ⊙ x) + n. Posteriors are always about x. Where
     the prior has posed the problem in other coordinates, x stands for those.
     With an `output`, each layer brings its own measurements, and y only gives their shape.
+
+    Attributes:
+        basis: if A is the user's matrix times a dictionary, that dictionary; or else None.
     """
+
+    basis: Tensor | None = None
 
     def __init__(
         self,
@@ -68,25 +74,49 @@ class Estimators:
             return start
         mean, variance = self.prior.moments()
         shape = (1, 1, self.N)
+        variance = variance.to(self.y.device) if isinstance(variance, Tensor) else variance
         means = self.y.new_zeros(shape).add_(mean)
         variances = self.noise_var.new_zeros(shape).add_(variance)
         belief = self.as_belief(Posterior(means, variances, variances))
         return Belief(belief.mean.expand(len(self.y), -1, -1), belief.clipped().precision)
 
-    def in_layer(self, index: int, prior: Prior, state: State) -> "LayerEstimators":
-        """The estimators as the layer with this index, prior and incoming state gets them."""
-        return LayerEstimators(
-            self, prior, Context(index, state.to_linear, self.posing), state.memory
-        )
+    @property
+    def stalled(self) -> bool:
+        """Whether the last linear estimate is inexact, because its solver ran out of steps."""
+        return self.linear.stalled
 
-    def given(self, state: State) -> "LayerEstimators":
+    def in_layer(self, index: int, prior: Prior, state: State) -> "Estimators":
+        """The estimators as the layer with this index, prior and incoming state gets them."""
+        snapshots = self.posing.model.snapshots
+        if snapshots > 1 and not prior.finds_sparsity:
+            prior = JointPrior(prior, snapshots)
+        context = Context(index, state.to_linear, self.posing)
+        return LayerEstimators(self, prior, context, state.memory)
+
+    def given(self, state: State) -> "Estimators":
         """The same, for a layer that is called by itself."""
         return self.in_layer(0, self.prior, state)
+
+    def memory_after(self, posterior: Posterior) -> Any:
+        """What a layer's estimators leave for the next layer, beside this posterior."""
+        return None
 
     def outcome(self, step: Step) -> Outcome:
         """What the posing needs of a step, to give the result."""
         beliefs = (self.about_x(step.to_prior), self.about_x(step.state.to_linear))
         return Outcome(step.posterior, *beliefs, step.state.memory, self.linear)
+
+    def posterior_of(self, step: Step) -> tuple[Tensor, ...]:
+        """A layer's result in the user's units, as `Posing.about_x` gives it."""
+        return self.posing.about_x(self.outcome(step))
+
+    def result(self, step: Step) -> tuple[Tensor, ...]:
+        """The same about the signal, also where the layers have estimated its coefficients."""
+        found = self.posterior_of(step)
+        if self.basis is None:
+            return found
+        variance = found[1] @ power(self.basis).mT
+        return found[0] @ self.basis.mT, variance, torch.ones_like(variance)
 
     def initial_measurements(self, belief: Belief) -> Belief | None:
         """What y says of A x under the prior alone, if there is a likelihood."""

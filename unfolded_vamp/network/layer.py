@@ -11,6 +11,8 @@ layer takes these six steps:
     θ_s     ← d θ_new + (1 − d) θ_c  with oNLE,  or  + (1 − d) θ_s  with cNLE   (5)
     θ_toLE  = θ_s − θ_toNLE / e                                                 (6)
 
+With a controller, each entry has its own variance, d and e: see `VAMPLayer.controlled`.
+
 Reference: Carmen Sippel and Robert F. H. Fischer, "Stabilization Techniques for Iterative
 Algorithms in Compressed Sensing". The numbers are those of docs/algorithm.md.
 """
@@ -24,7 +26,9 @@ from torch import Tensor, nn
 from unfolded_vamp.core.belief import INPUT_PRECISION_BOUNDS, Belief, Posterior
 from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.core.errors import InputTypeError
+from unfolded_vamp.core.tensors import mean_power
 from unfolded_vamp.core.tracing import is_traced
+from unfolded_vamp.network.controlled import ControlledLayer
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.state import State, Step
 
@@ -91,9 +95,11 @@ class VAMPLayer(nn.Module):
         self, state: State, estimators: Estimators, d: Tensor | None = None, e: Tensor | None = None
     ) -> Step:
         """Run the six steps. `d` and `e`, single or per signal, stand in for the layer's own."""
+        estimators = estimators.given(state)
+        if isinstance(estimators, ControlledLayer):
+            return self.controlled(state, estimators)
         d = self.d if d is None else d
         e = self.e if e is None else e
-        estimators = estimators.given(state)
 
         # (1) and (2): the linear estimate.
         channel = self.estimate(state, estimators, e).clipped()
@@ -128,6 +134,31 @@ class VAMPLayer(nn.Module):
         to_linear = (sharp - known).clipped()
         memory = estimators.memory_after(posterior)
         return Step(State(to_linear, signal, measured, memory), posterior, channel, to_prior)
+
+    def controlled(self, state: State, estimators: ControlledLayer) -> Step:
+        """The same steps, where each entry has its own variance, and a controller its d and e."""
+        # (1) and (3): what the measurements add.
+        before = state.to_linear
+        channel = self.estimate(state, estimators, estimators.memory.noise_factor)
+        added = channel - before
+        controls = estimators.controls(added)
+        to_prior = added.times(controls.e)
+
+        # (4): the non-linear estimate.
+        posterior = self.denoise(to_prior, estimators)
+
+        # (6): the paper's difference of precisions turns negative on coherent columns. So the layer
+        # hands on a part of the mean, and a variance that makes up for the rest.
+        mean = controls.kept * posterior.mean
+        variance = posterior.variance + (1 - controls.kept) * mean_power(posterior.mean)
+        variance = controls.spread * variance + estimators.least_variance
+
+        # (5): variances span many decades, so the damping acts on their logarithm.
+        d = controls.d
+        precision = torch.lerp(before.precision.log(), -variance.log(), d).exp()
+        to_linear = Belief(before.mean + d * (mean - before.mean), precision)
+        memory = estimators.memory_after(posterior)
+        return Step(State(to_linear, to_linear, None, memory), posterior, channel, to_prior)
 
     def estimate(self, state: State, estimators: Estimators, e: Tensor) -> Belief:
         """The linear (LMMSE) estimate from y and the belief `state.to_linear`."""

@@ -10,24 +10,68 @@ from unfolded_vamp.core.checks import all_finite, any_true
 from unfolded_vamp.core.errors import RecoveryWarning
 from unfolded_vamp.core.misfit import NEAR, allowed_misfit, allowed_residual
 from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.network import amendments
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, with_details
+from unfolded_vamp.network.routing import can_control
 from unfolded_vamp.priors.base import Prior
 
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 _OF_CHANNELS = " The error of a channel estimate is noise too: see channel_var of MIMODetector."
-_CALLER = 7  # frames up to the caller: two here, the backend's, `forward`, and two of `nn.Module`
+_CALLER = 6  # frames up to the caller: one here, the backend's, `forward`, and two of `nn.Module`
 
 
 def checked(network: Any, batch: Batch, estimate: Estimate, noise_var: float | Tensor) -> Estimate:
-    """The estimate with its `explains_y`, after any warning that it calls for."""
+    """The estimate with its `explains_y`, after any amendment and warning that it calls for."""
     if network.likelihood is not None:
         estimate = with_details(estimate, explains_y=_has_not_run_away(estimate, network.prior))
     elif estimate.explains_y is None:  # the kernel checks its own results
         sound = explains_y(batch, estimate, noise_var, leeway_of(network.prior))
         estimate = with_details(estimate, explains_y=sound)
-    _report(batch, estimate, noise_var, network.training and estimate.mean.requires_grad)
+    is_training = network.training and estimate.mean.requires_grad
+    doubts: list[str] = []
+    if not batch.y.is_meta:
+        estimate, doubts = amended(network, batch, estimate, noise_var, is_training)
+    doubts = _failures(batch, estimate, noise_var, is_training) + ([] if is_training else doubts)
+    if doubts:
+        warnings.warn(" ".join(doubts), RecoveryWarning, stacklevel=_CALLER)
     return estimate
+
+
+def amended(
+    network: Any,
+    batch: Batch,
+    estimate: Estimate,
+    noise_var: float | Tensor,
+    is_training: bool = False,
+) -> tuple[Estimate, list[str]]:
+    """The estimate after amendments.py, and what there is to say about coherent columns.
+
+    In training, failed estimates stay: their gradient is what mends the layers.
+    """
+    if not amendments.is_amendable(network):
+        return estimate, []
+    sound = estimate.explains_y
+    if sound is None:
+        sound = explains_y(batch, estimate, noise_var, NEAR)
+    if not (is_training or sound.all()):
+        if batch.snapshots == 1 and network.basis is None and can_control(network, batch.A):
+            estimate = amendments.retried(network, batch, estimate, noise_var, ~sound)
+            sound = explains_y(batch, estimate, noise_var, NEAR)
+        estimate = amendments.without_divergence(batch, estimate, noise_var)
+        estimate = with_details(estimate, explains_y=sound)
+    coherent = amendments.coherent_columns(network, batch)
+    if coherent is None:
+        return estimate, []
+    used = estimate.support_probability.reshape(len(coherent), -1, batch.N) > 0.5
+    if not (used & coherent).any() and sound.all():
+        return estimate, []
+    doubt = (
+        f"{int(coherent.sum())} of {coherent.numel()} columns of A nearly repeat another one, and "
+        "average variances cannot tell such columns apart: their entries may be misplaced. "
+    )
+    remedy = "Use recover(A, y)." if network.controller else "Use load_pretrained(), which can."
+    return amendments.doubted(estimate, coherent), [doubt + remedy]
 
 
 def leeway_of(prior: Prior) -> float:
@@ -59,8 +103,10 @@ def _has_not_run_away(estimate: Estimate, prior: Prior) -> Tensor:
     return is_finite & (power(estimate.mean).mean(-1) <= _RUNAWAY * prior.energy)
 
 
-def _report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_training: bool) -> None:
-    """Raise if the estimate is not finite, and warn once if any signal is not sound.
+def _failures(
+    batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_training: bool
+) -> list[str]:
+    """What is to be said of signals that are not sound. Raises if the estimate is not finite.
 
     Args:
         is_training: whether this is a step of a user's own training loop. Half-trained layers
@@ -68,7 +114,7 @@ def _report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_trai
     """
     assert estimate.explains_y is not None
     if not batch.stalled and (estimate.explains_y.is_meta or estimate.explains_y.all()):
-        return
+        return []
     unsound = ~estimate.explains_y
     if any_true(unsound):
         if not (all_finite(estimate.mean) and all_finite(estimate.variance)):
@@ -92,8 +138,7 @@ def _report(batch: Batch, estimate: Estimate, noise_var: float | Tensor, is_trai
             "Conjugate gradients did not converge, so the estimate is less exact than its "
             "variance says. A is badly conditioned: raise noise_var, or pass a dense matrix."
         )
-    if doubts:
-        warnings.warn(" ".join(doubts), RecoveryWarning, stacklevel=_CALLER)
+    return doubts
 
 
 def _as_all_noise(batch: Batch, noise_var: float | Tensor) -> Tensor:

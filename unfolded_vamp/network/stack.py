@@ -18,21 +18,28 @@ from torch import Tensor, nn
 from unfolded_vamp.core.checks import check_choice, check_count, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.backends import choice
 from unfolded_vamp.network.backends.pinning import NETWORKS
+from unfolded_vamp.network.basis import check_basis, in_basis
 from unfolded_vamp.network.calibration import Calibration
+from unfolded_vamp.network.controlled import ControlledEstimators
+from unfolded_vamp.network.controller import Controller
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.estimators import Estimators, estimators_for
 from unfolded_vamp.network.layer import CHOICES, VAMPLayer, check_layers
 from unfolded_vamp.network.layer import schedule as schedule_of
+from unfolded_vamp.network.routing import is_controlled
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.posing import LinearModel, Posing
+from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
 
 def _of_layers(name: str, meaning: str) -> Any:
@@ -60,11 +67,13 @@ class UnfoldedVAMP(nn.Module):
         layers: the number of iterations, or a list of your own `VAMPLayer`s. These keep their d, e,
             damping and clipping, unless you give them here.
         variances: "average", the default, takes two matrix products per layer, and "individual"
-            a factorisation.
+            a factorisation. "adaptive" takes individual ones where they pay, and then a controller
+            sets d and e for each entry. `load_pretrained()` has a trained one.
         damping: "cNLE" (the default), "oNLE", "oLE", or "none", which ignores d.
         d: in (0, 1], where 1 is no damping. One number, or one per layer; by default 0.53.
         e: above 0, where 1 is standard VAMP. One number, or one per layer; by default 0.64.
-        equalize: whether to work on A with columns of equal norm.
+        equalize: whether to work on A with columns of equal norm. That is the default, but for
+            `clipping="paper"`, your own layers, and priors of images, symbols or example signals.
         clipping: what to do where the last step leaves little precision or none. "guarded", the
             default, falls back on the step of standard VAMP there, which keeps the layers from
             diverging on well measured signals. "paper" is the paper's literal algorithm, and only
@@ -80,8 +89,16 @@ class UnfoldedVAMP(nn.Module):
         trained_shape: the shape (M, N) of the user's matrix that it was trained on, or None.
         trained_matrix: the A that was learned together with it, or None.
         calibration: what its training found on validation signals, for `recover`; or None.
+        controller: the module that sets d and e with adaptive variances, or None.
+        basis: a dictionary (N, atoms) in which x is sparse, or None. The prior is then about the
+            coefficients, and the estimate is still about x.
+        finds_scale: whether a signal that is far from the prior's size gets a prior of its own.
+            The shipped weights have this, until you assign a prior.
     """
 
+    basis: Tensor | None = None
+    finds_scale = False
+    chose_equalize = True  # or else weights that are loaded bring their own setting
     calibration: Calibration | None = None
     likelihood: Likelihood | None = None
     trained_matrix: Tensor | None = None
@@ -97,7 +114,7 @@ class UnfoldedVAMP(nn.Module):
         damping: str | Sequence[str] | None = None,
         d: float | Sequence[float] | Tensor | None = None,
         e: float | Sequence[float] | Tensor | None = None,
-        equalize: bool = False,
+        equalize: bool | None = None,
         clipping: str | Sequence[str] | None = None,
         frozen: str | Sequence[str | None] | None = None,
         likelihood: Likelihood | None = None,
@@ -122,11 +139,15 @@ class UnfoldedVAMP(nn.Module):
                     _value(layer, "e") if e is None else own_e,
                 )
         self.prior = prior
+        self.controller: Controller | None = None
         self.variances = defaults.variances if variances is None else variances
-        self.equalize = equalize
         for name, value in (("damping", damping), ("clipping", clipping), ("frozen", frozen)):
             if value is not None:
                 setattr(self, name, value)
+        suits = defaults.equalize and prior.is_separable and prior.whitening is None
+        suits &= all(type(layer) is VAMPLayer for layer in layers)  # others expect beliefs about x
+        self.equalize = suits and self.clipping != "paper" if equalize is None else equalize
+        self.chose_equalize = equalize is not None
         self.likelihood = likelihood
         self.trained_shape: tuple[int, int] | None = None
         switches.add_to_state_dict(self)
@@ -134,6 +155,7 @@ class UnfoldedVAMP(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
+        self.controller = getattr(self, "controller", None)  # which pickles up to format 4 lack
         switches.add_to_state_dict(self)  # which pickles up to version 0.2 lack
         NETWORKS[id(self)] = self
 
@@ -142,6 +164,7 @@ class UnfoldedVAMP(nn.Module):
         if name == "prior":
             check_prior(value)
             vars(self).pop("calibration", None)  # it was measured with the old prior
+            vars(self).pop("finds_scale", None)  # the user's own prior is obeyed
             if isinstance(getattr(self, "prior", None), nn.Module) and not isinstance(
                 value, nn.Module
             ):
@@ -152,6 +175,12 @@ class UnfoldedVAMP(nn.Module):
             value = check_shape(value)
         elif name in ("variances", "equalize"):
             check_choice(name, value, switches.SWITCHES[name])
+            if name == "equalize":
+                vars(self).pop("chose_equalize", None)
+            if value == "adaptive" and self.controller is None:
+                self.controller = Controller()
+        elif name == "basis" and value is not None:
+            value = check_basis(value)
         super().__setattr__(name, value)
 
     @property
@@ -167,6 +196,18 @@ class UnfoldedVAMP(nn.Module):
     @property
     def has_own_layers(self) -> bool:
         return not all(layer.is_plain for layer in check_layers(self.layers))
+
+    @property
+    def needs_complex(self) -> bool:
+        """Whether a real A and y are to be taken as complex ones."""
+        return self.prior.needs_complex or (self.basis is not None and self.basis.is_complex())
+
+    @property
+    def layer_prior(self) -> Prior:
+        """The prior as the layers use it."""
+        prior = self.prior
+        is_guess = self.finds_scale and self.likelihood is None and type(prior) is BernoulliGaussian
+        return UnknownSparsity(cast(BernoulliGaussian, prior)) if is_guess else prior
 
     @property
     def is_plain(self) -> bool:
@@ -188,6 +229,7 @@ class UnfoldedVAMP(nn.Module):
         noise_var: float | Tensor,
         all_layers: bool = False,
         *,
+        joint: bool = False,
         schedule: Tensor | None = None,
     ) -> Estimate:
         """Estimate x from y = A x + n, in the dtype and on the device of the inputs.
@@ -198,6 +240,8 @@ class UnfoldedVAMP(nn.Module):
                 operators also (B, M), or a list if their M differ.
             noise_var: the variance of n. One number, or one per signal.
             all_layers: whether to fill `layer_means`.
+            joint: whether y holds groups of L snapshots that share a support, as (L, M) or
+                (groups, L, M); with B matrices, B comes first. A group has one `noise_var`.
             schedule: a d and an e for each layer and signal, as (2, layers, B, S, 1), in place of
                 the layers' own. B is 1 for one matrix.
 
@@ -207,7 +251,7 @@ class UnfoldedVAMP(nn.Module):
         Warns:
             RecoveryWarning: once, if the estimate's `explains_y` is False for any signal.
         """
-        return choice.call(self, A, y, noise_var, all_layers, schedule)
+        return choice.call(self, A, y, noise_var, all_layers, joint, schedule)
 
     def estimators(
         self,
@@ -217,16 +261,31 @@ class UnfoldedVAMP(nn.Module):
         image_shape: tuple[int, ...] | None = None,
         unit: float | None = None,
         place: tuple[slice, ...] = (),
+        snapshots: int = 1,
+        controlled: bool | None = None,
     ) -> Estimators:
         """What the layers work with, for y (K, S, M) and noise_var (K, S, 1).
 
         The `unit` of the beliefs follows from the prior, unless it is given. `place` is that of y
-        within the whole call.
+        within the whole call. routing.py decides whether the controller acts, unless `controlled`
+        says so.
         """
-        is_average = self.variances == "average"
-        has_likelihood = self.likelihood is not None
-        model = LinearModel(A, y, noise_var, image_shape, is_average, has_likelihood, place=place)
-        return estimators_for(model, self.prior, self.equalize, self.likelihood, unit)
+        A, basis = in_basis(A, self.basis)
+        is_average = self.variances != "individual"
+        facts = (image_shape, is_average, self.likelihood is not None)
+        model = LinearModel(A, y, noise_var, *facts, place=place, snapshots=snapshots)
+        estimators: Estimators
+        if is_controlled(self, A, snapshots) if controlled is None else controlled:
+            assert self.controller is not None
+            model = model.in_real_form(A.on_real_signals) if A.real_domain else model
+            reviews = not (self.training or is_traced() or y.is_meta)
+            parts = (self.prior, self.controller, len(self.layers))
+            estimators = ControlledEstimators(model, *parts, reviews)
+        else:
+            prior = self.layer_prior
+            estimators = estimators_for(model, prior, self.equalize, self.likelihood, unit)
+        estimators.basis = basis
+        return estimators
 
     def estimators_of(self, posing: Posing) -> Estimators:
         """The same for a problem that the prior has posed before, in units of its own."""
@@ -237,9 +296,9 @@ class UnfoldedVAMP(nn.Module):
         """The layers, one after another. A `schedule` replaces their d and e, as in `forward`."""
         pairs = self._schedule() if schedule is None else schedule
         d, e = (part.to(estimators.noise_var).unbind() for part in pairs)
-        state = State.initial(estimators)
+        state, prior = State.initial(estimators), self.layer_prior
         for k, layer in enumerate(self.layers):
-            own = estimators.in_layer(k, self.prior.at_layer(k), state)
+            own = estimators.in_layer(k, prior.at_layer(k), state)
             step = layer(state, own, d[k], e[k])
             state = step.state
             if state.memory is None:  # a layer of the user's own need not know of it
@@ -257,6 +316,9 @@ class UnfoldedVAMP(nn.Module):
     def on(self, y: Tensor) -> "UnfoldedVAMP":
         """The same network, ready for inference on y. `self` stays as it is."""
         other = self.with_prior(self.prior.working_copy(y.dtype, y.device))
+        other.finds_scale = self.finds_scale
+        if self.controller is not None and self.controller.gate.weight.device != y.device:
+            other.controller = copy.deepcopy(self.controller).to(y.device)
         if self.has_own_layers:
             layers = copy.deepcopy(self.layers).to(y.device).eval()
             other.layers = layers.double() if y.real.dtype == torch.float64 else layers.float()

@@ -13,7 +13,7 @@ from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS
 from unfolded_vamp.priors.base import Prior
 
 _KEY = "_switches"
-VARIANCES = ("average", "individual")
+VARIANCES = ("average", "individual", "adaptive")
 SWITCHES: dict[str, tuple[Any, ...]] = {
     "variances": VARIANCES,
     "equalize": (False, True),
@@ -48,9 +48,12 @@ def _compare(
     if stored is not None:
         column = stored[:, list(SWITCHES).index("clipping")].round().long().tolist()
         _follow_guard(network, [CLIPPINGS[index] for index in column])
+        if not network.chose_equalize:
+            vars(network)["equalize"] = bool(stored[0, list(SWITCHES).index("equalize")].round())
         unexpected += mismatches(network, stored)
     elif f"{prefix}layers.0._extra_state" in state:  # format 1, which has no switches and no guard
         _follow_guard(network, ["paper"] * len(network.layers))
+        vars(network)["equalize"] = network.equalize and network.chose_equalize
 
 
 def _follow_guard(network: Any, stored: list[str]) -> None:

@@ -46,13 +46,14 @@ class Components(NamedTuple):
 
 
 class LayerDefaults(NamedTuple):
-    """The settings of a network that gives none. These are the paper's best, with the guard."""
+    """The settings of a network that gives none. The pair is the paper's best."""
 
     d: float = 0.53
     e: float = 0.64
     damping: str = "cNLE"
     clipping: str = "guarded"
     variances: str = "average"
+    equalize: bool = True
 
 
 class Prior(ABC):
@@ -218,6 +219,16 @@ class Prior(ABC):
     def slab(self) -> Slab | None:
         """Its parameters if it is a spike and one Gaussian, which exact baselines presume."""
         return None
+
+    @property
+    def is_spike_and_slab(self) -> bool:
+        """Whether it has the posterior of `BernoulliGaussian`, which a controller knows."""
+        return False
+
+    @property
+    def finds_sparsity(self) -> bool:
+        """Whether the layers estimate it for each signal, as with `UnknownSparsity`."""
+        return False
 
     @property
     def components(self) -> Components | None:

@@ -3,38 +3,68 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_number
-from unfolded_vamp.core.tensors import constant, energy, half_dimension, power
+from unfolded_vamp.core.conversion import as_tensor
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.tensors import constant, energy, half_dimension, mean_power, power
 from unfolded_vamp.priors.base import Prior, Slab, changed
+from unfolded_vamp.priors.posing import LinearModel, Posing
 
 
 @dataclass(frozen=True)
 class BernoulliGaussian(Prior):
     """0 with probability 1 − rho, else Gaussian (circular for complex signals) with `variance`.
 
+    Each of the two is one number, or one for each entry of x, which is then kept as a tuple.
+
     With v = 1 / (1/variance + Λ), μ = λ v and h = ½ (1 if complex), an entry is non-zero with
     p = sigmoid(logit rho + h ln(v / variance) + h |μ|² / v). The posterior has the mean p μ and the
     variance p v + p (1 − p) |μ|².
     """
 
-    rho: float
-    variance: float = 1.0
+    rho: Any
+    variance: Any = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "rho", check_number("rho", self.rho, above=0, at_most=1))
-        object.__setattr__(self, "variance", check_number("variance", self.variance, above=0))
+        object.__setattr__(self, "rho", _checked("rho", self.rho, at_most=1))
+        object.__setattr__(self, "variance", _checked("variance", self.variance))
 
-    def moments(self) -> tuple[float, float]:
-        return 0.0, self.rho * self.variance
+    @property
+    def is_per_entry(self) -> bool:
+        return isinstance(self.rho, tuple) or isinstance(self.variance, tuple)
+
+    def as_tensors(self, like: Tensor, N: int | None = None) -> tuple[Tensor, Tensor]:
+        """rho and `variance`, for signals of N entries."""
+        for name, values in (("rho", self.rho), ("variance", self.variance)):
+            if N is not None and isinstance(values, tuple) and len(values) != N:
+                raise InputError(
+                    f"The prior's {name} has the shape ({len(values)},), and x has the shape "
+                    f"({N},): give one number, or one for each column of A."
+                )
+        return like.new_tensor(self.rho), like.new_tensor(self.variance)
+
+    def moments(self) -> tuple[float, float | Tensor]:
+        if not self.is_per_entry:
+            return 0.0, self.rho * self.variance
+        lengths = [len(each) for each in (self.rho, self.variance) if isinstance(each, tuple)]
+        return 0.0, torch.mul(*self.as_tensors(torch.empty(0, dtype=torch.float64), lengths[0]))
+
+    def pose_problem(self, model: LinearModel) -> Posing:
+        if self.is_per_entry:
+            self.as_tensors(model.noise_var, model.A.shape[-1])
+        return super().pose_problem(model)
 
     def posterior(self, belief: Belief) -> Posterior:
         precision = belief.precision
+        if self.is_per_entry:
+            rho, variance = self.as_tensors(precision, belief.mean.shape[-1])
+            return group_posterior(belief, rho.logit(), variance, 1)
         h = half_dimension(belief.mean)
         odds = math.log(self.rho / (1 - self.rho)) if self.rho < 1 else math.inf
 
@@ -53,17 +83,23 @@ class BernoulliGaussian(Prior):
     def sample(
         self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
     ) -> Tensor:
-        active = torch.rand(shape, generator=generator) < self.rho
-        return torch.randn(shape, generator=generator, dtype=dtype) * self.variance**0.5 * active
+        rho, variance = self.as_tensors(torch.empty(0, dtype=torch.float64), shape[-1])
+        active = torch.rand(shape, generator=generator) < rho
+        values = torch.randn(shape, generator=generator, dtype=dtype)
+        return (values * variance.sqrt() * active).to(dtype)
 
     def told(self, **facts: Any) -> "BernoulliGaussian":
         return changed(self, **facts)
 
     def rescaled(self, factor: float) -> "BernoulliGaussian":
+        if isinstance(self.variance, tuple):
+            return changed(self, variance=tuple(each * factor**2 for each in self.variance))
         return changed(self, variance=self.variance * factor**2)
 
     def em_update(self, belief: Belief, posterior: Posterior) -> "BernoulliGaussian":
         """rho becomes the mean of p, and `variance` the expected energy per non-zero."""
+        if self.is_per_entry:
+            return self
         active = float(posterior.support_probability.sum())
         total = float(energy(posterior.mean).sum() + posterior.variance.sum())
         if not (active > 1e-3 and 0 < total < math.inf):  # nothing was seen to learn from
@@ -73,9 +109,74 @@ class BernoulliGaussian(Prior):
         return changed(self, rho=rho, variance=total / active)
 
     @property
+    def is_spike_and_slab(self) -> bool:
+        """A subclass may have another posterior."""
+        return type(self).posterior is BernoulliGaussian.posterior
+
+    @property
     def slab(self) -> Slab | None:
-        same_posterior = type(self).posterior is BernoulliGaussian.posterior
-        return Slab(self.rho, self.variance) if same_posterior else None
+        is_alike = self.is_spike_and_slab and not self.is_per_entry
+        return Slab(self.rho, self.variance) if is_alike else None
 
     def summary(self) -> str:
-        return f"rho {self.rho:.4g}, variance of the non-zeros {self.variance:.4g}"
+        rho, variance = (
+            f"{min(each):.4g} to {max(each):.4g}" if isinstance(each, tuple) else f"{each:.4g}"
+            for each in (self.rho, self.variance)
+        )
+        return f"rho {rho}, variance of the non-zeros {variance}"
+
+
+class IfActive(NamedTuple):
+    """The posterior of entries if they are not zero, for groups of snapshots (..., L, N).
+
+    Attributes:
+        log_ratio: the logarithm of how much likelier the belief is then, for the whole group.
+    """
+
+    mean: Tensor
+    variance: Tensor
+    log_ratio: Tensor
+
+    def posterior(self, p: Tensor) -> Posterior:
+        """If that has the probability p. The snapshots of a group share their variance."""
+        return Posterior(p * self.mean, p * (self.variance + (1 - p) * mean_power(self.mean)), p)
+
+
+def if_active(belief: Belief, variance: Tensor) -> IfActive:
+    """For a belief whose snapshots share their precision, and non-zeros of this variance."""
+    snr = belief.precision * variance
+    gain = snr / (1 + snr)
+    freedom = belief.mean.shape[-2] * half_dimension(belief.mean)
+    log_ratio = freedom * (mean_power(belief.mean) * belief.precision * gain - snr.log1p())
+    return IfActive(gain * belief.mean, variance / (1 + snr), log_ratio)
+
+
+def group_posterior(
+    belief: Belief, log_odds: Tensor, variance: Tensor, snapshots: int
+) -> Posterior:
+    """For signals (..., S, N), of which so many in a row share their support."""
+    if belief.mean.dim() == 1:
+        rows = Belief(belief.mean[None], belief.precision)
+        return Posterior(*(part[0] for part in group_posterior(rows, log_odds, variance, 1)))
+    mean = belief.mean.unflatten(-2, (-1, snapshots))
+    precision = belief.precision.expand(*belief.mean.shape[:-1], -1)[..., ::snapshots, None, :]
+    active = if_active(Belief(mean, precision), variance)
+    posterior = active.posterior((log_odds + active.log_ratio).sigmoid())
+    return Posterior(*(part.expand(mean.shape).flatten(-3, -2) for part in posterior))
+
+
+def _checked(name: str, value: Any, at_most: float | None = None) -> float | tuple[float, ...]:
+    """One number above 0, or a tuple of numbers of which some may be 0."""
+    if not isinstance(value, list | tuple) and not getattr(value, "ndim", 0):
+        return check_number(name, value, above=0, at_most=at_most)
+    values = as_tensor(name, value).squeeze()
+    if values.dim() == 0:
+        return _checked(name, values, at_most)
+    if values.dim() > 1 or values.is_complex() or not len(values):
+        raise InputError(
+            f"{name} must be one real number, or one for each entry in the shape (N,), not an "
+            f"array of the shape {tuple(values.shape)}."
+        )
+    check_number(f"Each {name}", values.min(), at_least=0)
+    check_number(f"The largest {name}", values.max(), above=0, at_most=at_most)
+    return tuple(values.tolist())

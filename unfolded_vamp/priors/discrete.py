@@ -149,7 +149,7 @@ class GrayCoded(Discrete, nn.Module):
         With e < 1, or damped towards the layer before as by cNLE, it ends below its own input, and
         the extrinsic precision turns negative.
         """
-        return LayerDefaults(0.1, 1.0, "oNLE", "matched", "individual")
+        return LayerDefaults(0.1, 1.0, "oNLE", "matched", "individual", equalize=False)
 
     @property
     def needs_complex(self) -> bool:

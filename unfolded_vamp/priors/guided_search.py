@@ -59,7 +59,7 @@ class GuidedSearch(NetworkPrior, nn.Module):
 
     @property
     def layer_defaults(self) -> LayerDefaults:
-        return LayerDefaults(0.5, 1.0, "oNLE", "matched", "individual")
+        return LayerDefaults(0.5, 1.0, "oNLE", "matched", "individual", equalize=False)
 
     @property
     def bits(self) -> int:

@@ -9,6 +9,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors.adaptive import GRID_RATIO
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian, group_posterior
 from unfolded_vamp.priors.grouped import GroupedMixture
 from unfolded_vamp.priors.scale_mixture import mix
 
@@ -57,24 +58,37 @@ class JointMixture(GroupedMixture):
 
 
 class JointPrior(Prior):
-    """A given mixture, of which an entry takes the same component in all signals."""
+    """A given mixture, of which an entry takes the same component in all signals of a group.
 
-    def __init__(self, prior: Prior) -> None:
-        if (components := prior.components) is None:
+    Args:
+        snapshots: how many signals in a row form a group. None is all of them.
+    """
+
+    def __init__(self, prior: Prior, snapshots: int | None = None) -> None:
+        if prior.components is None and type(prior) is not BernoulliGaussian:
             raise InputError(
                 "joint=True needs a prior that is a spike and Gaussians: use BernoulliGaussian or "
                 "ScaleMixture, or leave the prior out."
             )
         self.prior = prior
-        self.given = components
+        self.given = prior.components
+        self.snapshots = snapshots
 
     def moments(self) -> tuple[complex | Tensor, float | Tensor]:
         return self.prior.moments()
 
     def posterior(self, belief: Belief) -> Posterior:
+        like, shape = belief.precision, belief.mean.shape
+        L = self.snapshots or shape[-2]
+        if type(self.prior) is BernoulliGaussian:
+            rho, variance = self.prior.as_tensors(like, shape[-1])
+            return group_posterior(belief, rho.logit(), variance, L)
+        assert self.given is not None
         weights, variances, nonnegative, scale = self.given
-        like = belief.precision
         log_weights = like.new_tensor([1 - sum(weights), *weights]).clamp_min(1e-30).log()
         squares = like.new_tensor([0, *variances]).view(-1, 1, 1, 1)
         squares = squares if scale is None else squares * scale**2
-        return mix(belief, log_weights.view(-1, 1, 1, 1), squares, nonnegative, True).posterior
+        precision = like.expand(*shape[:-1], -1).reshape(-1, L, like.shape[-1])
+        groups = Belief(belief.mean.reshape(-1, L, shape[-1]), precision)
+        mixed = mix(groups, log_weights.view(-1, 1, 1, 1), squares, nonnegative, True).posterior
+        return Posterior(*(part.expand(groups.mean.shape).reshape(shape) for part in mixed))

@@ -27,6 +27,7 @@ class LinearModel:
         has_likelihood: whether y is read through a measurement model.
         is_real_form: whether y holds the real and then the imaginary parts of the given one.
         place: of these matrices and signals among those of the whole call.
+        snapshots: how many signals in a row share their support.
     """
 
     A: Matrix
@@ -37,6 +38,7 @@ class LinearModel:
     has_likelihood: bool = False
     is_real_form: bool = False
     place: tuple[slice, ...] = ()
+    snapshots: int = 1
 
     def in_real_form(self, A: Matrix) -> "LinearModel":
         """With the real matrix `A`, which gives both parts of the complex measurements."""

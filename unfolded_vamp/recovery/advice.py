@@ -38,6 +38,8 @@ _CAUSES = {
     Flag.COHERENT: "Columns of A are so coherent that several supports may fit, and the variances "
     "may be too small. Sampling, which could help, was skipped: it needs a dense A, few non-zeros "
     "and a prior made of Gaussians.",
+    Flag.AVERAGED: "Columns of A nearly repeat each other, and the model's average variances "
+    "cannot tell them apart.",
     Flag.FEW_ROWS: "There are too few measurements for VAMP's variances to hold.",
     Flag.UNMIXED: "The sampler's chains disagree, or x has too many non-zeros for them.",
     Flag.MISMATCH: "They fit neither the batch's parameters nor their own.",
@@ -107,6 +109,10 @@ def _remedy(flag: Flag, given: Given, is_cut: bool, is_batch: bool) -> str:
             return _NOISE
         case Flag.COHERENT:
             return "Try a coarser grid of columns."
+        case Flag.AVERAGED if settings.model is not None and settings.model.controller is None:
+            return "Use model=load_pretrained(), which can, or leave the model out."
+        case Flag.AVERAGED:
+            return "Leave the model out."
         case Flag.UNFINISHED:
             return f"Raise tol above {settings.tol:g}, if a rougher fixed point will do."
         case Flag.MISMATCH if is_batch:

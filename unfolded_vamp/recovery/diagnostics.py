@@ -125,7 +125,8 @@ def _check_variance(problem: Problem, solution: Solution) -> None:
 
     if not knows_noise and settings.model is None:
         used_up = problem.M - p.sum(-1) < 1.5  # under two spare rows
-        used_up &= problem.N <= problem.M or problem.M < _LEAST_ROWS  # or the variance tells
+        # Elsewhere the variance tells.
+        used_up &= problem.N <= problem.M or problem.M < _LEAST_ROWS or problem.snapshots > 1
         used_up &= not settings.has_denoiser  # which has no support to count
         solution.flag((noise_share > _ALL_NOISE) | used_up, Flag.UNKNOWN_NOISE)
 

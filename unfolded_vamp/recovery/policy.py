@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.recovery.diagnostics import diagnose
+from unfolded_vamp.recovery.drift import flag_drift
 from unfolded_vamp.recovery.faint_entries import add_faint_entries
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
+from unfolded_vamp.recovery.solvers.adaptive_vamp import AdaptiveVamp
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.bayesian_ridge import BayesianRidge
 from unfolded_vamp.recovery.solvers.denoising_vamp import DenoisingVamp
@@ -27,6 +29,7 @@ from unfolded_vamp.recovery.solvers.mmv_vamp import MmvVamp
 from unfolded_vamp.recovery.solvers.vdamp import Vdamp
 from unfolded_vamp.recovery.solvers.wiener import Wiener
 
+_NETWORK = AdaptiveVamp()
 _UNSOUND = Flag.FAILED | Flag.APPROXIMATE
 _UNCLEAR = _UNSOUND | Flag.UNFINISHED | Flag.HIGH_VARIANCE | Flag.WEAK_EFFECTS
 
@@ -49,6 +52,7 @@ POLICY: dict[str, list[tuple[Solver, Flag]]] = {
         (Wiener(), Flag.FAILED),
         (Gibbs(), _UNSOUND),
     ],
+    "snapshots": [(_NETWORK, Flag.UNSOLVED)],
     "likelihood": [
         (Gvamp(), Flag.UNSOLVED),
         (ErrorCorrection(), _UNSOUND | Flag.HIGH_VARIANCE | Flag.UNKNOWN_NOISE),
@@ -76,14 +80,19 @@ def kind_of(problem: Problem) -> str:
         return "denoiser"
     if problem.reading is not None:
         return "likelihood"
+    if _NETWORK.can_solve(problem):
+        return "snapshots"
     return "grouped" if problem.is_grouped and not settings.has_open_prior else "sparse"
 
 
 @torch.inference_mode()
 def solve(problem: Problem) -> Solution:
     """The best solution of each signal, with the diagnostics that no solver could clear."""
-    best = Solution.unsolved(problem)
     kind = kind_of(problem)
+    has_groups = problem.settings.joint and problem.count > problem.snapshots
+    if has_groups and kind not in ("model", "snapshots"):
+        return Solution.joined([solve(group) for group in problem.groups()])
+    best = Solution.unsolved(problem)
     best.flag(kind == "sparse" and problem.is_coherent, Flag.COHERENT)
     best.flags[_is_surely_zero(problem)] = 0
     tried: dict[str, Tensor] = {}
@@ -108,6 +117,8 @@ def solve(problem: Problem) -> Solution:
             problem.settings.advance(len(places))
     if kind == "sparse":
         add_faint_entries(problem, best)
+    if kind in ("sparse", "model"):
+        flag_drift(problem, best)
     return best
 
 
@@ -116,7 +127,10 @@ def _is_surely_zero(problem: Problem) -> Tensor:
     prior = problem.settings.prior
     open_scale = prior is None or (problem.noise_var is None and prior.components is not None)
     open_scale = (open_scale and problem.settings.model is None) or problem.settings.has_denoiser
-    return (problem.energies == 0) & open_scale
+    silent = ~problem.energies.view(-1, problem.snapshots).any(-1, keepdim=True)
+    if problem.count > problem.snapshots > 1:  # the network takes all groups, or none
+        silent = silent.all().expand_as(silent)
+    return silent.expand(-1, problem.snapshots).flatten() & open_scale
 
 
 def _parts(problem: Problem, wanted: Tensor, solver: Solver) -> Iterable[tuple[Tensor, Problem]]:

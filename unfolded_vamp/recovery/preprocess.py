@@ -41,6 +41,11 @@ def problems(
     )
     # Signals on one support are iterated together, and so cannot each have their own rows.
     generalized = measured.likelihood is not None or (settings.joint and not same_rows)
+    if settings.joint and settings.model is not None and not same_rows:
+        raise InputError(
+            "A model with joint=True needs the same rows in all snapshots: give one observed and "
+            "one noise_var for each row of A, or leave the model out."
+        )
     first = 0
     for A in batch.A.parts(None if same_rows and not generalized else 1):
         rows = slice(first, first + (A.shape[0] if len(A.shape) == 3 else 1))

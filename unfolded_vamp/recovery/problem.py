@@ -11,13 +11,14 @@ from torch import Tensor
 from unfolded_vamp.core.tensors import cached, energy, half_dimension, narrowed, power
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.orthogonal_least_squares import SparseFit, sparse_fit
+from unfolded_vamp.network.amendments import NEAR_DUPLICATE
 from unfolded_vamp.network.output import Reading
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.settings import Settings
 
 LEAST_NOISE = 1e-12  # of the power of y: less would leave the layer's clipping bounds in charge
 WORKING_POWER = 1e5  # the mean of |x|² while iterating, which leaves the most room in those bounds
-COHERENT = 0.7  # the correlation past which a column explains over half of its neighbour's energy
+COHERENT = NEAR_DUPLICATE
 CHUNK_ENTRIES = 2**15  # of x, in signals that are solved together: enough to pool, and in cache
 SAMPLE = 8  # columns or signals, which stand for all where their median matters
 _COLLINEAR = 1e-3  # between eigenvalues: a condition index of 30 (Belsley et al., 1980)
@@ -52,6 +53,10 @@ class Problem:
     @property
     def count(self) -> int:
         return self.y.shape[0] * self.y.shape[1]
+
+    @property
+    def snapshots(self) -> int:
+        return self.settings.snapshots
 
     @property
     def h(self) -> float:
@@ -115,6 +120,11 @@ class Problem:
     def of(self, columns: Tensor) -> "Problem":
         """These of each matrix's S signals."""
         return self._at((slice(None), columns), self.A)
+
+    def groups(self) -> Iterator["Problem"]:
+        """One problem for each group of snapshots."""
+        every = torch.arange(self.y.shape[1], device=self.y.device)
+        return (part.of(each) for part in self.matrices for each in every.split(self.snapshots))
 
     def places(self, columns: Tensor) -> Tensor:
         """Where those signals are among all."""

@@ -77,7 +77,8 @@ def recover(
         nonnegative: whether x is known to be real and not negative.
         real: whether x is known to be real, although A or y is complex. Without it, the image
             model takes x as complex where y shows a phase.
-        joint: whether the signals of the batch share one support.
+        joint: whether the signals of y (L, M) share one support. With y (groups, L, M), those of
+            each group do.
         bands: a label for each entry of x. Entries with one label share a prior and a variance.
         basis: a Wavelet or DCT in which x is sparse. It brings its own bands.
         shape: of the image that x is, for a denoiser, where A does not know it. With
@@ -194,6 +195,7 @@ def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solut
     """All signals of the batch, in their order."""
     y = batch.y
     model = settings.model
+    settings.snapshots = batch.shape[-1] if settings.joint and batch.shape else 1
     measured = replace(measured, real=measured.real or batch.A.real_domain)
     if settings.prior is not None:
         dtype = y.real.dtype if measured.real else y.dtype
@@ -263,15 +265,16 @@ def _check_combination(
             "recover iterates a denoiser itself: pass it as prior=, and leave out the model. To "
             "run a network's layers, call the network."
         )
-    if grouped:
-        raise InputError("A model runs as it was trained: leave out either it, or bands and joint.")
+    if has_bands or (has_basis and model.basis is not None):
+        raise InputError("A model runs as it was trained: leave out either it, or bands and basis.")
     if measured.likelihood not in (None, model.likelihood):
         raise InputError(
             f"The model has the likelihood {model.likelihood}, not {measured.likelihood}: train "
             "it with data.likelihood, or leave the model out."
         )
     changes_rows = measured.weights is not None or measured.intercept
-    if changes_rows and (model.likelihood is not None or model.trained_shape is not None):
+    is_tied = model.trained_shape is not None and model.controller is None
+    if changes_rows and (model.likelihood is not None or is_tied):
         raise InputError(
             "This model was trained for rows as they are: leave out either it, or observed, "
             "intercept and a noise_var per row."
@@ -285,7 +288,10 @@ def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
             check_model(settings.model, A.shape[-2:])
         prior = prior or settings.model.prior
     is_complex = prior is not None and prior.needs_complex
-    batch = Batch(A, y, is_complex, single_products=settings.takes_any_image)
+    if settings.model is not None and settings.model.basis is not None:
+        is_complex |= settings.model.basis.is_complex()
+    joint = settings.joint and y.dim() > 1 and len(A.shape) == 2
+    batch = Batch(A, y, is_complex, single_products=settings.takes_any_image, joint=joint)
     if (
         prior is not None
         and not batch.y.is_complex()

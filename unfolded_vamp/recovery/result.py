@@ -76,7 +76,12 @@ def messages(solution: Solution, given: Given) -> list[str]:
             "energy of x undetermined: x is too dense or too weak for this matrix, or its columns "
             f"are too coherent. See the variance. {given.more_knowledge}"
         )
-    if (coloured := solution.has(Flag.COLOURED_NOISE) & ~failed).any():
+    if (drifts := solution.has(Flag.DRIFT)).any():
+        found.append(
+            f"For {_listed(drifts)}, a baseline that drifts explains y with far fewer entries, so "
+            "many small entries of x may be false. Subtract the drift, or add columns for it."
+        )
+    if (coloured := solution.has(Flag.COLOURED_NOISE) & ~failed & ~drifts).any():
         found.append(
             f"For {_listed(coloured)}, neighbouring residuals are correlated, so the noise is not "
             "white, and the variances are too small. Whiten A and y, or add columns for the drift."

@@ -21,6 +21,7 @@ class Settings:
 
     Attributes:
         prior: as given. One that leaves something open is replaced once that is fitted.
+        snapshots: how many signals in a row share a support.
         single: whether y came in single precision.
         basis: whose coefficients x is, if `bands` are its subbands.
     """
@@ -33,6 +34,7 @@ class Settings:
     tol: float = 1e-3
     seed: int = 0
     single: bool = False
+    snapshots: int = 1
     bands: Bands | None = None
     basis: Basis | None = None
     image_shape: tuple[int, ...] | None = None

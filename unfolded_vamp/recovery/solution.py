@@ -46,9 +46,11 @@ class Flag(IntFlag):
     NO_LEVEL = auto()  # A does not measure the brightness
     ROUGH = auto()  # far more so than least squares
     UNFOUNDED = auto()  # it is far from least squares, and neither smoother nor a better fit
+    AVERAGED = auto()  # by a model, over columns that are coherent
+    DRIFT = auto()
 
     # A posterior whose variances may be too small, and none at all.
-    APPROXIMATE = COHERENT | FEW_ROWS | UNMIXED | MISMATCH
+    APPROXIMATE = COHERENT | FEW_ROWS | UNMIXED | MISMATCH | AVERAGED
     UNTRAINED = UNFAMILIAR | OTHER_MATRIX | OTHER_OPERATOR
     OF_IMAGES = BORDER | SHIFTED | NO_LEVEL | ROUGH | UNFOUNDED
     FAILED = NO_FIXED_POINT | DIVERGED | MISFIT | REFUTED | UNTRAINED | UNSOLVED | OF_IMAGES

@@ -1,23 +1,24 @@
 """Read and write trained networks.
 
-A record is a dict of plain values and tensors. In format 4 it holds:
+A record is a dict of plain values and tensors. In format 5 it holds:
 
-    format    4
+    format    5
     network   the constructor's arguments, with the learned d and e (see description.py)
     config    the resolved configuration of the run
     range     the lowest and the highest value of each setting that training varied, if any
     command   the command line of the run
-    arrays    the user's own "matrix" and "signals", if the run had any
+    start     the network before its training, in the checkpoints of a sparse problem
+    arrays    the user's own "matrix", "signals" and "basis", if the run had any
 
 A .ckpt file is Lightning's checkpoint, with the record under the key "unfolded_vamp". A .json file
 is the record alone, without arrays. `save_checkpoint` writes an empty config and command, and
 nothing of Lightning's.
 
 A change to the record raises FORMAT and adds a migration to `_checked`, because files of every
-released format must keep opening. Formats 1 to 3 need none. Format 3 has no range, and never
-the clipping "guarded". Format 2 lacks the network's optional keys "own_layers" and
-"trained_matrix". In format 1 the prior has only a name and plain fields (see
-priors/stored_form.py).
+released format must keep opening. Formats 1 to 4 need none. Format 4 lacks the network's optional
+keys "controller", "basis" and "finds_scale". Format 3 has no range, and never the clipping
+"guarded". Format 2 lacks the optional keys "own_layers" and "trained_matrix". In format 1 the prior
+has only a name and plain fields (see priors/stored_form.py).
 """
 
 import io
@@ -37,14 +38,15 @@ from unfolded_vamp.core.limits import MAX_ENTRIES
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.stored_form import build_prior, with_trained_state
 from unfolded_vamp.storage.atomic import write_bytes, write_json
 from unfolded_vamp.storage.description import build_likelihood, build_network, describe_network
 from unfolded_vamp.storage.own_layers import restored_layers
 
-FORMAT = 4
+FORMAT = 5
 KEY = "unfolded_vamp"
-PRETRAINED = ("paper", "robust", "fast", "anytime", "images", "mimo", "detector")
+PRETRAINED = ("adaptive", "paper", "robust", "fast", "anytime", "images", "mimo", "detector")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
 
@@ -130,20 +132,22 @@ def stored_prior(description: dict[str, Any], path: Path) -> Prior:
         ) from error
 
 
-def load_pretrained(name: str = "paper") -> UnfoldedVAMP:
+def load_pretrained(name: str = "adaptive") -> UnfoldedVAMP:
     """A network that ships with the package.
 
     Args:
-        name: four are for sparse signals. "robust" has 20 layers, trained mostly on a range of
-            problems: take it if you do not know yours. "paper" is trained mostly on the paper's
-            problem. "fast" is the shallowest equalised network within 1% of the Bayes limit there.
-            "anytime" may be stopped after any of its 20 layers, and forgives a misjudged noise.
+        name: "adaptive" is for sparse signals on any matrix, and needs no prior. Four more have
+            average variances, and suit only incoherent columns. "paper" is trained mostly on the
+            paper's problem, and "robust" on a range around it. "fast" is the shallowest network
+            within 1% of the Bayes limit there. "anytime" may be stopped after any of its 20 layers.
             "images" is for real, complex and colour images under any operator. "mimo" detects
             16-QAM symbols of unit power by its layers alone, and "detector" is the network of
             `MIMODetector`.
     """
     check_choice("The name of a pretrained network", name, PRETRAINED)
-    return load_checkpoint(_SHIPPED / f"{name}.json")
+    network = load_checkpoint(_SHIPPED / f"{name}.json")
+    network.finds_scale = type(network.prior) is BernoulliGaussian
+    return network
 
 
 def locate(name: str) -> Path:

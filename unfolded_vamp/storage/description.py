@@ -11,6 +11,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.likelihoods import outliers, quantized  # noqa: F401
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.calibration import Calibration
+from unfolded_vamp.network.controller import Controller
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors import (  # noqa: F401
     bernoulli_gaussian,
@@ -21,6 +22,7 @@ from unfolded_vamp.priors import (  # noqa: F401
     image_prior,
     layered_mixture,
     scale_mixture,
+    unknown_sparsity,
 )
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.stored_form import (
@@ -29,6 +31,7 @@ from unfolded_vamp.priors.stored_form import (
     decode_all,
     describe_prior,
     encode_all,
+    state_of,
 )
 from unfolded_vamp.storage.own_layers import describe_layers, restored_layers
 
@@ -48,6 +51,12 @@ def describe_network(network: UnfoldedVAMP) -> dict[str, Any]:
         description["likelihood"] = describe_prior(network.likelihood)
     if network.trained_matrix is not None:
         description |= encode_all({"trained_matrix": network.trained_matrix})
+    if network.basis is not None:
+        description |= encode_all({"basis": network.basis})
+    if network.controller is not None:
+        description["controller"] = state_of(network.controller)
+    if network.finds_scale:
+        description["finds_scale"] = True
     if network.has_own_layers:
         description["own_layers"] = describe_layers(network.layers)
     return description | {
@@ -63,8 +72,8 @@ def build_network(
 ) -> UnfoldedVAMP:
     """The described network. `prior` replaces the described one, and `layers` get its weights."""
     arguments = dict(description)
-    arguments.pop("own_layers", None)
-    arguments.pop("trained_matrix", None)
+    for key in ("own_layers", "trained_matrix", "basis", "controller", "finds_scale"):
+        arguments.pop(key, None)
     arguments["layers"] = restored_layers(description, layers) or description["layers"]
     shape = arguments.pop("trained_shape")
     calibration = arguments.pop("calibration", None)
@@ -74,8 +83,14 @@ def build_network(
     network = UnfoldedVAMP(**arguments)
     network.trained_shape = shape
     network.trained_matrix = trained_matrix(description)
-    if calibration and (prior is None or _is_described(prior, description["prior"])):
-        network.calibration = Calibration.from_stored(calibration)
+    network.basis = decode_all({"basis": description.get("basis")})["basis"]
+    if "controller" in description:
+        network.controller = Controller()
+        network.controller.load_state_dict(decode_all(description["controller"]), assign=True)
+    of_prior = calibration or "finds_scale" in description
+    if of_prior and (prior is None or _is_described(prior, description["prior"])):
+        network.calibration = calibration and Calibration.from_stored(calibration)
+        network.finds_scale = "finds_scale" in description
     return network
 
 

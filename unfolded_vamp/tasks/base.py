@@ -59,6 +59,7 @@ class Varied(NamedTuple):
 
     batch: Any
     told: dict[str, Any]  # what the network's prior is told of it, see `Prior.told`
+    snapshots: int | None = None  # None is the task's
 
 
 class Task(ABC):
@@ -85,11 +86,14 @@ class Task(ABC):
 
     name = "own"  # of its `data` group, and of its shipped weights if it has any
     starts_pretrained = False  # whether a training that names no model goes on from those
+    compares_start = False  # whether its table has a row for the weights before the training
     is_synthetic = False  # whether its signals are alike in size, see `Scored`
     top_s: int | None = None  # how many entries of an estimate count in the NMSE; None is all
     matrix: Tensor | None = None  # the one that measures all its signals, if there is such
     trained_shape: tuple[int, int] | None = None  # of that matrix, if it is the user's own
     range_share = 0.0  # of the training steps, for which `draw` gives a `Varied` batch
+    snapshots = 1  # how many signals in a row of a batch share their support
+    basis: Tensor | None = None  # a dictionary in which its signals are sparse
     threads: int | None = None  # for training. None leaves PyTorch's number
 
     @abstractmethod
@@ -115,6 +119,25 @@ class Task(ABC):
         return {}
 
     # What follows has defaults that suit most tasks.
+
+    @property
+    def default_model(self) -> str | None:
+        """The `model` of a training that sets none of its keys. None is the paper's."""
+        return None
+
+    @property
+    def open_prior(self) -> Prior:
+        """In place of `prior` for a network with a controller, which can do without one."""
+        return self.prior
+
+    @property
+    def is_papers(self) -> bool:
+        """Whether it is the paper's experiment, whose network does not equalise."""
+        return False
+
+    def affordable_steps(self, network: UnfoldedVAMP) -> int | None:
+        """The most steps of a training that does not name their number, if there is a limit."""
+        return None
 
     def draw(
         self, stream: str, index: int, size: int, rank: int = 0, count: int | None = None

@@ -40,7 +40,8 @@ class EvaluationSettings:
             check_count("evaluation.individual_problems", self.individual_problems, 0, MAX_PROBLEMS)
         if self.variation_problems is not None:
             check_count("evaluation.variation_problems", self.variation_problems, 0, MAX_PROBLEMS)
-        for name in ("individual_budget", "gibbs_problems", "tuning_problems", "recover_problems"):
+        check_count("evaluation.recover_problems", self.recover_problems, 0, MAX_PROBLEMS)
+        for name in ("individual_budget", "gibbs_problems", "tuning_problems"):
             check_count(f"evaluation.{name}", getattr(self, name), 2, MAX_PROBLEMS)
         check_count("evaluation.signals_per_matrix", self.signals_per_matrix, at_most=1000)
         if self.image_side is not None:
@@ -59,7 +60,8 @@ class Tools:
 
     Attributes:
         recover: `unfolded_vamp.recover`.
-        solve: the same as a baseline `(A, y, noise_var)`, which gives no warnings.
+        solve: the same as a baseline `(A, y, noise_var, snapshots, likelihood)`, which gives no
+            warnings. It returns the estimate and the support probabilities.
         train: trains a network in place, as `train(network, task, steps, batch_size, **settings)`.
     """
 
@@ -76,6 +78,7 @@ class Bench:
         study: the `experiment`. None is the task's usual report.
         is_chosen: whether the user named or trained the network, and did not get a default.
         trained_range: the ends of what the network's training varied, as its record has them.
+        start: the network before its training, if this job has trained it.
         folder: where scores may be kept for a run that resumes.
         threads: how many this process may use.
         is_first: whether this is the first of the processes, which writes the results.
@@ -87,6 +90,7 @@ class Bench:
     study: Any = None
     is_chosen: bool = True
     trained_range: Mapping[str, Any] = field(default_factory=dict)
+    start: Any = None
     folder: Path | None = None
     device: torch.device = field(default_factory=lambda: torch.device("cpu"))
     threads: int = 1

@@ -66,6 +66,16 @@ class StepBatch(NamedTuple):
     def size(self) -> int:
         return math.prod(self.batch.shape)
 
+    def in_groups(self, snapshots: int) -> "StepBatch":
+        """With an axis for each group's snapshots, which lie in a row."""
+        if snapshots == 1:
+            return self
+        batch, noise_var = self.batch.in_groups(snapshots), self.noise_var
+        x, y = (None if part is None else part.reshape(*batch.shape, -1) for part in self[:2])
+        if isinstance(noise_var, Tensor) and noise_var.numel() > 1:
+            noise_var = noise_var.reshape(batch.shape)
+        return StepBatch(x, y, self.A, noise_var, batch, *self[5:])  # type: ignore[arg-type]
+
     def as_dict(self) -> dict[str, Any]:
         return {key: value for key in KEYS if (value := getattr(self, key)) is not None}
 
@@ -133,7 +143,7 @@ def complete(
     dtype = first.dtype if x is None else torch.promote_types(first.dtype, x.dtype)
     with full_precision(first.device.type):
         matrix = operator.ready(
-            dtype.to_complex() if network.prior.needs_complex else dtype, first.device
+            dtype.to_complex() if network.needs_complex else dtype, first.device
         )
         noise_var = _per_signal(given.get("noise_var"), first)
         noise_var = noise.noise_var if noise_var is None else noise_var

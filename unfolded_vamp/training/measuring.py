@@ -62,14 +62,21 @@ class Measuring:
         self, batch: Any, noise: Noise, network: UnfoldedVAMP, generator: torch.Generator
     ) -> StepBatch:
         """The whole problem, from whatever a DataLoader or a data module yields."""
-        if isinstance(batch, Varied):  # which brings its own noise
-            whole = self.completed(batch.batch, Noise(), network, generator)
-            return whole._replace(is_varied=True, told=batch.told)
+        snapshots = 1 if self.task is None else self.task.snapshots
+        if not isinstance(batch, Varied):
+            return self._completed(batch, noise, network, generator).in_groups(snapshots)
+        whole = self._completed(batch.batch, Noise(), network, generator)  # it has its own noise
+        whole = whole._replace(is_varied=True, told=batch.told)
+        return whole.in_groups(batch.snapshots or snapshots)
+
+    def _completed(
+        self, batch: Any, noise: Noise, network: UnfoldedVAMP, generator: torch.Generator
+    ) -> StepBatch:
         if isinstance(batch, Mapping) and "told" in batch and self.task is not None:
             rest = {key: value for key, value in batch.items() if key != "told"}
-            return self.completed(rest, noise, network, generator)._replace(told=batch["told"])
+            return self._completed(rest, noise, network, generator)._replace(told=batch["told"])
         if isinstance(batch, Problems) and not self._is_trained:
-            given = Batch(self._matrix_of(batch), batch.y, network.prior.needs_complex)
+            given = Batch(self._matrix_of(batch), batch.y, network.needs_complex)
             return StepBatch(batch.x, batch.y, batch.A, batch.noise_var, given)
         if isinstance(batch, Problems):
             noise_var = batch.noise_var if noise == Noise() else None
@@ -84,8 +91,8 @@ class Measuring:
     def calibration(
         self, network: UnfoldedVAMP, seen: Validated, noise_var: float
     ) -> Calibration | None:
-        """None for a network that learned only d and e on random problems, and so is general."""
-        if network.prior.has_own_checks:
+        """None for a general network: one with a controller, or only d and e for random data."""
+        if network.prior.has_own_checks or (network.controller and network.likelihood is None):
             return None
         if self.sensing is not None and not self._by_task:
             A = self.sensing.current()

@@ -186,6 +186,8 @@ class VAMPModule(LightningModule):
         if self.sensing is not None:
             remedy = "Train on crops or pieces of the signals, with an A of their size"
             check_gradient_memory(self.network, 1, self.sensing.operator.shape[1], remedy)
+        if self.task is not None and self.task.basis is not None:
+            self.network.basis = self.task.basis
         self.network.train()  # a loaded one comes ready for inference
         self.network.calibration = None
         self.network.trained_matrix = None
@@ -233,6 +235,9 @@ class VAMPModule(LightningModule):
             weights = [weight.real.sum() for weight in self.parameters()]
             return torch.stack(weights).sum() * math.nan
         self.log("train/loss", loss, prog_bar=True, batch_size=step.size)
+        if self.network.controller is not None and self.trainer.world_size > 1:
+            # A step uses either the controller or the layers' d and e, and DDP waits for both.
+            loss = loss + 0 * torch.stack([each.real.sum() for each in self.parameters()]).sum()
         return loss
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -318,11 +323,15 @@ class VAMPModule(LightningModule):
         return self.scoreboard.nmse(name)
 
     def validation_figures(self) -> dict[str, float]:
-        """The last validation's scores, and each d and e."""
+        """The last validation's scores, and each layer's error and parameters."""
         figures = {f"validation/{name}": each for name, each in self.scoreboard.figures().items()}
         if self.trainer.state.fn == "fit":
             for name, values in (("d", self.network.d), ("e", self.network.e)):
                 figures |= {f"{name}/{k:02}": value for k, value in enumerate(values.tolist(), 1)}
+            for k, error in enumerate(self.scoreboard.layer_errors_db(), 1):
+                figures[f"layer_nmse_db/{k:02}"] = error
+            for k, layer in enumerate(self.network.layers, 1):
+                figures |= {f"{name}/{k:02}": value for name, value in _own_scalars(layer).items()}
         return figures
 
     def add_baseline(self, name: str, network: UnfoldedVAMP) -> None:
@@ -361,3 +370,14 @@ class VAMPModule(LightningModule):
         if (self.loss is not None or step.x is None) and not step.is_varied:
             loss = self._objective(self.network, step, generator, self.settings.guided_steps)
             self.log(f"{stage}/loss", loss, batch_size=step.size, sync_dist=True)
+
+
+def _own_scalars(layer: torch.nn.Module) -> dict[str, float]:
+    """The parameters of a user's layer: single real ones as they are, and others by their size."""
+    scalars = {}
+    for name, weight in layer.named_parameters():
+        if weight.numel() == 1 and not weight.is_complex():
+            scalars[name] = weight.item()
+        elif name != "shift":
+            scalars[f"{name}_rms"] = weight.abs().square().mean().sqrt().item()
+    return scalars

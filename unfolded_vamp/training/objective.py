@@ -1,6 +1,7 @@
 """One step's loss: run the network on a batch, and score its layers."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,8 @@ from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.tasks.scores import SOLVED
 from unfolded_vamp.training.batches import StepBatch
-from unfolded_vamp.training.clipping import clipped_schedule
+from unfolded_vamp.training.clipping import clipped_schedule, clipped_states
+from unfolded_vamp.training.honest_loss import dishonesty, log_errors
 from unfolded_vamp.training.losses import SPLITTING, Loss, Split, own_loss, scored_rows
 from unfolded_vamp.training.recipe import TrainingSettings
 
@@ -39,12 +41,12 @@ def estimate_of(
     batch = step.batch if part is None else part
     noise_var = step.noise_var
     if noise_error != 1:
-        exponents = (torch.arange(step.size).view(batch.shape) + 1) % 3 - 1
+        exponents = (torch.arange(step.size).view(batch.shape) // batch.snapshots + 1) % 3 - 1
         noise_var = noise_var * noise_error ** exponents.to(step.y.real)
-    options = {}
+    options: dict[str, Any] = {"joint": True} if batch.snapshots > 1 else {}
     if step.is_varied and torch.is_grad_enabled():
         options["schedule"] = clipped_schedule(network, *batch.y.shape[:2])
-    with in_training():
+    with in_training(), clipped_states(network):
         return network(*batch.arguments(), noise_var, all_layers, **options)
 
 
@@ -86,8 +88,23 @@ class Objective:
         if split is not None:
             with full_precision(means.device.type):
                 errors = split.log_error(means)
+        elif network.controller is not None:
+            return _with_honesty(step, estimate, means, weights)
         else:
             assert step.x is not None
             facts = {"is_synthetic": self.is_synthetic, "floor": SOLVED * step.is_varied}
             errors = network.prior.training_loss(scored_rows(means, estimate, step.x, **facts))
         return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
+
+
+def _with_honesty(
+    step: StepBatch, estimate: Estimate, means: Tensor, weights: list[float]
+) -> Tensor:
+    """The loss of a network with a controller."""
+    assert step.x is not None
+    shape = (len(step.batch.y), -1, step.batch.snapshots, step.batch.N)
+    x = step.x.reshape(shape)
+    errors = log_errors(means.reshape(len(means), *x.shape), x)
+    loss = errors @ errors.new_tensor([*weights, 1][-len(errors) :])
+    mean, variance, p = (part.reshape(shape) for part in estimate[:3])
+    return loss + dishonesty(mean, variance, p, x)

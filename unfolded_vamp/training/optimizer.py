@@ -1,4 +1,4 @@
-"""The optimisers: Adam, and better steps for few weights or for convolutions."""
+"""The optimisers: Adam, and better steps for few weights, for a controller or for convolutions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
@@ -17,6 +17,7 @@ _MOMENTUM = 0.9
 _MEMORY = 0.99
 _RIDGE = 1e-4  # of the mean eigenvalue
 _GAIN = 0.5  # the rate of gains and d over that of kernels. At five times, d collapses early
+_BASIS_STEPS = 20  # for so long, SOAP keeps its eigenvectors
 _NEWTON_SCHULZ = (3.4445, -4.775, 2.0315)  # five steps bring singular values to between 0.7 and 1.2
 
 
@@ -32,7 +33,15 @@ def optimizer_for(
     weights = [weight for weight in network.parameters() if weight.requires_grad]
     kind: Any = FullMatrixAdam
     groups: list[dict[str, Any]] = [{"params": weights}]
-    if kernels := {each.kernel for each in network.modules() if isinstance(each, Conv)}:
+    if network.controller is not None and any(
+        weight.requires_grad for weight in network.controller.parameters()
+    ):
+        kind, own = Soap, set(network.controller.parameters())
+        groups = [
+            {"params": [weight for weight in weights if weight in own]},
+            {"params": [weight for weight in weights if weight not in own]},
+        ]
+    elif kernels := {each.kernel for each in network.modules() if isinstance(each, Conv)}:
         kind = Muon
         groups = [
             {"params": [weight for weight in weights if weight in kernels]},
@@ -90,6 +99,31 @@ class _BesideAdam(torch.optim.Optimizer, ABC):
 
     @abstractmethod
     def _own_step(self, group: dict[str, Any]) -> None: ...
+
+
+class Soap(_BesideAdam):
+    """Adam in the eigenbases of each matrix's E[G Gᵀ] and E[Gᵀ G] (Vyas et al., 2024).
+
+    The controller's features are strongly correlated, which slows plain Adam down.
+    """
+
+    def _own_step(self, group: dict[str, Any]) -> None:
+        for weight in (each for each in group["params"] if each.grad is not None):
+            G, state = torch.atleast_2d(weight.grad), self.state[weight]
+            count = state["count"] = state.get("count", 0) + 1
+            for side, product in (("left", G @ G.T), ("right", G.T @ G)):
+                state[side] = state.get(side, 0 * product).lerp(product, 1 - _MEMORY)
+                if count < _BASIS_STEPS or count % _BASIS_STEPS == 0:
+                    state[f"{side} basis"] = torch.linalg.eigh(state[side].cpu().double())[1].to(G)
+            U, V = state["left basis"], state["right basis"]
+            state["mean"] = state.get("mean", 0 * G).lerp(G, 1 - _MOMENTUM)
+            state["square"] = state.get("square", 0 * G).lerp((U.T @ G @ V) ** 2, 1 - _MEMORY)
+            square = state["square"] / (1 - _MEMORY**count)
+            # The clamp holds the step in bounds just after the bases have turned.
+            step = (U.T @ state["mean"] @ V * (square + 1e-20).rsqrt()).clamp(-2, 2)
+            if weight.dim() > 1:
+                weight.data *= 1 - group["lr"] * group["weight_decay"]
+            weight.data -= group["lr"] * (U @ step @ V.T).view_as(weight)
 
 
 class Muon(_BesideAdam):

@@ -91,6 +91,10 @@ class Scoreboard:
         """The mean after the last layer."""
         return float(self.scores[name][-1].double().mean())
 
+    def layer_errors_db(self) -> list[float]:
+        errors = self.scores["learned"].double().mean(1) * self.signal_length
+        return (10 * errors.log10()).tolist()
+
     def range_db(self, name: str = "learned") -> float | None:
         """The mean error in dB over the range, if there is one."""
         scores = self.range_scores.get(name)

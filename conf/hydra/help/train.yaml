@@ -2,11 +2,13 @@ app_name: unfolded-vamp train
 header: ""
 footer: ""
 template: |
-  Learn each layer's damping d and fraction e, then compare with the paper's fixed ones.
+  Train a network, then compare it with the paper's fixed parameters, recover, SBL and OMP.
 
   Examples:
     unfolded-vamp train
-    unfolded-vamp train data=correlated model.layers=10 model.equalize=true
+    unfolded-vamp train data=blur
+    unfolded-vamp train data=complex data.snapshots=8
+    unfolded-vamp train data=correlated model=paper model.layers=10
     unfolded-vamp train data=images model=images
     unfolded-vamp train data=mimo model=detector
     unfolded-vamp train data=file data.matrix=A.npy data.signals=examples.npy
@@ -31,13 +33,15 @@ template: |
     data.snr_db          the signal-to-noise ratio of y
     data.matrix          a file with your own A, for data=file
     data.signals         a file with your own example signals
+    data.basis           a file with a dictionary in which the signals are sparse
+    data.snapshots       how many signals share one support
     data.folder          your own images, for data=images
     data.operator        your own instrument, with data.operator_file, for data=images
     data.channels        a file with your own channels, for data=mimo
     data.qam             the number of symbols, for data=mimo
     range.share          the share of steps with a varied problem; 0 trains on the configured one alone
     model.layers         iterations of VAMP
-    model.variances      average, or individual: one for each entry, at a far higher cost
+    model.variances      average; individual: one for each entry, at a far higher cost; or adaptive
     model.damping        what is damped: cNLE, oNLE, oLE or none
     model.d              the damping, from 0 to 1, where 1 is none; auto is the best fixed one
     model.e              the fraction, where 1 is standard VAMP

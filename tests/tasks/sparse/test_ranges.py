@@ -82,7 +82,7 @@ def test_a_network_trained_over_a_range_beats_one_trained_at_a_point_on_clean_da
     A, y, x, _, prior = problem(300, noise_var=0.0, **size)
     errors = []
     for varied in (None, {"share": 0.5}):
-        net = UnfoldedVAMP(prior, 10)
+        net = UnfoldedVAMP(prior, 10, equalize=False)
         data = ProblemDataModule(batch_size=32, noise_var=0.1, range=varied, **size)
         quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
         trainer = Trainer(max_steps=100, limit_val_batches=0, enable_model_summary=False, **quiet)

@@ -38,20 +38,22 @@ def call(
     y: Any,
     noise_var: float | Tensor,
     all_layers: bool,
+    joint: bool,
     schedule: Tensor | None,
 ) -> Estimate:
     """`UnfoldedVAMP.forward`: check the arguments, run the layers, and check the result."""
     layers = None if schedule is not None or _is_in_training() else layer_table_of(network)
     # The kernel's table shows that the layers' weights are plain, and spares a walk through them.
     are_plain = layers is not None and not isinstance(network.prior, nn.Module)
+    are_plain = are_plain and network.controller is None
     weights = () if are_plain else network.parameters()
     if not is_traced() and any_transformed([A, y, noise_var, *weights]):
         with traced(True):
-            return call(network, A, y, noise_var, all_layers, schedule)
+            return call(network, A, y, noise_var, all_layers, joint, schedule)
     with full_precision(y.device.type if isinstance(y, Tensor) else "cpu"):
         if is_traced() and getattr(A, "pinnable", False):
-            return run_traced(network, A, y, noise_var, all_layers)
-        batch = Batch(A, y, network.prior.needs_complex, checks_y=layers is None)
+            return run_traced(network, A, y, noise_var, all_layers, joint)
+        batch = Batch(A, y, network.needs_complex, checks_y=layers is None, joint=joint)
         if network.likelihood is not None:
             batch.check_y()
             batch.check_reading(network.likelihood)

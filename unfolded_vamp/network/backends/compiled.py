@@ -21,21 +21,31 @@ from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tracing import any_transformed, is_traced
 from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.network.backends.kernel_types import BLAS_FROM, Array, Check, Mixture, Spectral
+from unfolded_vamp.network.backends.kernel_types import (
+    BLAS_FROM,
+    Array,
+    Check,
+    Finding,
+    Mixture,
+    Spectral,
+)
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.network.estimators import unit_of
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
+from unfolded_vamp.network.routing import is_controlled
 from unfolded_vamp.network.soundness import leeway_of
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
+from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
 _CHUNK = 256  # signals. BLAS copies A for each product, which then costs under a tenth
 _THREAD_WORK = 10**7  # multiplications, which outweigh the start of a thread
 _LEAST_ENTRIES = 2000  # of a matrix in all layers. Smaller ones PyTorch takes faster, all at once
 _MOST_TABLES = 64
 _ONE = np.ones(1)
+_FROZEN = (BernoulliGaussian, UnknownSparsity)  # priors that cannot change between two calls
 _posed_for: "WeakKeyDictionary[DenseMatrix, tuple[Any, list[Any]]]" = WeakKeyDictionary()
 _tables: dict[tuple[Any, ...], Array] = {}  # since `schedule` takes as long as a signal's layers
 
@@ -78,7 +88,7 @@ def _spike_and_slab(rho: float, variance: float) -> Mixture:
 def mixture_of(prior: Prior, N: int) -> Mixture | None:
     """For the two classes whose posterior the kernel repeats. A subclass may have another."""
     if type(prior) is BernoulliGaussian:
-        return _spike_and_slab(prior.rho, prior.variance)
+        return None if prior.is_per_entry else _spike_and_slab(prior.rho, prior.variance)
     if type(prior) is not ScaleMixture or not is_plain(prior.logits, prior.log_variances):
         return None
     weights = np.atleast_2d(prior.logits.double().softmax(-1).numpy(force=True)).T
@@ -115,19 +125,27 @@ class Plan(NamedTuple):
     unit: float
     equalize: bool
     leeway: float
+    finds: UnknownSparsity | None  # the prior, if signals may find their own
     key: Any  # all but A that decides the kernel's arguments, or None if that is not known
 
     @classmethod
     def of(cls, network: Any, layers: Array, batch: Batch, noise_var: Any) -> "Plan | None":
         """None if the call needs PyTorch. `layers` is from `layer_table`."""
-        A, prior = batch.A, network.prior
-        if network.variances != "average" or network.likelihood is not None:
+        A, prior = batch.A, network.layer_prior
+        if network.variances == "individual" or network.likelihood is not None:
             return None
         if type(A) is not DenseMatrix or A.dtype.is_complex or A.trainable:
             return None
-        K, S, _ = batch.y.shape
+        K, S, M = batch.y.shape
         if K > 1 and S * batch.N * len(layers) < _LEAST_ENTRIES:
             return None
+        if batch.snapshots > 1 or network.basis is not None:
+            return None
+        if network.controller is not None and (K > 1 or is_controlled(network, A)):
+            return None
+        key = (prior, network.equalize) if type(prior) in _FROZEN else None
+        finds = prior if type(prior) is UnknownSparsity else None
+        prior = prior if finds is None else finds.first(M, batch.N)
         basis, mean = prior.whitening or (None, None)
         if mean is not None or (basis is not None and basis.shape != (batch.N,)):
             return None
@@ -138,9 +156,8 @@ class Plan(NamedTuple):
         mixture = _joined([mixture_of(each, batch.N) for each in priors])
         if mixture is None:
             return None
-        key = (prior, network.equalize) if type(prior) is BernoulliGaussian else None
         unit = float(unit_of(prior, batch.y))
-        return cls(layers, mixture, basis, unit, network.equalize, leeway_of(prior), key)
+        return cls(layers, mixture, basis, unit, network.equalize, leeway_of(prior), finds, key)
 
     def run(
         self, kernel: Callable[..., None], batch: Batch, noise_var: float | Tensor, all_layers: bool
@@ -202,7 +219,14 @@ class Plan(NamedTuple):
             to_x = np.empty(N, dtype)
             to_x[:] = basis / scale
             check = Check(np.ascontiguousarray(entries), allowed_misfit(M), self.leeway)
-            yield spectral_of(group, k), scaled(self.prior, scale, dtype), size, to_x, check
+            finding = Finding(0.0, False)
+            if self.finds is not None:
+                gain = float(np.square(entries).sum(dtype=float)) / M
+                finding = Finding(
+                    gain * self.finds.first(M, N).energy, self.finds.guess is not None
+                )
+            prior = scaled(self.prior, scale, dtype)
+            yield spectral_of(group, k), prior, size, to_x, finding, check
 
 
 def layer_table_of(network: Any) -> Array | None:

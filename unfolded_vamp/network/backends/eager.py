@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tracing import is_traced
+from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.network.basis import in_basis
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.memory import check_gradient_memory
+from unfolded_vamp.network.routing import footprint, is_controlled
 from unfolded_vamp.network.state import Step
 
 Place = tuple[slice, slice]  # of a chunk, among the matrices and the signals of its batch
@@ -23,15 +26,16 @@ def run_eager(
     noise_var: float | Tensor,
     all_layers: bool = False,
     schedule: Tensor | None = None,
+    controlled: bool | None = None,
 ) -> Estimate:
-    """The estimate for a batch, unchecked. The arguments are those of `UnfoldedVAMP.forward`."""
+    """The estimate for a batch, unchecked. The arguments are those of `UnfoldedVAMP`'s methods."""
     wholes: list[Tensor] = []
     means = None
     # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
     with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
-        for place, estimators, steps in chunks(network, batch, noise_var, schedule):
+        for place, estimators, steps in chunks(network, batch, noise_var, schedule, controlled):
             last, of_layers = results(estimators, steps, all_layers)
-            batch.stalled |= estimators.linear.stalled
+            batch.stalled |= estimators.stalled
             wholes = wholes or [_room_for(part, batch, (), part.shape[3:]) for part in last]
             for whole, part in zip(wholes, last, strict=True):
                 whole[place] = part
@@ -61,14 +65,27 @@ def _check_memory(network: Any, batch: Batch) -> None:
 
 
 def chunks(
-    network: Any, batch: Batch, noise_var: float | Tensor, schedule: Tensor | None = None
+    network: Any,
+    batch: Batch,
+    noise_var: float | Tensor,
+    schedule: Tensor | None = None,
+    controlled: bool | None = None,
 ) -> Iterator[tuple[Place, Estimators, Iterator[Step]]]:
     """For each chunk: its place, its estimators, and the steps of the layers as they are taken."""
     _check_memory(network, batch)
     noise = batch.per_signal("noise_var", noise_var)
-    for place, A in batch.chunks(network.variances == "average"):
+    L = batch.snapshots
+
+    def footprint_of(A: Matrix) -> int | None:
+        A = in_basis(A, network.basis)[0]
+        M, N = A.shape[-2:]
+        return footprint(M, N, L) if controlled or is_controlled(network, A, L) else None
+
+    for place, A in batch.chunks(network.variances != "individual", footprint_of):
         y = batch.y[place][..., : A.shape[-2]]
-        estimators = network.estimators(A, y, noise[place], batch.image_shape, place=place)
+        estimators = network.estimators(
+            A, y, noise[place], batch.image_shape, place=place, snapshots=L, controlled=controlled
+        )
         own = None if schedule is None else schedule[:, :, *place]
         yield place, estimators, network.unfold(estimators, own)
 
@@ -80,11 +97,11 @@ def results(
     means = []
     for step in steps:
         if all_layers:
-            last = estimators.posing.about_x(estimators.outcome(step))
+            last = estimators.result(step)
             means.append(last[0])
     if all_layers:
         return last, torch.stack(means)
-    return estimators.posing.about_x(estimators.outcome(step)), None
+    return estimators.result(step), None
 
 
 def _room_for(part: Tensor, batch: Batch, before: Sequence[int], after: Sequence[int]) -> Tensor:

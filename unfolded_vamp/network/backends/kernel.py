@@ -36,13 +36,17 @@ from unfolded_vamp.network.backends.kernel_types import (
     VARIANCE,
     Array,
     Check,
+    Finding,
     Mixture,
     Spectral,
 )
 from unfolded_vamp.network.layer import GUARD_MARGIN, GUARD_SHARES
+from unfolded_vamp.priors.unknown_sparsity import is_implausible, signal_power
 
 _MARGIN = LinearEstimator.margin
 _allowed_residual = jit(allowed_residual)
+_is_implausible = jit(is_implausible)
+_signal_power = jit(signal_power)
 
 
 @jit
@@ -234,9 +238,35 @@ def _initial_belief(prior: Mixture, N: int) -> tuple[Array, float]:
 
 
 @jit
+def _own_unit(finding: Finding, y_power: float, noise_var: float, M: int) -> float:
+    """As in `OwnUnits`: the unit of a signal that finds its own prior, or else 0."""
+    if not finding.expected > 0:
+        return 0.0
+    if finding.has_guess and not _is_implausible(y_power, noise_var, M / 2, finding.expected):
+        return 0.0
+    square = _signal_power(y_power, noise_var, M / 2) / finding.expected
+    return math.sqrt(square) if square < math.inf else 0.0
+
+
+@jit
+def _learn(own: Mixture, s: int, means: Array) -> None:
+    """The step of EM in `UnknownSparsity.layer_step`, after the signal s has passed a layer."""
+    N, squares = means.shape[2], own.squares[0]
+    count = total = means.dtype.type(0)
+    for j in range(N):
+        count += means[SUPPORT, 0, j]
+        second_moment = means[MEAN, 0, j] * means[MEAN, 0, j] + means[VARIANCE, 0, j]
+        total += second_moment / squares[j if len(squares) > 1 else 0]
+    own.weights[s, 1, 0] = (count + 0.5) / (N + 1)
+    own.weights[s, 0, 0] = 1 - own.weights[s, 1, 0]
+    own.variances[s, 1] = (total + 0.5 * own.variances[s, 1]) / (count + 0.5)
+
+
+@jit
 def _layers(
     A: Spectral, y: Array, noise_var: Array, layers: Array, prior: Mixture, size: float,
-    to_x: Array, check: Check, posterior: Array, layer_means: Array, sound: Array, first: int,
+    to_x: Array, finding: Finding, check: Check, posterior: Array, layer_means: Array,
+    sound: Array, first: int,
 ) -> None:  # fmt: skip
     """The network on the signals y, which begin at the row `first` of the results.
 
@@ -252,18 +282,26 @@ def _layers(
     precisions = np.empty((8, S))
     parts = np.empty((3, prior.variances.shape[1], N), y.dtype)
     z, residual = np.empty((S, len(A.w)), y.dtype), np.empty((S, len(A.w)), y.dtype)
-    ridges, noise, energies = np.empty(S), np.empty(S), np.empty(S)
+    ridges, noise, units, learns = np.empty(S), np.empty(S), np.ones(S), np.zeros(S, np.bool_)
+    own = Mixture(np.empty((S, 2, 1)), np.empty((S, 2)), prior.squares, prior.nonnegative)
     _product(y, A.U, z, False)
     eps = float(np.finfo(y.dtype).eps)
     for s in range(S):
-        total = 0.0
+        y_power = 0.0
         for m in range(y.shape[1]):
-            total += float(y[s, m]) ** 2
-        energies[s] = total / size / size
-        rounding = (ROUNDING * eps) ** 2 * energies[s] / y.shape[1]
-        noise[s] = max(noise_var[s] / size / size, rounding + eps**4)
+            y_power += float(y[s, m]) ** 2
+        y_power /= y.shape[1]
+        found = _own_unit(finding, y_power, noise_var[s], y.shape[1])
+        if found > 0:
+            units[s], learns[s] = found, True
+            for part in range(2):
+                own.weights[s, part, 0] = prior.weights[0, part, 0]
+                own.variances[s, part] = prior.variances[0, part]
+        of_y = size * units[s]
+        rounding = (ROUNDING * eps) ** 2 * y_power / of_y / of_y
+        noise[s] = max(noise_var[s] / of_y / of_y, rounding + eps**4)
         for m in range(len(A.w)):
-            z[s, m] *= 1 / size
+            z[s, m] *= 1 / of_y
         for j in range(N):
             means[TO_LINEAR, s, j] = means[SIGNAL, s, j] = start[j]
         precisions[TO_LINEAR, s] = precisions[SIGNAL, s] = start_precision
@@ -276,14 +314,19 @@ def _layers(
         left = linear_steps(A, z, ridges, means, residual, k == 0)
         for s in range(S):
             rest_of_layer(
-                means, precisions, s, left[s], d, e, damping, clipping, prior, which, parts,
+                means, precisions, s, left[s], d, e, damping, clipping,
+                own if learns[s] else prior, s if learns[s] else which, parts,
                 np.intp(0), np.intp(TO_LINEAR),
             )  # fmt: skip
+            if learns[s]:
+                _learn(own, s, means)
+            unit = y.dtype.type(units[s])
             for j in range(N if len(layer_means) else 0):
-                layer_means[k, first + s, j] = means[MEAN, 0, j] * to_x[j]
+                layer_means[k, first + s, j] = means[MEAN, 0, j] * (unit * to_x[j])
             for j in range(N if k == len(layers) - 1 else 0):
-                posterior[0, first + s, j] = means[MEAN, 0, j] * to_x[j]
-                posterior[1, first + s, j] = means[VARIANCE, 0, j] * to_x[j] * to_x[j]
+                factor = unit * to_x[j]
+                posterior[0, first + s, j] = means[MEAN, 0, j] * factor
+                posterior[1, first + s, j] = means[VARIANCE, 0, j] * factor * factor
                 posterior[2, first + s, j] = means[SUPPORT, 0, j]
     rows = slice(first, first + S)
     _explains_y(check, y, noise_var, posterior[0, rows], posterior[1, rows], sound[rows])

@@ -29,6 +29,13 @@ class Mixture(NamedTuple):
     nonnegative: bool
 
 
+class Finding(NamedTuple):
+    """What `OwnUnits` needs. With an `expected` power of 0, the prior stands for every signal."""
+
+    expected: float  # of one entry of A x, under the prior
+    has_guess: bool
+
+
 class Check(NamedTuple):
     """What `soundness.explains_y` needs beside the signals."""
 

@@ -6,6 +6,7 @@ from weakref import WeakValueDictionary
 import torch
 
 from unfolded_vamp.core.tracing import run_untraced
+from unfolded_vamp.network.routing import can_control
 from unfolded_vamp.operators.prepared import Prepared
 
 NETWORKS: "WeakValueDictionary[int, Any]" = WeakValueDictionary()  # each one under its id
@@ -18,7 +19,7 @@ def pin_by_keys(network: int, A: str, dtype: torch.dtype, device: torch.device) 
 
 def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:
     """Posing one ordinary problem leaves all that the graph needs in `A.pinned`."""
-    dtype = dtype.to_complex() if network.prior.needs_complex else dtype
+    dtype = dtype.to_complex() if network.needs_complex else dtype
     hidden_basis = torch.compiler.is_exporting() and network.prior.whitening is not None
 
     @torch.no_grad()
@@ -28,5 +29,7 @@ def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:
         y = torch.ones(count, 1, A.shape[-2], dtype=A.pinned.dtype, device=device)
         if not hidden_basis:
             network.estimators(A.pinned, y, y.real[..., :1], unit=1.0)
+            if can_control(network, A.pinned):  # as it does for groups
+                network.estimators(A.pinned, y, y.real[..., :1], controlled=True)
 
     run_untraced(decompose)

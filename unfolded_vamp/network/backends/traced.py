@@ -16,10 +16,11 @@ from unfolded_vamp.network.estimate import Estimate
 
 
 def run_traced(
-    network: Any, A: Any, y: Tensor, noise_var: float | Tensor, all_layers: bool
+    network: Any, A: Any, y: Tensor, noise_var: float | Tensor, all_layers: bool, joint: bool
 ) -> Estimate:
     """The estimate, for a prepared A."""
-    check_shapes(tuple(A.shape), tuple(y.shape))
+    check_shapes(tuple(A.shape), tuple(y.shape), joint)
+    snapshots = y.shape[-2] if joint else 1
     dtype = torch.promote_types(y.dtype, torch.float32)
     if torch.compiler.is_dynamo_compiling():  # importing the compiler takes two seconds
         from unfolded_vamp.network.backends.dynamo import pin_while_compiling
@@ -29,12 +30,12 @@ def run_traced(
         pin(network, A, dtype, y.device)
     ready = A.pinned
     shape = (*y.shape[:-1], A.shape[-1])
-    y = y.to(ready.dtype).reshape(y.shape[0] if y.dim() == 3 else 1, -1, y.shape[-1])
-    noise = noise_var.reshape(-1) if isinstance(noise_var, Tensor) else noise_var
-    noise = (torch.zeros_like(y.real[..., 0]).flatten() + noise).to(y.real.dtype)
+    y = y.to(ready.dtype).reshape(y.shape[0] if len(A.shape) == 3 else 1, -1, y.shape[-1])
+    noise = noise_var.reshape(-1, 1) if isinstance(noise_var, Tensor) else noise_var
+    noise = (torch.zeros_like(y.real[..., 0]).reshape(-1, snapshots) + noise).to(y.real.dtype)
     noise = noise.view(*y.shape[:2], 1)
 
-    estimators = network.estimators(ready, y, noise)
+    estimators = network.estimators(ready, y, noise, snapshots=snapshots)
     last, layer_means = results(estimators, network.unfold(estimators), all_layers)
     mean, variance, support = (part.expand(*y.shape[:2], -1).reshape(shape) for part in last[:3])
     if layer_means is not None:

@@ -1,6 +1,7 @@
 """Learned VAMP (Borgerding, Schniter and Rangan, 2017): a network's layers, exactly as trained."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 from torch import Tensor
 
@@ -10,14 +11,17 @@ from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.backends.choice import run
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.basis import in_basis
 from unfolded_vamp.network.calibration import Calibration, gain_of
+from unfolded_vamp.network.routing import is_controlled
+from unfolded_vamp.network.soundness import amended
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.units import factor_by_power, factor_by_risk
 from unfolded_vamp.recovery.diagnostics import UNDETERMINED
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
+from unfolded_vamp.recovery.solvers.adaptive_vamp import batch_of, by_controller
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.em_bg_vamp import fit_shared
 
@@ -48,6 +52,19 @@ class LearnedVamp(Solver):
         assert problem.settings.model is not None
         model = problem.settings.model.on(problem.y)
         own = given or model.prior
+        A = in_basis(problem.A, model.basis)[0]
+        told = model.with_prior(own)
+        if is_controlled(told, A, problem.snapshots):
+            yield by_controller(told, problem)
+            return
+        if own.finds_sparsity or model.basis is not None:
+            noise_var = problem.noise_var
+            if noise_var is None:
+                noise_var = fit_shared(replace(problem, A=A), None).noise_var
+            found = _run(model, problem, noise_var, own)
+            found.prior = None if own.finds_sparsity else own
+            yield found
+            return
         rescales = given is None and not own.has_own_unit and model.likelihood is None
         factor = factor_by_power(own, problem.x_power) if rescales else 1.0
         solution = None
@@ -77,14 +94,15 @@ def _rescaled(prior: Prior, factor: float) -> Prior:
 
 
 def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior) -> Solution:
-    y = problem.y if problem.reading is None else problem.reading.y
-    batch = Batch(problem.A, y if len(problem.A.shape) == 3 else y[0])
+    batch, network = batch_of(problem), model.with_prior(prior)
     levels = noise_var.reshape(batch.shape)
-    estimate = run(model.with_prior(prior), batch, levels, problem.reading is not None)
+    estimate = run(network, batch, levels, problem.reading is not None)
+    estimate, doubts = amended(network, batch, estimate, levels)
     *posterior, means = estimate
     solution = Solution.of(problem, Posterior(*posterior), noise_var, len(model.layers))
     if estimate.llr is not None:
         solution.llr = estimate.llr.reshape(solution.llr.shape).to(solution.llr)
+    solution.flag(bool(doubts), Flag.AVERAGED)
     solution.flag(batch.stalled, Flag.NO_FIXED_POINT)
     if means is not None:  # a likelihood has no misfit, so the last layers must agree
         moved = energy(means[-1] - means[-2:][0]).flatten()

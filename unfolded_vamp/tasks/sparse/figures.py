@@ -1,4 +1,4 @@
-"""The figures of the paper's table and grid, and the map over noise and sparsity."""
+"""The figures of the tables, of the paper's grid, and the map over noise and sparsity."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,6 +30,38 @@ def table(rows: Sequence[Row], reference: str) -> Figure:
     axes.set_xlabel(f"NMSE against {reference} in %, paired, ± 1 standard error")
     axes.axvline(0, color="black", linewidth=0.8)
     axes.grid(alpha=0.3, axis="x")
+    return figure
+
+
+def errors(rows: Sequence[Row]) -> Figure:
+    """Each row's relative error in dB."""
+    figure = Figure(figsize=(7.5, 1.2 + 0.3 * len(rows)), layout="constrained")
+    axes = figure.subplots()
+    stderr = 10 / np.log(10) * column(rows, "stderr") / column(rows, "nmse").clip(1e-300)
+    colours = ["C2" if row["name"] == "learned" else "C7" for row in rows]
+    axes.barh(range(len(rows)), column(rows, "db"), xerr=stderr, color=colours, capsize=2)
+    axes.set_yticks(range(len(rows)), [row["name"] for row in rows])
+    axes.set(ylim=(len(rows) - 0.4, -0.6), xlabel="‖x̂ − x‖² / ‖x‖² in dB, ± 1 standard error")
+    axes.grid(alpha=0.3, axis="x")
+    return figure
+
+
+def detection_curves(points: Sequence[Row]) -> Figure:
+    """Missed detections over false alarms as the threshold moves. A dot marks the table's."""
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    rates = np.concatenate([column(points, key) for key in ("false_alarms", "missed")])
+    for name in dict.fromkeys(point["name"] for point in points):
+        own = [point for point in points if point["name"] == name]
+        chosen = [k for k, point in enumerate(own) if point["chosen"]]
+        places = column(own, "false_alarms"), column(own, "missed")
+        axes.plot(*places, "o-", markevery=chosen, label=name, clip_on=False)
+    least = 10 ** np.floor(np.log10(rates[rates > 0].min(initial=0.1)))  # below, the axes reach 0
+    axes.set_xscale("symlog", linthresh=least)
+    axes.set_yscale("symlog", linthresh=least)
+    axes.set(xlabel="false alarms", ylabel="missed detections", xlim=(0, 1), ylim=(0, 1))
+    axes.grid(alpha=0.3)
+    axes.legend(fontsize="small")
     return figure
 
 

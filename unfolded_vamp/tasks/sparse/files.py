@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import check_choice, settings_from
+from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.conversion import single_precision
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.signals import orient
+from unfolded_vamp.network.basis import check_basis
 from unfolded_vamp.tasks.request import Request
 from unfolded_vamp.tasks.sparse.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.tasks.sparse.source import ProblemSource
@@ -19,7 +20,7 @@ def requested_source(request: Request) -> ProblemSource:
     """The arrays in a checkpoint stand in for their files."""
     stored = request.record.get("arrays", {})
     data = request.data()
-    given = {key: data.pop(key) for key in ("matrix", "signals")}
+    given = {key: data.pop(key) for key in ("matrix", "signals", "basis")}
     signals_in = data.pop("signals_in")
     check_choice("data.signals_in", signals_in, (None, "rows", "columns"))
     if given["matrix"] == "" or (
@@ -49,17 +50,35 @@ def requested_source(request: Request) -> ProblemSource:
         examples = orient(
             examples, data["N"], "data.signals", signals_in, "data.signals_in="
         ).signals
+        _check_groups(examples.shape, data["snapshots"])
         arrays["signals"] = single_precision(examples.reshape(-1, data["N"]), "data.signals")
-    if "signals" in arrays and arrays["signals"].shape[1] != data["N"]:
-        raise InputError(
-            "The stored example signals do not fit this matrix: give data.signals too."
-        )
+    shape = (data["M"], data["N"])
+    if "signals" in arrays:
+        if arrays["signals"].shape[1] != data["N"]:
+            raise InputError(
+                f"The stored example signals of the shape {tuple(arrays['signals'].shape)} do not "
+                f"fit a matrix of the shape {shape}: give data.signals too."
+            )
+        _check_groups(arrays["signals"].shape, data["snapshots"])
+    if given["basis"] and "basis" not in arrays:
+        basis = ArrayFile(str(given["basis"])).read(("basis", "D"), data["N"])
+        arrays["basis"] = single_precision(basis, "data.basis")
+    if "basis" in arrays:
+        check_basis(arrays["basis"], shape, "data.basis")
     if data["s"] is None:
         data["s"] = max(1, round(DEFAULT_DENSITY * data["N"]))
     settings = settings_from(DataSettings, "data", request.instantiated(data))
-    return ProblemSource(
-        settings, request.config["seed"], arrays.get("matrix"), arrays.get("signals")
-    )
+    own = [arrays.get(key) for key in given]
+    return ProblemSource(settings, request.config["seed"], *own)
+
+
+def _check_groups(shape: tuple[int, ...], snapshots: int) -> None:
+    L = check_count("data.snapshots", snapshots)
+    if L > 1 and (shape[1] != L if len(shape) == 3 else len(shape) == 1 or shape[0] % L):
+        raise InputError(
+            f"data.signals has the shape {tuple(shape)}, and data.snapshots={L} needs the shape "
+            f"(groups, {L}, {shape[-1]}), or the {L} signals of each group in a row."
+        )
 
 
 def _digits() -> Tensor:

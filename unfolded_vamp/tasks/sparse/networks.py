@@ -10,6 +10,7 @@ from unfolded_vamp.core.belief import PRECISION_BOUNDS
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.backends.eager import chunks, run_eager
 from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.estimate import Estimate, mapped
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.storage.description import describe_network, structure
@@ -37,9 +38,11 @@ def equalized_network(
 
 def variant(network: UnfoldedVAMP, **changes: Any) -> UnfoldedVAMP:
     """An untrained network of the same structure, but for these arguments of the constructor."""
-    return UnfoldedVAMP(
+    other = UnfoldedVAMP(
         network.prior, likelihood=network.likelihood, **structure(network) | changes
     )
+    other.basis = network.basis
+    return other
 
 
 def with_pair(network: UnfoldedVAMP, pair: Pair) -> UnfoldedVAMP:
@@ -47,13 +50,20 @@ def with_pair(network: UnfoldedVAMP, pair: Pair) -> UnfoldedVAMP:
     return variant(network, d=pair[0], e=pair[1])
 
 
+def estimate_of(
+    network: UnfoldedVAMP, A: Any, y: Tensor, noise_var: float, snapshots: int, **options: Any
+) -> Estimate:
+    """Unchecked, and in the shape of y (K, S, M), of which so many in a row share a support."""
+    estimate = run_eager(network.on(y), Batch(A, y).in_groups(snapshots), noise_var, **options)
+    return estimate if snapshots == 1 else mapped(estimate, lambda part: part.flatten(-3, -2))
+
+
 def final_score(network: UnfoldedVAMP) -> Method:
-    """The score of the network's estimate."""
+    """The scores of the network's estimate."""
 
     def score(block: Block) -> Tensor:
-        _, y, _, noise_var = block.problems
-        estimate = run_eager(_ready(network, block), Batch(block.A, y), noise_var)
-        return block.nmse(estimate.mean[None])
+        estimate = _on_block(network, block, block.problems.y)
+        return block.scores(estimate.mean, estimate.support_probability.logit())
 
     return _method(network, "final", score)
 
@@ -62,8 +72,7 @@ def score_per_layer(network: UnfoldedVAMP) -> Method:
     """The score after each layer."""
 
     def score(block: Block) -> Tensor:
-        _, y, _, noise_var = block.problems
-        estimate = run_eager(network.on(y), Batch(block.A, y), noise_var, True)
+        estimate = _on_block(network, block, block.problems.y, all_layers=True)
         assert estimate.layer_means is not None
         return block.nmse(estimate.layer_means)
 
@@ -75,9 +84,7 @@ def score_per_pair(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
 
     def score(block: Block) -> Tensor:
         batch, per_signal = _repeated(block, pairs, len(network.layers))
-        mean = run_eager(
-            _ready(network, block), batch, block.problems.noise_var, schedule=per_signal
-        ).mean
+        mean = _on_block(network, block, batch.y, schedule=per_signal).mean
         return block.nmse(mean.unflatten(1, (len(pairs), -1)).movedim(1, 0))
 
     return _method(with_pair(network, (1, 1)), ["per pair", pairs], score)
@@ -99,9 +106,9 @@ def negative_share(network: UnfoldedVAMP, pairs: Sequence[Pair]) -> Method:
     return _method(with_pair(network, (1, 1)), ["negative", pairs], score)
 
 
-def _ready(network: UnfoldedVAMP, block: Block) -> UnfoldedVAMP:
+def _on_block(network: UnfoldedVAMP, block: Block, y: Tensor, **options: Any) -> Estimate:
     told = network if block.prior is None else network.with_prior(block.prior)
-    return told.on(block.problems.y)
+    return estimate_of(told, block.A, y, block.problems.noise_var, block.snapshots, **options)
 
 
 def _repeated(block: Block, pairs: Sequence[Pair], layers: int) -> tuple[Batch, Tensor]:
@@ -115,4 +122,4 @@ def _repeated(block: Block, pairs: Sequence[Pair], layers: int) -> tuple[Batch, 
 def _method(network: UnfoldedVAMP, what: Any, score: Any) -> Method:
     spectrum = "equalized" if network.equalize else "plain"
     identity = [what, describe_network(network)]
-    return Method(identity, score, spectrum if network.variances == "average" else None)
+    return Method(identity, score, spectrum if network.variances != "individual" else None)

@@ -4,6 +4,7 @@ Sensing". Its scores are only ever shown as labelled references beside measured 
 from typing import NamedTuple
 
 LAYERS = 20
+VARIANCES = ("average", "individual")
 NOISE_VAR = 10**-1.7
 D_RANGE = (0.2, 1.0)
 E_RANGE = (0.6, 3.5)

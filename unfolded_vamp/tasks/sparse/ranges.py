@@ -169,7 +169,8 @@ class ProblemRange:
 def _free_settings(source: ProblemSource, prior: Prior) -> set[str]:
     data = source.data
     free = {"snr_db"}
-    if not source.pools and data.prior is None and prior == source.prior:
+    prior = getattr(prior, "guess", None) or prior
+    if not source.pools and source.basis is None and data.prior is None and prior == source.prior:
         free.add("sparsity")
     if source.matrix is None:
         free |= {"sampling", "power_profile", "condition_number"}

@@ -21,7 +21,8 @@ from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.stored_form import describe_prior
 from unfolded_vamp.tasks.base import Problems
-from unfolded_vamp.tasks.scores import nmse
+from unfolded_vamp.tasks.scores import keep_largest, nmse
+from unfolded_vamp.tasks.sparse import detection
 from unfolded_vamp.tasks.sparse.ledger import Ledger, Scores
 from unfolded_vamp.tasks.sparse.source import ProblemSource
 
@@ -37,10 +38,24 @@ class Block(NamedTuple):
     A: DenseMatrix
     top_s: int | None
     prior: Prior | None = None  # which a network is told in place of its own
+    snapshots: int = 1
+    detects: bool = False
 
     def nmse(self, estimates: Tensor) -> Tensor:
-        """The scores (C, K, S) of estimates (C, K, S, N)."""
-        return nmse(estimates, self.problems.x, self.top_s)
+        """The scores (C, K, G) of estimates (C, K, S, N). A group's is that of all its entries."""
+        x = self.problems.x
+        if self.snapshots == 1:
+            return nmse(estimates, x, self.top_s)
+        groups = (len(x), -1, self.snapshots * x.shape[-1])
+        estimates = keep_largest(estimates, self.top_s).reshape(*estimates.shape[:-3], *groups)
+        return self.snapshots * nmse(estimates, x.reshape(groups), None)
+
+    def scores(self, mean: Tensor, statistic: Tensor) -> Tensor:
+        """The score of one estimate, followed by `detection.counts` if the task is to detect."""
+        score = self.nmse(mean[None])
+        if not self.detects:
+            return score
+        return torch.cat([score, detection.counts(statistic, self.problems.x, self.snapshots)])
 
 
 class Method(NamedTuple):
@@ -108,10 +123,11 @@ class Runner:
         size = matrices * shared
 
         def draw(number: int) -> Block:
-            problems = source.draw(stream, number, matrices, shared).first(count - number * size)
-            problems = problems.to(self.device)
+            L = source.data.snapshots
+            problems = source.draw(stream, number, matrices, shared)
+            problems = problems.first(L * (count - number * size)).to(self.device)
             A = fixed or DenseMatrix(problems.A, constant=True)
-            return Block(number, problems, A, source.top_s)
+            return Block(number, problems, A, source.top_s, None, L, source.detects)
 
         identity = [_identity(source), stream, *([shared] if shared > 1 else [])]
         return self._score(identity, draw, count, size, methods, label)
@@ -234,13 +250,17 @@ def _score_block(block: Block, methods: Mapping[str, Method]) -> dict[str, Score
 
 
 def _identity(source: ProblemSource) -> list[Any]:
-    arrays = [part for part in (source.own_matrix, source.examples) if part is not None]
+    arrays = [
+        part for part in (source.own_matrix, source.examples, source.basis) if part is not None
+    ]
     digests = [hashlib.sha256(part.numpy().tobytes()).hexdigest() for part in arrays]
     return [_settings(source), source.seed, digests]
 
 
 def _settings(source: ProblemSource) -> dict[str, Any]:
     settings = vars(source.data) | {"prior": describe_prior(source.prior)}
+    if settings.get("snapshots") == 1:  # so that the scores in older run folders stay valid
+        del settings["snapshots"]
     if (likelihood := settings.pop("likelihood")) is not None:
         settings["likelihood"] = describe_prior(likelihood)
     return settings

@@ -9,6 +9,7 @@ from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import DECIBELS, check_dense
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.tasks.sparse import paper
 
 DEFAULT_DENSITY = 0.05  # of synthetic signals on a user's own matrix
@@ -36,6 +37,7 @@ class DataSettings:
     blur: float | None = None
     shape: Sequence[int] | None = None
     likelihood: Likelihood | None = None
+    snapshots: int = 1
 
     def __post_init__(self) -> None:
         check_dense(check_count("data.M", self.M), check_count("data.N", self.N))
@@ -46,6 +48,9 @@ class DataSettings:
         if not isinstance(self.prior, Prior | None):
             raise InputTypeError("data.prior must be null, or have a _target_ that names a Prior.")
         check_likelihood(self.likelihood)
+        has_support = self.prior is None or type(self.prior) is BernoulliGaussian
+        if check_count("data.snapshots", self.snapshots) > 1 and not has_support:
+            raise InputError("data.snapshots share a support: give a BernoulliGaussian data.prior.")
         if (self.noise_var is None) == (self.snr_db is None):
             raise InputError("Set one of data.noise_var and data.snr_db, and leave the other null.")
         if self.noise_var is not None:

@@ -3,17 +3,20 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from unfolded_vamp.baselines.gibbs import UNMIXED
 from unfolded_vamp.core.limits import check_individual
+from unfolded_vamp.network.routing import is_affordable
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.switches import VARIANCES
 from unfolded_vamp.tasks.base import Pair
 from unfolded_vamp.tasks.report import EvaluationSettings, Report, Tools
 from unfolded_vamp.tasks.rows import Row, summarise
-from unfolded_vamp.tasks.sparse import paper, yardsticks
+from unfolded_vamp.tasks.sparse import cost, detection, paper, yardsticks
 from unfolded_vamp.tasks.sparse.ledger import Scores
 from unfolded_vamp.tasks.sparse.networks import final_score, variant
 from unfolded_vamp.tasks.sparse.ranges import RangeSettings
@@ -34,6 +37,7 @@ class Evaluation:
         tools: for the studies that run `recover`, or train their baselines.
         range: the problems around this one, for which the best single pair is searched.
         trained_range: the ends of what the network's training varied, as its record has them.
+        start: the network before its training, if this job has trained it.
     """
 
     source: ProblemSource
@@ -44,6 +48,7 @@ class Evaluation:
     tools: Tools | None = None
     range: RangeSettings = field(default_factory=RangeSettings)
     trained_range: Mapping[str, Any] = field(default_factory=dict)
+    start: UnfoldedVAMP | None = None
 
     def __post_init__(self) -> None:
         yardsticks.check_baselines(self.settings.yardsticks, self.source)
@@ -56,7 +61,11 @@ class Evaluation:
     def count(self, variances: str) -> int:
         """How many problems a row of this kind gets. Individual rows cost N³ each."""
         settings = self.settings
-        if variances == "average":
+        if variances == "adaptive" and self.uses_controller:
+            if self.network.controller is None:  # it is one more row with individual variances
+                return self.count("individual")
+            return min(settings.problems, cost.affordable_problems(self.source))
+        if variances != "individual":
             return settings.problems
         if settings.individual_problems is not None:
             return min(settings.problems, settings.individual_problems)
@@ -65,6 +74,26 @@ class Evaluation:
         )
         count = min(settings.problems, affordable if affordable >= 2 else 0)
         return max(2, count) if self.network.variances == "individual" else count
+
+    @cached_property
+    def uses_controller(self) -> bool:
+        return cost.uses_controller(self.source)
+
+    def slow_count(self) -> int:
+        """How many problems `recover`, SBL and OMP get."""
+        return min(self.settings.problems, self.settings.recover_problems)
+
+    def usual_baselines(self) -> list[str]:
+        """Those of every table, as far as they suit the problem and its size."""
+        source = self.source
+        if not self.settings.recover_problems:
+            return []
+        if source.data.likelihood is not None:
+            return ["recover"]
+        return ["recover", *["sbl"] * is_affordable(source.data.M, source.atoms), "omp"]
+
+    def learned_and_start(self) -> dict[str, UnfoldedVAMP]:
+        return {"learned": self.network} | ({} if self.start is None else {"start": self.start})
 
     def variation_count(self) -> int:
         """How many signals each variation gets. All twelve then cost as much as three rows."""
@@ -78,7 +107,7 @@ class Evaluation:
     def has_papers_pair(self, network: UnfoldedVAMP) -> bool:
         """Whether the paper has searched this structure on this problem, guard or no guard."""
         same = len(network.layers) == paper.LAYERS and network.clipping in ("paper", "guarded")
-        same &= isinstance(network.damping, str)
+        same &= isinstance(network.damping, str) and network.variances in paper.VARIANCES
         return self.source.is_papers and same and not network.equalize
 
     def papers_variant(self, variances: str, damping: str) -> UnfoldedVAMP:
@@ -96,35 +125,54 @@ class Evaluation:
         count = max(2, count // 4) if network.variances == "individual" else count
         return best_pair(search(self.runner, self.source, {"tuned": network}, count)["tuned"])
 
-    def measure(self, networks: Mapping[str, UnfoldedVAMP]) -> Measured:
-        """One row per network, all on the first problems of one stream."""
+    def measure(self, networks: Mapping[str, UnfoldedVAMP], together: bool = False) -> Measured:
+        """One row per network, all on the first problems of one stream.
+
+        `together` gives each as many as the evaluated network has, whatever its own cost.
+        """
         scores: dict[str, Scores] = {}
-        for kind in ("average", "individual"):
-            chosen = {n: final_score(net) for n, net in networks.items() if net.variances == kind}
-            scores |= self.score(kind, chosen)
+        for kind in [self.network.variances] if together else VARIANCES:
+            chosen = {n: net for n, net in networks.items() if together or net.variances == kind}
+            if chosen:
+                scores |= self.score(kind, {n: final_score(net) for n, net in chosen.items()})
         return {
             name: self.measured(name, scores[name], _facts(network))
             for name, network in networks.items()
             if name in scores
         }
 
-    def measure_baselines(self, names: Sequence[str] | None = None) -> Measured:
-        """One row per baseline, by default of those that were asked for."""
+    def measure_baselines(
+        self, names: Sequence[str] | None = None, tuned: Mapping[str, Any] | None = None
+    ) -> Measured:
+        """One row per baseline, by default of those that were asked for.
+
+        Each gets its best settings on validation problems, unless `tuned` has them.
+        """
         source = self.source
         settings = self.settings
         measured = {}
         for name in settings.yardsticks if names is None else names:
             count = settings.problems
+            if name in ("recover", "sbl") or (name == "omp" and name not in settings.yardsticks):
+                count = max(2, self.slow_count())
             facts = {}
             if name == "gibbs":
                 count = min(count, settings.gibbs_problems)
                 method = yardsticks.gibbs(source)
             elif name == "told_support":
                 method = yardsticks.oracle(source)
+            elif name == "recover":
+                assert self.tools is not None
+                method = yardsticks.untrained(source, self.tools.solve)
             else:
                 tuning = min(count, settings.tuning_problems)
-                facts["settings"] = yardsticks.best_settings(self.runner, source, name, tuning)
-                method = yardsticks.baseline(name, [facts["settings"]])
+                if name == "sbl":  # its hundred iterations cost about as much as a gradient
+                    count = min(count, cost.affordable_problems(source))
+                    tuning = max(2, min(tuning, count // 6))
+                facts["settings"] = (tuned or {}).get(name) or yardsticks.best_settings(
+                    self.runner, source, name, tuning
+                )
+                method = yardsticks.baseline(source, name, [facts["settings"]])
             scores = self.runner.score(source, settings.stream, count, {name: method}, name)[name]
             measured[name] = self.measured(name, scores, facts)
             if name == "gibbs":
@@ -134,6 +182,10 @@ class Evaluation:
     def measured(self, name: str, scores: Scores, facts: Row) -> tuple[Row, np.ndarray]:
         group = self.runner.group_size(self.source)
         row = summarise(name, scores.values[0], self.source.data.N, group)
+        if self.source.detects and len(scores.values) > 1:
+            threshold = facts.get("settings", {}).get("threshold", detection.EVEN_ODDS)
+            rates, curve = detection.rates(scores.values[1:], self.source.data.N, threshold)
+            row |= rates | {"curve": curve}
         return row | {
             "seconds_per_signal": scores.seconds / row["problems"]
         } | facts, scores.values[0]

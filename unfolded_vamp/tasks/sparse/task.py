@@ -12,7 +12,7 @@ source.py draws the problems, and ranges.py varies them. studies/ has the evalua
 import copy
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from matplotlib.figure import Figure
@@ -20,14 +20,18 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import settings_from
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.network.calibration import check_model
+from unfolded_vamp.network.basis import check_basis
+from unfolded_vamp.network.calibration import check_entries_match
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 from unfolded_vamp.tasks import figures
 from unfolded_vamp.tasks.base import Pair, Task, Varied
 from unfolded_vamp.tasks.report import Bench, Report
 from unfolded_vamp.tasks.request import Request
 from unfolded_vamp.tasks.scores import nmse
+from unfolded_vamp.tasks.sparse import cost
 from unfolded_vamp.tasks.sparse.files import requested_source
 from unfolded_vamp.tasks.sparse.networks import with_pair
 from unfolded_vamp.tasks.sparse.ranges import ProblemRange, RangeSettings
@@ -40,6 +44,7 @@ _RANGE_BATCHES = 48  # of a validation. Their problems differ far more than thei
 _RANGE_SIGNALS = 64  # of a varied batch at most, for the same reason
 _FAMILIAR_SIGNALS = 4096  # whose measurements show `recover` what the training has seen
 _SMALL = 2**18  # entries of A. Below, more threads gain nothing, and stall badly on a busy machine
+_VALIDATION_BATCHES = 6  # with the controller. Twenty validations then cost as much as 80 steps
 _SHOWN = 4  # validation signals
 
 
@@ -54,6 +59,7 @@ class SparseTask(Task):
 
     name = "sparse"
     metric = "nmse"
+    compares_start = True
     range: ProblemRange | None = None  # what is free to vary depends on the network
 
     def __init__(
@@ -70,7 +76,11 @@ class SparseTask(Task):
         self.range_share = 0.0 if range_settings is None else range_settings.share
 
         self.seed = source.seed
-        self.prior = source.prior
+        self.snapshots = source.data.snapshots
+        self.basis = source.basis
+        # Examples say nothing of their coefficients in a basis.
+        is_open = source.pools and source.basis is not None and source.data.prior is None
+        self.prior = UnknownSparsity() if is_open else source.prior
         self.likelihood = source.data.likelihood
         self.is_synthetic = not source.pools
         self.top_s = source.top_s
@@ -78,6 +88,29 @@ class SparseTask(Task):
         shape = (source.data.M, source.data.N)
         self.trained_shape = None if source.own_matrix is None else shape
         self.threads = 1 if shape[0] * shape[1] < _SMALL else None
+
+    @property
+    def default_model(self) -> str | None:
+        """The controller, wherever the problem is not like the paper's and it knows the prior."""
+        source, data = self.source, self.source.data
+        if data.likelihood is not None or type(source.prior) is not BernoulliGaussian:
+            return None
+        if source.own_matrix is not None or source.basis is not None or data.snapshots > 1:
+            return "adaptive"
+        is_gaussian = data.entries == "gaussian" and not (data.mean or data.correlation)
+        is_gaussian &= data.blur is None and data.condition_number is None
+        return None if is_gaussian or not cost.uses_controller(source) else "adaptive"
+
+    @property
+    def open_prior(self) -> Prior:
+        """A prior that the user gave stands. Else the network is to serve in any units."""
+        source = self.source
+        if source.data.prior is not None or self.likelihood is not None:
+            return source.prior
+        return UnknownSparsity(None if source.pools else cast(BernoulliGaussian, source.prior))
+
+    def affordable_steps(self, network: UnfoldedVAMP) -> int | None:
+        return cost.affordable_steps(self.source) if self._is_controlled(network) else None
 
     def batch(self, stream: str, count: int, generator: torch.Generator) -> Any:
         return self.source.drawn_by(generator, stream, 0, 1, count)
@@ -108,9 +141,13 @@ class SparseTask(Task):
 
     def sizes(self, network: UnfoldedVAMP, signals: int | None) -> tuple[int, int]:
         """The defaults suit the cost: individual variances take a factorisation per signal."""
-        default, problems = (128, 4096) if network.variances == "average" else (4, 256)
+        default, problems = (128, 4096) if network.variances != "individual" else (4, 256)
+        default, problems = (max(2, each // self.snapshots) for each in (default, problems))
+        if self._is_controlled(network):
+            default = cost.batch_size(self.source)
+            problems = _VALIDATION_BATCHES * default
         data = self.source.data
-        shape = (self.matrices, max(signals or default, data.M), data.N)
+        shape = (self.matrices, max((signals or default) * self.snapshots, data.M), data.N)
         check_entries("A training batch", shape, "Lower training.matrices or training.signals")
         return signals or default, problems
 
@@ -122,14 +159,23 @@ class SparseTask(Task):
         return other
 
     def check_network(self, network: UnfoldedVAMP) -> None:
-        check_model(network, (self.source.data.M, self.source.data.N))
+        shape = (self.source.data.M, self.source.data.N)
+        if network.basis is not None:
+            check_basis(network.basis, shape, "The network's basis")
+        check_entries_match(network, shape)
 
     def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
         """The best fixed pair: the paper's, or else that of a grid search."""
+        if network.controller is not None:
+            return network.d[0].item(), network.e[0].item()
         return self._evaluation(network, bench).fixed_pair(network)
 
     def validation_baselines(self, network: UnfoldedVAMP, start: Pair) -> dict[str, UnfoldedVAMP]:
-        return {"baseline": with_pair(network, start)}
+        return {"baseline": network if network.controller else with_pair(network, start)}
+
+    @property
+    def is_papers(self) -> bool:
+        return self.source.is_papers
 
     def training_signals(self) -> Tensor:
         return self.source.training_signals()
@@ -150,6 +196,7 @@ class SparseTask(Task):
 
     def arrays(self) -> dict[str, Tensor]:
         arrays = {"matrix": self.source.own_matrix, "signals": self.source.examples}
+        arrays["basis"] = self.source.basis
         return {key: array for key, array in arrays.items() if array is not None}
 
     def trained_range(self) -> dict[str, Any]:
@@ -173,7 +220,11 @@ class SparseTask(Task):
             bench.tools,
             self.range_settings or RangeSettings(),
             bench.trained_range,
+            bench.start,
         )
+
+    def _is_controlled(self, network: UnfoldedVAMP) -> bool:
+        return network.controller is not None and cost.uses_controller(self.source)
 
     def _varied(self, stream: str, index: int, size: int, rank: int) -> Varied:
         assert self.range is not None
@@ -193,9 +244,9 @@ class SparseTask(Task):
         matrices = self.matrices if stream == "train" else 1
         if not self.measures:
             x = source.signals(stream, index, matrices * size, rank)
-            return {"x": x[:count], "noise_var": source.noise_var}
+            return {"x": x[: count and count * self.snapshots], "noise_var": source.noise_var}
         problems = source.draw(stream, index, matrices, size, rank)
-        return problems if count is None else problems.first(count)
+        return problems if count is None else problems.first(count * self.snapshots)
 
 
 def requested(request: Request) -> SparseTask:

@@ -1,6 +1,6 @@
-"""What a network is measured against: the Bayes limit, the known support, OMP and Lasso."""
+"""What a network is measured against: `recover`, SBL, OMP, Lasso, the Bayes limit, an oracle."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any
 
@@ -15,27 +15,30 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_INDIVIDUAL
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.tasks.sparse import detection
 from unfolded_vamp.tasks.sparse.runner import Block, Method, Runner
 from unfolded_vamp.tasks.sparse.source import ProblemSource
 
-BASELINES = ("gibbs", "told_support", "omp", "lasso")
-_SKLEARN = ("omp", "lasso")
+BASELINES = ("gibbs", "told_support", "recover", "sbl", "omp", "lasso")
 
 
 def check_baselines(names: Sequence[str], source: ProblemSource) -> None:
     """Raise if a baseline cannot be had on this problem."""
     for name in names:
         check_choice("A baseline", name, BASELINES)
-        if source.data.likelihood is not None:
+        if source.data.likelihood is not None and name != "recover":
             raise InputError(f"The {name} baseline presumes Gaussian noise: leave it out.")
-        if name in _SKLEARN and source.dtype.is_complex:
-            raise InputError(f"scikit-learn has no complex {name}: leave that baseline out.")
+        if name == "lasso" and source.dtype.is_complex:
+            raise InputError("scikit-learn has no complex lasso: leave that baseline out.")
+        if name in ("gibbs", "told_support") and source.basis is not None:
+            raise InputError(f"The {name} baseline knows no data.basis: leave it out.")
     slab = source.prior.slab
     can_sample = slab is not None and slab.rho < 1 and source.noise_var > 0
-    if "gibbs" in names and not (can_sample and source.data.N <= MAX_INDIVIDUAL):
+    can_sample &= source.data.N <= MAX_INDIVIDUAL and source.data.snapshots == 1
+    if "gibbs" in names and not can_sample:
         raise InputError(
-            "The gibbs baseline needs a sparse Bernoulli-Gaussian prior, some noise, and N up to "
-            f"{MAX_INDIVIDUAL:,}: use told_support."
+            "The gibbs baseline needs a sparse Bernoulli-Gaussian prior, some noise, single "
+            f"snapshots, and N up to {MAX_INDIVIDUAL:,}: use told_support."
         )
 
 
@@ -64,33 +67,69 @@ def oracle(source: ProblemSource) -> Method:
     return Method("told_support", score)
 
 
+def untrained(source: ProblemSource, solve: Callable[..., tuple[Tensor, Tensor]]) -> Method:
+    """`recover`, given the noise like the other rows, and with the block as its batch."""
+
+    def score(block: Block) -> Tensor:
+        A, y, _, noise_var = block.problems
+        A = _on_coefficients(A, source)
+        mean, p = solve(A, y, noise_var, block.snapshots, source.data.likelihood)
+        return block.scores(_synthesised(mean, source), p.logit())
+
+    return Method("recover", score)
+
+
 def best_settings(runner: Runner, source: ProblemSource, name: str, count: int) -> dict[str, Any]:
-    """A baseline's settings with the least error on `count` validation problems."""
-    x = source.draw("validation", 0, 1, 64).x
-    s = float((x != 0).sum(-1).float().mean())
-    tried = _module(name).candidates(source.data.M, source.data.N, s, source.noise_var)
+    """A baseline's settings with the least error on `count` validation problems.
+
+    Where the task is to detect, they include the place of the threshold with the fewest errors.
+    """
+    _, y, x, _ = source.draw("validation", 0, 1, 64)
+    M = source.data.M
+    # Examples need not have exact zeros, and a third of M is about what a pursuit can find.
+    s = min(
+        float((x != 0).sum(-1).float().mean()),
+        M / 3 if source.pools or source.basis is not None else M,
+    )
+    tried = _module(name).candidates(M, source.atoms, s, source.noise_var)
     if source.pools and name == "lasso":
         # Real signals are not sparse, so the noise says little of the best weight.
-        size = float(power(source.draw("validation", 0, 1, 64).y).sum(-1).mean()) ** 0.5
-        weights = size / source.data.M * np.geomspace(1e-4, 0.3, 8)
+        weights = float(power(y).sum(-1).mean()) ** 0.5 / M * np.geomspace(1e-4, 0.3, 8)
         tried = [{"alpha": float(a), "refit": refit} for refit in (False, True) for a in weights]
-    scores = runner.score(
-        source, "validation", count, {name: baseline(name, tried)}, f"tuning {name}"
-    )
-    return tried[int(np.nanargmin(scores[name].values.mean(1)))]
+    method = {name: baseline(source, name, tried)}
+    scores = runner.score(source, "validation", count, method, f"tuning {name}")[name].values
+    scores = scores.reshape(len(tried), -1, scores.shape[-1])
+    best = int(np.nanargmin(scores[:, 0].mean(1)))
+    detects = {"threshold": detection.fewest_errors(scores[best, 1:])} if source.detects else {}
+    return tried[best] | detects
 
 
-def baseline(name: str, settings: Sequence[dict[str, Any]]) -> Method:
-    """The score of OMP or Lasso with each of `settings`."""
+def baseline(source: ProblemSource, name: str, settings: Sequence[dict[str, Any]]) -> Method:
+    """The scores of SBL, OMP or Lasso with each of `settings`."""
     estimate = _module(name).estimate
 
     def score(block: Block) -> Tensor:
         A, y, _, noise_var = block.problems
-        return block.nmse(torch.stack([estimate(A, y, noise_var, **each) for each in settings]))
+        A, L = _on_coefficients(A, source), block.snapshots
+        scores = []
+        for each in settings:
+            own = {key: value for key, value in each.items() if key != "threshold"}
+            mean = estimate(A, y, noise_var, **own, **{} if name == "lasso" else {"snapshots": L})
+            statistic = detection.log_snr(mean, A, y, noise_var, L)
+            scores.append(block.scores(_synthesised(mean, source), statistic))
+        return torch.cat(scores)
 
     return Method([name, settings], score)
 
 
+def _on_coefficients(A: Tensor, source: ProblemSource) -> Tensor:
+    return A if source.basis is None else A @ source.basis.to(A)
+
+
+def _synthesised(coefficients: Tensor, source: ProblemSource) -> Tensor:
+    return coefficients if source.basis is None else coefficients @ source.basis.to(coefficients).mT
+
+
 def _module(name: str) -> Any:
-    """Importing scikit-learn takes a second, which only a run with these baselines should pay."""
+    """Importing scikit-learn takes a second, which only a run with the Lasso should pay."""
     return import_module(f"unfolded_vamp.baselines.{name}")

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from unfolded_vamp.core.checks import check_choice, check_count, check_each
 from unfolded_vamp.network.layer import DAMPINGS
-from unfolded_vamp.network.switches import VARIANCES
 from unfolded_vamp.tasks.report import Report
 from unfolded_vamp.tasks.rows import SCORE_COLUMNS, as_text, paired, percent, summarise
 from unfolded_vamp.tasks.sparse import figures, paper
@@ -32,12 +31,12 @@ class Grid(Study):
     Depth, equalising and clipping are those of the evaluated network, without its guard.
     """
 
-    variances: Sequence[str] = VARIANCES
+    variances: Sequence[str] = paper.VARIANCES
     dampings: Sequence[str] = DAMPINGS
     refinements: int = 3
 
     def __post_init__(self) -> None:
-        check_each("study.variances", self.variances, check_choice, choices=VARIANCES)
+        check_each("study.variances", self.variances, check_choice, choices=paper.VARIANCES)
         check_each("study.dampings", self.dampings, check_choice, choices=DAMPINGS)
         check_count("study.refinements", self.refinements, 0, 10)
 

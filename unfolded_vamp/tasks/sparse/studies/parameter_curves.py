@@ -9,7 +9,6 @@ import numpy as np
 from unfolded_vamp.core.checks import check_choice, check_each, check_number
 from unfolded_vamp.network.layer import DAMPINGS
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.network.switches import VARIANCES
 from unfolded_vamp.tasks import figures
 from unfolded_vamp.tasks.base import Pair
 from unfolded_vamp.tasks.report import Report
@@ -42,7 +41,7 @@ class OverDamping(Study):
     def __post_init__(self) -> None:
         check_choice("study.damping", self.damping, DAMPINGS)
         check_each("study.d", self.d, check_number, above=0, at_most=1)
-        for kind in VARIANCES:
+        for kind in paper.VARIANCES:
             check_each(f"study.e.{kind}", self.e[kind], check_number, above=0)
 
     def run(self, evaluation: Evaluation) -> Report:
@@ -97,7 +96,7 @@ def _points(
     evaluation: Evaluation, draw: Drawing, method: Callable[[UnfoldedVAMP, list[Pair]], Method]
 ) -> Iterator[tuple[Row, np.ndarray]]:
     """Each point of each curve, with its value on every problem."""
-    for kind in VARIANCES:
+    for kind in paper.VARIANCES:
         curves = draw(kind)
         methods = {
             name: method(evaluation.papers_variant(kind, damping), pairs)

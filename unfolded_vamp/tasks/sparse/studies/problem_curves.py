@@ -34,9 +34,12 @@ class OverNoise(Study):
         for level in self.noise_db:
             there = evaluation.changed(noise_var=10 ** (-level / 10), snr_db=None)
             measured = there.measure(_networks(evaluation)) | there.measure_baselines()
-            rows += [row | {"noise_db": level} for row, _ in measured.values()]
+            place = {"noise_db": level, "snr_db": there.source.snr_db}
+            rows += [row | place for row, _ in measured.values()]
         text = as_text(rows, {"row": ("name", ""), "noise, −dB": ("noise_db", "g")} | SCORE_COLUMNS)
         figure = figures.curves(rows, "noise_db", "−10 log10(noise variance) in dB")
+        if not evaluation.source.is_papers:
+            figure = figures.curves(rows, "snr_db", "SNR in dB", N=evaluation.source.data.N)
         return Report(rows, text + mixing_note(rows), {"noise": figure})
 
 
@@ -48,7 +51,8 @@ class OverDepth(Study):
         rows = _per_layer(evaluation, _networks(evaluation))
         rows += [row for row, _ in evaluation.measure_baselines().values()]
         text = as_text(rows, {"row": ("name", ""), "layer": ("layer", "")} | SCORE_COLUMNS)
-        figure = figures.curves(rows, "layer", "layer", span=8)
+        N = None if evaluation.source.is_papers else evaluation.source.data.N
+        figure = figures.curves(rows, "layer", "layer", span=8, N=N)
         return Report(rows, text + mixing_note(rows), {"depth": figure})
 
 

@@ -1,15 +1,19 @@
-"""The paper's table as measured here, with the learned and the equalised network."""
+"""The paper's table as measured here, with the learned network and its alternatives."""
 
 import math
 from dataclasses import dataclass, replace
 
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.storage.checkpoint import load_pretrained
 from unfolded_vamp.tasks.report import Report
 from unfolded_vamp.tasks.rows import SCORE_COLUMNS, Row, as_text, paired, percent
 from unfolded_vamp.tasks.sparse import figures, paper
 from unfolded_vamp.tasks.sparse.networks import equalized_network, paper_network, with_pair
-from unfolded_vamp.tasks.sparse.studies.own_signals import own_signals_report
+from unfolded_vamp.tasks.sparse.studies.alternatives import beside_alternatives
+from unfolded_vamp.tasks.sparse.studies.over_snr import with_snr_figure
 from unfolded_vamp.tasks.sparse.studies.variations import with_variations
 from unfolded_vamp.tasks.sparse.study import Evaluation, Measured, Study, mixing_note
+from unfolded_vamp.tasks.sparse.verdict import verdict
 
 PAPER_ROWS = {f"{variances}_{damping}": (variances, damping) for variances, damping in paper.TABLE}
 _COLUMNS = {
@@ -28,19 +32,24 @@ _COLUMNS = {
 class Table(Study):
     """Away from the paper's setting, the row "tuned" is the network with its best fixed pair.
 
-    With example signals, the table is that of own_signals.py. The variations follow either.
+    With example signals, groups, a basis or a controller, the table is that of alternatives.py.
     """
 
     is_usual_report = True
 
     def run(self, evaluation: Evaluation) -> Report:
-        runner = evaluation.runner.sharing_matrices(evaluation.settings.signals_per_matrix)
-        return with_variations(self._at_the_point(replace(evaluation, runner=runner)), evaluation)
-
-    def _at_the_point(self, evaluation: Evaluation) -> Report:
         source = evaluation.source
-        if source.pools and source.data.likelihood is None:
-            return own_signals_report(evaluation)
+        runner = evaluation.runner.sharing_matrices(evaluation.settings.signals_per_matrix)
+        here = replace(evaluation, runner=runner)
+        has_pairs = evaluation.network.controller is None  # which the variations compare it with
+        has_pairs &= source.basis is None and source.data.snapshots == 1
+        is_own = (source.pools or not has_pairs) and source.data.likelihood is None
+        report = beside_alternatives(here) if is_own else self._beside_the_paper(here)
+        report = report if source.is_papers else with_snr_figure(report, here)
+        return with_variations(report, evaluation) if has_pairs else report
+
+    def _beside_the_paper(self, evaluation: Evaluation) -> Report:
+        source = evaluation.source
         learned = evaluation.network
         likelihood = source.data.likelihood
         networks = {
@@ -50,11 +59,14 @@ class Table(Study):
         if not evaluation.has_papers_pair(learned):
             networks["tuned"] = with_pair(learned, evaluation.fixed_pair(learned))
         fixed = list(networks)
-        networks |= {
-            "learned": learned,
-            "equalized": equalized_network(source.prior, likelihood=likelihood),
-        }
-        measured = evaluation.measure(networks) | evaluation.measure_baselines()
+        networks |= {"learned": learned} if source.is_papers else evaluation.learned_and_start()
+        networks["equalized"] = equalized_network(source.prior, likelihood=likelihood)
+        if likelihood is None:
+            networks["adaptive"] = load_pretrained()
+            if type(source.prior) is BernoulliGaussian:  # it is told what the other rows are
+                networks["adaptive"].prior = source.prior
+        names = dict.fromkeys([*evaluation.usual_baselines(), *evaluation.settings.yardsticks])
+        measured = evaluation.measure(networks) | evaluation.measure_baselines(list(names))
 
         best = {kind: _best(measured, fixed, kind) for kind in ("average", "individual")}
         group = evaluation.runner.group_size(source)
@@ -63,10 +75,16 @@ class Table(Study):
             if source.is_papers and name in PAPER_ROWS:
                 row["paper_nmse"] = paper.TABLE[PAPER_ROWS[name]].nmse
             others = {key: paired(scores, theirs, group) for key, (_, theirs) in measured.items()}
-            reference = best[row.get("variances", "average")]
+            reference = best["individual" if row.get("variances") == "individual" else "average"]
             rows.append(row | {"reference": reference, **others[reference], "paired": others})
         text = as_text(rows, _COLUMNS) + _notes(rows, best) + mixing_note(rows)
-        return Report(rows, text, {"table": figures.table(rows, best["average"])})
+        if source.is_papers:
+            return Report(rows, text, {"table": figures.table(rows, best["average"])})
+        conclusion = ""
+        if evaluation.start is not None:
+            own = next(row for row in rows if row["name"] == "learned")
+            conclusion = verdict(own, "" if likelihood else "Try model=adaptive.").strip()
+        return Report(rows, text, {"table": figures.errors(rows)}, conclusion=conclusion)
 
 
 def _best(measured: Measured, fixed: list[str], variances: str) -> str:

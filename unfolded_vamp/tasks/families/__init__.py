@@ -1,0 +1,1 @@
+"""Wide families of matrices and signals, on which the shipped controller is trained."""
