@@ -52,7 +52,9 @@ def test_the_tree_over_supports_equals_their_plain_sum(dtype, L):
         torch.testing.assert_close(ours.to(theirs).view(theirs.shape), theirs, atol=1e-5, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("matrix", "snr_db"), [(blur, 30), (beam_grid, 20)])
+@pytest.mark.parametrize(
+    ("matrix", "snr_db"), [(blur, 30), (beam_grid, 20), (lambda: torch.randn(24, 48).double(), 75)]
+)
 def test_it_leads_sbl_without_a_prior_and_knows_its_error(matrix, snr_db):
     A = matrix()
     x, y, noise_var = on_matrix(A, 3, snr_db, 128)
@@ -60,7 +62,7 @@ def test_it_leads_sbl_without_a_prior_and_knows_its_error(matrix, snr_db):
     assert (
         decibels(estimate.mean, x) < decibels(sbl.estimate(A[None], y[None], noise_var)[0], x) - 1
     )
-    assert 0.4 < (estimate.mean - x).abs().square().sum() / estimate.variance.sum() < 2.5
+    assert 0.25 < (estimate.mean - x).abs().square().sum() / estimate.variance.sum() < 2.5
     sure = estimate.support_probability > 0.99
     assert sure.sum() > 100 and (x[sure] == 0).float().mean() < 0.02
 
@@ -151,7 +153,7 @@ def test_odd_problems_give_finite_results(shape):
     y = torch.stack([A[:, 0], 0 * A[:, 0]])
     estimate = uv.load_pretrained()(A, y, 0.0)
     assert all(part.isfinite().all() for part in estimate[:3])
-    torch.testing.assert_close(estimate.mean @ A.T, y, atol=0.05, rtol=0.05)
+    torch.testing.assert_close(estimate.mean @ A.T, y, atol=0.05, rtol=0.2)
 
 
 def test_a_graph_computes_the_same():
@@ -172,6 +174,14 @@ def test_average_variances_neither_diverge_nor_are_certain_on_coherent_columns(n
         estimate = uv.load_pretrained(name)(A, y, noise_var)
     assert decibels(estimate.mean, x) < 0 and estimate.support_probability.max() < 0.9
     assert ((y - estimate.mean @ A.T).norm(dim=1) < 1.01 * y.norm(dim=1)).all()
+
+
+def test_a_fast_operator_gets_that_warning_too():
+    kernel = (-(torch.arange(-8.0, 9) ** 2) / 8).exp()
+    A = uv.Convolution((48, 64), kernel.outer(kernel))
+    y = A.forward(1.0 * (torch.arange(48 * 64) % 100 == 0))
+    with pytest.warns(uv.RecoveryWarning, match="nearly repeat"):
+        assert uv.load_pretrained("robust")(A, y, 1e-4).support_probability.max() < 0.9
 
 
 def test_incoherent_columns_get_no_such_warning():

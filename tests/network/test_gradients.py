@@ -49,12 +49,11 @@ def assert_gradients(loss, tensors, tolerance):
 def check(form, tolerance, M=16, is_complex=False, **settings):
     A, y, x, *_ = flat(3, N=30, M=M, s=3, snr_db=15, complex=is_complex)
     prior = ScaleMixture([0.3, 2.0])
-    net = UnfoldedVAMP(
-        prior, 3, d=0.6, clipping="matched", **{"equalize": False} | settings
-    ).double()
+    net = UnfoldedVAMP(prior, 3, d=0.8, clipping="matched", **settings).double()
     noise_var = torch.tensor(0.01, dtype=torch.double)
     inputs = [each.requires_grad_() for each in (A, y, noise_var)]
 
+    @torch.enable_grad()  # as in training, where a diverged estimate is left as it is
     def loss():
         estimate = net(form(A), y, noise_var)
         return (estimate.mean - x).abs().square().sum() + estimate.variance.sum()
@@ -64,7 +63,7 @@ def check(form, tolerance, M=16, is_complex=False, **settings):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("M", [16, 45])
-@pytest.mark.parametrize("settings", [{}, {"equalize": True}, {"variances": "individual"}])
+@pytest.mark.parametrize("settings", [{}, {"equalize": False}, {"variances": "individual"}])
 def test_a_matrix_and_a_small_operator(settings, M, is_complex):
     check(Products if is_complex else as_operator, 1e-5, M, is_complex, **settings)
 

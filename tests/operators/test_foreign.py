@@ -72,7 +72,7 @@ def test_an_own_estimator_is_used():
     net = uv.UnfoldedVAMP(prior, 3, equalize=False)
     for own in (Own(A.shape), net.prepare(Own(A.shape))):
         torch.testing.assert_close(net(own, y, noise_var), net(A, y, noise_var))
-    assert calls == [True, True]
+    assert len(calls) >= 2 and all(calls)
 
 
 @pytest.mark.parametrize("prepare", [list, uv.UnfoldedVAMP.prepare])

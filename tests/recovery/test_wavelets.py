@@ -105,7 +105,7 @@ def test_a_block_matrix_gives_the_estimate_of_its_entries(settings, monkeypatch)
     monkeypatch.setattr(MatrixFree, "to_dense", None)
     y = torch.from_numpy(noise(3, 72) * (noise(3, 72, seed=1) > 1)) @ dense.T
     noise_var = torch.tensor([0.01, 0.02, 0.1])
-    net = UnfoldedVAMP(BernoulliGaussian(0.15), 3, **settings).double()
+    net = UnfoldedVAMP(BernoulliGaussian(0.15), 3, clipping="paper", **settings).double()
     torch.testing.assert_close(net(net.prepare(A), y, noise_var), net(dense, y, noise_var))
 
 

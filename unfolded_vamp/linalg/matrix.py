@@ -229,6 +229,16 @@ class Matrix(ABC):
         return self._typical_coherence.expand(1, len(columns))
 
     @cached
+    def coherences(self) -> Tensor:
+        """Those of all columns, (K, N)."""
+        with torch.no_grad():
+            return self.coherence(torch.arange(self.shape[-1], device=self.device))
+
+    @cached
+    def largest_coherence(self) -> float:
+        return float(self.coherences.max())
+
+    @cached
     def _typical_coherence(self) -> Tensor:
         """The LMMSE estimate of a unit vector is its column's whitened correlation with all."""
         N = self.shape[-1]
@@ -371,15 +381,6 @@ class DenseMatrix(Matrix):
             correlations[:, torch.arange(len(block)), block] = 0
             found.append(correlations.amax(-1))
         return torch.cat(found, 1)
-
-    @cached
-    def coherences(self) -> Tensor:
-        """Those of all columns, (K, N)."""
-        return self.coherence(torch.arange(self.shape[-1], device=self.device))
-
-    @cached
-    def largest_coherence(self) -> float:
-        return float(self.coherences.max())
 
     @cached
     def _whitened(self) -> Tensor:

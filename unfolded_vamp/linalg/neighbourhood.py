@@ -24,7 +24,7 @@ class Neighbourhood(NamedTuple):
         norms: (K, 1, 1, N).
         graphs: (K, 2 N, N). Two weighted means over an entry's neighbours: a wide and a narrow one.
         crowding: (K, 1, N, 2). The largest coherence of each column, and a measure of their sum.
-        clusters: (K, N, CLUSTER). Each column, and the ones that are most coherent with it.
+        clusters: (K, N, CLUSTER). Each column, and those most coherent with it or its neighbours.
         closeness: (K, N, CLUSTER). How near the middle of its cluster each of those is, up to 1.
     """
 
@@ -56,6 +56,11 @@ class Neighbourhood(NamedTuple):
         graphs = torch.cat([coherence / (1 + total), near / (0.5 + near.sum(-1, keepdim=True))], 1)
         graphs = graphs * (graphs > 1e-12)  # denormal numbers would slow every product down
         crowding = torch.cat([coherence.amax(-1, keepdim=True), total.log1p() / 2], -1)
+        # Under a kernel that swings, a column may be orthogonal to one between its neighbours.
+        nearest = coherence.topk(min(CLUSTER // 2, N))
+        matrices = torch.arange(len(A), device=A.device)[:, None, None]
+        through = (nearest.values[..., None] * coherence[matrices, nearest.indices]).amax(2)
+        coherence = coherence.maximum(through * (1 - own))
         # On a regular grid, the neighbours on both sides tie. Rounding must not choose among them.
         order = torch.arange(N, device=A.device) / N
         ranks = (1e3 * coherence.double() + 2e3 * own + 0.382).floor() + order

@@ -7,11 +7,12 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, half_dimension, power, with_rounding
-from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate, with_details
 from unfolded_vamp.network.routing import can_control, is_controlled
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.unknown_sparsity import first_rho, signal_power
 
 NEAR_DUPLICATE = 0.7  # the correlation past which a column explains half of its neighbour's energy
@@ -23,8 +24,9 @@ _MISPLACED = 0.25
 def is_amendable(network: Any) -> bool:
     """The paper's literal algorithm, and priors of other signals, keep their results."""
     prior = network.prior
-    is_sparse = prior.is_spike_and_slab or prior.finds_sparsity or prior.components
-    return bool(is_sparse) and network.likelihood is None and network.clipping != "paper"
+    is_mixture = type(prior).components is not Prior.components  # a graph cannot read them
+    is_sparse = prior.is_spike_and_slab or prior.finds_sparsity or is_mixture
+    return is_sparse and network.likelihood is None and network.clipping != "paper"
 
 
 def retried(
@@ -68,14 +70,13 @@ def without_divergence(batch: Batch, estimate: Estimate, noise_var: float | Tens
     return _replaced(estimate, diverged, linear_estimate)
 
 
-def coherent_columns(network: Any, batch: Batch) -> Tensor | None:
+def coherent_columns(network: Any, A: Matrix) -> Tensor | None:
     """Those (K, 1, N) that average variances cannot tell from another one. None if none are."""
-    A = batch.A
-    if network.variances == "individual" or network.basis is not None:
+    if network.variances == "individual" or network.basis is not None or not is_amendable(network):
         return None
-    if not isinstance(A, DenseMatrix) or can_control(network, A):
+    if can_control(network, A):
         return None
-    parts: Any = (part.equalized.matrix if network.equalize else part for part in A.parts())
+    parts = (part.equalized.matrix if network.equalize else part for part in A.parts())
     # The first matrices speak for a long stack, whose decompositions are not kept.
     if (first := next(parts)).largest_coherence <= NEAR_DUPLICATE:
         return None

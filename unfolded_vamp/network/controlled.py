@@ -33,6 +33,7 @@ _SHARES = (1e-12, 1 - 1e-8)  # of an entry's variance that y removes, so that st
 _LEAST_VARIANCE = 1e-4  # of an active entry's, so that no entry is ever taken as known
 _MOST_ODDS = 20.0  # in the logarithm, before the controller's shift, which can thus overrule them
 _MOST_STATED_ODDS = 15.0  # the same for a result. No training could vouch for more
+_MOST_HIDDEN = 2e5  # times the noise and the doubt. A larger error of an entry would show in y
 _CLUSTERS_EVERY = 3  # layers, counted from the last. In every layer they take twice the time
 
 
@@ -148,6 +149,9 @@ class ControlledEstimators(Estimators):
         p = self.obeyed(_soft_clipped(odds, _MOST_STATED_ODDS).sigmoid())
         # If the support is wrong, an entry is off by what it would be, or by a typical non-zero.
         off = active * (3 * near.tanh() - 1).exp() + slab * (6 * far.tanh() - 6).exp()
+        off = off.minimum(
+            _MOST_HIDDEN * (memory.noise_var.detach() + variance.mean(-1, keepdim=True))
+        )
         variance = variance * (4 * own.tanh()).exp() + (p * (1 - p)).detach() * off
 
         posterior, self.last_noise = Posterior(mean, variance, p), memory.noise_var
@@ -325,7 +329,8 @@ class ControlledLayer(Estimators):
         size = (mean_power(last.mean) + self.belief.precision.reciprocal()).detach()
         # An entry counts once it stands three standard deviations out of the noise.
         strength = size / (size + 9 * self.used_noise) * (0.1 + last.support_probability)
-        priors = (self.log_odds.expand_as(size), self.memory.slab)
+        # An entry's own variance has shrunk to what it is now, and would rule out other supports.
+        priors = (self.log_odds.expand_as(size), self.memory.slab.maximum(self.slab))
         return cluster_posterior(self.shared.around, solved, self.belief, *priors, strength)
 
 

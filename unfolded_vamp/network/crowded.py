@@ -100,4 +100,7 @@ def second_answer(
         torch.where(ours.variance > 0, ours.variance, p * best), ours.noise_var, 0
     )
     variance = (prior - prior.square() * linear.s).clamp_min(0) + p * (1 - p) * best
+    # The search has seen one support of many that may fit. Of its entries, about one in three
+    # times the degrees of freedom is false.
+    p = p * (1 - 1 / (3 * freedom))
     return Posterior(prior * linear.q, variance, p), ours.noise_var, is_better[..., 0, 0]

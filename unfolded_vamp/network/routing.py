@@ -41,7 +41,7 @@ def controller_pays(A: Matrix, snapshots: int) -> bool:
         return True
     if is_traced() and "equalized" not in vars(A.dense):  # a graph cannot look at A
         return True
-    equalized: Any = A.dense.equalized.matrix
+    equalized = A.dense.equalized.matrix
     if is_traced() and "largest_coherence" not in vars(equalized):
         return True
     return equalized.largest_coherence > COHERENT

@@ -60,10 +60,11 @@ def amended(
             sound = explains_y(batch, estimate, noise_var, NEAR)
         estimate = amendments.without_divergence(batch, estimate, noise_var)
         estimate = with_details(estimate, explains_y=sound)
-    coherent = amendments.coherent_columns(network, batch)
+    coherent = amendments.coherent_columns(network, batch.A)
     if coherent is None:
         return estimate, []
     used = estimate.support_probability.reshape(len(coherent), -1, batch.N) > 0.5
+    estimate = amendments.doubted(estimate, coherent)
     if not (used & coherent).any() and sound.all():
         return estimate, []
     doubt = (
@@ -71,7 +72,7 @@ def amended(
         "average variances cannot tell such columns apart: their entries may be misplaced. "
     )
     remedy = "Use recover(A, y)." if network.controller else "Use load_pretrained(), which can."
-    return amendments.doubted(estimate, coherent), [doubt + remedy]
+    return estimate, [doubt + remedy]
 
 
 def leeway_of(prior: Prior) -> float:

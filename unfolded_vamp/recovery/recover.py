@@ -12,6 +12,7 @@ from unfolded_vamp.core.backend import note_backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import all_finite, check_choice, check_image_shape
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
+from unfolded_vamp.core.memory import check_memory
 from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed, widened
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian
@@ -299,6 +300,10 @@ def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
     ):
         settings.prior = settings.prior and real
         settings.model = settings.model and settings.model.with_prior(real)
+    count = batch.y.shape[0] * batch.y.shape[1]
+    needed = count * batch.N * (batch.y.element_size() + 2 * batch.y.real.element_size())
+    work = f"The result for {count:,} signals of {batch.N:,} entries"
+    check_memory(work, needed, "Recover fewer signals at a time")
     if settings.joint and len(batch.y) > 1:
         raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
 

@@ -6,6 +6,7 @@ from weakref import WeakValueDictionary
 import torch
 
 from unfolded_vamp.core.tracing import run_untraced
+from unfolded_vamp.network.amendments import coherent_columns
 from unfolded_vamp.network.routing import can_control
 from unfolded_vamp.operators.prepared import Prepared
 
@@ -29,6 +30,7 @@ def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:
         y = torch.ones(count, 1, A.shape[-2], dtype=A.pinned.dtype, device=device)
         if not hidden_basis:
             network.estimators(A.pinned, y, y.real[..., :1], unit=1.0)
+            coherent_columns(network, A.pinned)
             if can_control(network, A.pinned):  # as it does for groups
                 network.estimators(A.pinned, y, y.real[..., :1], controlled=True)
 

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.network.amendments import coherent_columns, doubted
 from unfolded_vamp.network.backends.eager import results
 from unfolded_vamp.network.backends.pinning import pin
 from unfolded_vamp.network.batch import check_shapes
@@ -40,4 +41,6 @@ def run_traced(
     mean, variance, support = (part.expand(*y.shape[:2], -1).reshape(shape) for part in last[:3])
     if layer_means is not None:
         layer_means = layer_means.reshape(len(network.layers), *shape)
-    return Estimate(mean, variance, support, layer_means)
+    estimate = Estimate(mean, variance, support, layer_means)
+    coherent = coherent_columns(network, ready)
+    return estimate if coherent is None else doubted(estimate, coherent)

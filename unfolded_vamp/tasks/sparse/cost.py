@@ -11,7 +11,7 @@ from unfolded_vamp.tasks.sparse.source import ProblemSource
 # Seconds of one core, for 16 layers and their gradient.
 _PER_NUMBER = 1e-6
 _PER_PRODUCT = 8e-9
-_PER_STEP = 0.15  # of PyTorch's own work, whatever the sizes
+_PER_STEP = 0.2  # of PyTorch's own work, whatever the sizes
 _STEP = 0.25  # for the signals of a step
 _TRAINING = 150.0  # which leaves the other half of five minutes to validations and the table
 _ROW = 25.0  # as the gradient counts. A row of the table takes a third of that
