@@ -1,8 +1,8 @@
 # What train.yaml and evaluate.yaml share.
 seed: 0
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}  # path: the run's folder
 overwrite: false  # whether to replace an earlier run in output_dir
-resume: null      # a last.ckpt, or the folder of a run that was cut short
+resume: null      # path: a last.ckpt, or the folder of a run that was cut short
 problems: 20000   # test problems per row
 
 # Some training steps have a varied problem, so that the network holds beyond the configured one.

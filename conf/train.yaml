@@ -9,7 +9,7 @@ defaults:
   - override hydra/help: train
   - override hydra/job_logging: disabled
 
-ckpt: null  # start from these weights: a checkpoint, or adaptive, paper, robust, fast, anytime, images, mimo or detector
+ckpt: null  # path: start from these weights: a checkpoint, or adaptive, paper, robust, fast, anytime, images, mimo or detector
 
 training:
   lr: 0.05

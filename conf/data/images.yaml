@@ -1,13 +1,13 @@
 # Crops of images, with a new random instrument for each step. Alone, it fine-tunes the shipped
 # weights. With model=images, it trains new ones.
 task: images
-folder: null           # your own images; null takes photographs that come with the dependencies
-scans: null            # a second folder, of medical scans, from which MRI and CT mostly draw
+folder: null           # path: your own images; null takes photographs that come with the dependencies
+scans: null            # path: a second folder, of medical scans, from which MRI and CT mostly draw
 operator: null         # your own, for every step: a kind of recover's --operator, or a _target_
-operator_file: null    # its mask, kernel, angles, or k-space with or without coil maps
+operator_file: null    # path: its mask, kernel, angles, or k-space with or without coil maps
 factor: null           # of operator=downsampling
 whole_images: null     # whether it measures resized images, and no crops; null is false for a camera
-split: name            # each file's name decides if it is held out; "order" is that of earlier runs
+split: subject         # a patient, a series or a file is held out whole; "name" and "order" go by files
 crop: 72               # the side of a training crop, and of your operator's image, in pixels
 drawn_share: 0.1       # of the images are random drawings
 colour_share: 0.15     # of a camera's steps are in colour

@@ -16,9 +16,9 @@ power_profile: 0.2      # the weakest column's power over the strongest's; 1 is 
 blur: null              # makes A a Gaussian blur with this standard deviation, in entries
 matrix_seed: null       # a number keeps one matrix for all problems
 top_s: true             # whether to score only the s largest entries of an estimate; never with examples
-matrix: null            # your own matrix, see file.yaml
-signals: null           # your own example signals
-basis: null             # a dictionary (N, atoms) in which the signals are sparse
+matrix: null            # path: your own matrix, see file.yaml
+signals: null           # path: your own example signals
+basis: null             # path: a dictionary (N, atoms) in which the signals are sparse
 snapshots: 1            # so many signals in a row share their support
 shape: null             # [rows,columns] draws signals as images
 signals_in: null        # rows or columns, where the shape of the examples leaves it open

@@ -111,8 +111,8 @@ def test_paths_work_as_typed(tiny_run, tmp_path, monkeypatch, name):
 
 def test_an_earlier_run_is_not_overwritten(tiny_run):
     before = {path: path.read_bytes() for path in tiny_run.rglob("*.*")}
-    for name in ("train", "evaluate"):
-        assert "overwrite=true" in refusal(name, *SMALL, f"output_dir={tiny_run}")
+    for name, advice in (("train", "overwrite=true"), ("evaluate", "another output_dir")):
+        assert advice in refusal(name, *SMALL, f"output_dir={tiny_run}")
     assert before == {path: path.read_bytes() for path in tiny_run.rglob("*.*")}
 
 

@@ -19,6 +19,7 @@ from tests.helpers import QUICK, SMALL, TINY, command, refusal, scores
 from tests.processes import finish, start, wait_for
 from unfolded_vamp import load_checkpoint, load_pretrained
 from unfolded_vamp.cli import jobs
+from unfolded_vamp.storage.atomic import write_bytes
 from unfolded_vamp.tasks.report import Report
 from unfolded_vamp.tasks.sparse.source import ProblemSource
 from unfolded_vamp.tasks.sparse.studies.table import Table
@@ -216,7 +217,8 @@ def test_overwriting_keeps_the_old_run_until_the_new_one_starts(tmp_path):
     saving = f"trainer.callbacks=[{{_target_:{CALLBACKS}.ModelCheckpoint,dirpath:run/more}}]"
     command("train", *FIXED, saving, "output_dir=run")
     mine = [tmp_path / "run" / name for name in ("figures/mine.png", "checkpoints/keep.ckpt")]
-    for path in [*mine, tmp_path / "run/figures/table.png"]:
+    mine.append(tmp_path / "run/figures/table.png")
+    for path in mine:
         path.parent.mkdir(exist_ok=True)
         path.write_text("precious")
     before = contents(tmp_path / "run")
@@ -228,17 +230,18 @@ def test_overwriting_keeps_the_old_run_until_the_new_one_starts(tmp_path):
         assert "broken" in refusal("train", *line, failing(0))
     assert contents(tmp_path / "run") == before and not (tmp_path / "new").exists()
 
-    command("evaluate", *SMALL, *QUICK, "overwrite=true", "output_dir=run")
-    left = {path for path in contents(tmp_path / "run") if path.suffix in (".ckpt", ".png")}
-    assert left == set(mine) and not (tmp_path / "run/network.json").exists()
+    command("train", *FIXED, "overwrite=true", "output_dir=run")
+    assert not (tmp_path / "run/more").exists()
+    assert all(path.read_text() == "precious" for path in mine)
 
 
 def test_a_run_that_was_killed_at_its_start_loses_nothing(tmp_path):
     command("train", *FIXED, "output_dir=run")
     before = contents(tmp_path / "run")
     killed = jobs.RunFolder(tmp_path / "run")
-    killed.take(overwrite=True)
-    (tmp_path / "run/config.yaml").write_text("new")
+    killed.take("train", overwrite=True)
+    write_bytes(tmp_path / "run/config.yaml", b"new")
+    killed.journal.__exit__()
     os.close(killed._lock)
     assert "overwrite=true" in refusal("train", *FIXED, "output_dir=run")
     assert contents(tmp_path / "run") == before

@@ -40,9 +40,10 @@ def test_each_format_gives_its_slices_in_its_units(tmp_path):
     assert images["IM0001"]().min() == 0 and images["IM0001"]().max() == 1
 
 
-def test_one_volume_is_split_by_its_slices_without_the_blank_ones(tmp_path):
+def test_an_older_run_keeps_its_split_of_one_volume_without_the_blank_slices(tmp_path):
     np.save(tmp_path / "head.npy", np.concatenate([0 * SLICES, 1j * SLICES]))
-    assert sorted(map(len, folder_images(tmp_path, split=True).values())) == [1, 1, 2]
+    with pytest.warns(UserWarning, match="neighbouring slices"):
+        assert sorted(map(len, folder_images(tmp_path, True, "name").values())) == [1, 1, 2]
 
 
 @pytest.mark.parametrize("name", ["x.tif", "x.nii", "x.nii.gz"])

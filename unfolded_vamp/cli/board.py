@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard.summary import hparams
 
 from unfolded_vamp.core.progress import progress_bar
+from unfolded_vamp.storage.journal import Journal
 from unfolded_vamp.tasks import figures
 from unfolded_vamp.tasks.rows import summarise
 from unfolded_vamp.training.module import VAMPModule
@@ -19,7 +20,8 @@ class EventLogger(TensorBoardLogger):
     """Writes events alone: the run's config.yaml already holds what hparams.yaml would."""
 
     def __init__(self, folder: Path) -> None:
-        super().__init__(folder, name="", version="", default_hp_metric=False)
+        mark = Journal.mark_in(folder)
+        super().__init__(folder, name="", version="", default_hp_metric=False, filename_suffix=mark)
 
     def save(self) -> None:
         pass

@@ -63,8 +63,9 @@ class Config:
         if "experiment" in self.touched and command == "evaluate":
             self.touched |= {"study", "problems", "evaluation"}
         self.values = cast(dict[str, Any], OmegaConf.to_container(composed, resolve=True))
-        if (repeated := self.values.pop(REPEAT, None)) is not None:
-            self._repeat(Path(repeated))
+        self.repeated = self.values.pop(REPEAT, None)
+        if self.repeated is not None:
+            self._repeat(Path(self.repeated))
         if command == "evaluate":  # a user's experiment need not name one
             self.values.setdefault(
                 "study", {"_target_": "unfolded_vamp.tasks.sparse.studies.table.Table"}

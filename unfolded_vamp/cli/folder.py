@@ -12,28 +12,30 @@ from typing import Any, Self
 import yaml
 
 from unfolded_vamp.cli.config import PLACE_KEYS, Config
+from unfolded_vamp.cli.older_runs import CHECKPOINTS, recognised, stored_config
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.storage.atomic import WRITTEN, check_writable, write_bytes
+from unfolded_vamp.storage.atomic import check_writable, write_bytes
+from unfolded_vamp.storage.journal import Journal
 
 _ASIDE = ".earlier"  # where the old run waits until the new one has started
-# What runs write, beside the names that they list in the file WRITTEN.
-_RESULTS = (
-    r"config\.yaml|results\.(json|csv)|network\.json|matrix\.npy"
-    r"|(grid|layers|boundary)\.csv|figures/(table|signals|grid"
-    r"|damping_\w+|fraction|negative_precision|noise|depth|benchmark|phase_transition)\.(png|pdf)"
-)
-_STATE = (
-    r"checkpoints/(best|last)\.ckpt|hpc_ckpt_\d+\.ckpt|scores/[0-9a-f]{20}\.npz|job\.json"
-    r"|tensorboard/events\.out\.tfevents\.[^/]+|multirun\.yaml|sweep\.csv|\.submitit/.+"
-)
+_ESSENTIAL = ("config.yaml", "results.json")  # which cannot take another name
+_WEIGHTS = (*CHECKPOINTS, "network.json")
+# Of the run's own files, those that it needs to go on.
+_STATE = re.compile(r"(scores|tensorboard)/.*|.*\.ckpt|examples_\w+\.npy|job\.json|\.written")
 
 
 class RunFolder:
-    """A locked folder. Until `started`, a failure puts back whatever it held before."""
+    """A locked folder. Until `started`, a failure puts back whatever it held before.
 
-    def __init__(self, path: Path) -> None:
+    Args:
+        inputs: the files and folders that the run reads.
+    """
+
+    def __init__(self, path: Path, inputs: Iterable[Path] = ()) -> None:
+        path = Path(os.path.realpath(path)) if ".." in path.parts else path
         check_writable(path)
         self.path = path
+        self.journal = Journal(path, inputs)
         self._made = [each for each in (path, *path.parents) if not each.exists()]
         path.mkdir(parents=True, exist_ok=True)
         self._lock = _locked(path)
@@ -43,17 +45,24 @@ class RunFolder:
         if (path / _ASIDE).is_dir():  # the last run was killed before it started
             self._continues = (path / _ASIDE / "continues").exists()
             self._put_back()
+        self.journal.__enter__()
 
-    def take(self, overwrite: bool, continues: bool = False) -> None:
+    def take(self, command: str, overwrite: bool, continues: bool = False) -> None:
         """Set the earlier run aside. One that `continues` keeps its checkpoints and its scores."""
-        found = _run_files(self.path, results_only=continues)
-        if found and not (overwrite or continues):
-            shown = found[0].relative_to(self.path)
-            kind = "an earlier sweep" if (self.path / "multirun.yaml").exists() else shown
+        older = recognised(self.journal, continues)
+        own = sorted({*_run_files(self.path), *older}, key=lambda each: each.name != "config.yaml")
+        self._check(command, own)
+        if not (overwrite or continues) and (shown := set(own) - {self.journal.file}):
+            kind = next(each for each in own if each in shown).relative_to(self.path)
             raise InputError(
-                f"{self.path} already holds {kind}: choose another output_dir, pass "
-                f"resume={self.path} to go on, or pass overwrite=true."
+                f"{self.path} already holds "
+                f"{'an earlier sweep' if self.path / 'multirun.yaml' in own else kind}: choose "
+                f"another output_dir, pass resume={self.path} to go on, or pass overwrite=true."
             )
+        if continues:
+            for path in set(older) - set(self.journal.own_files()):
+                self.journal.note(path, path)
+        found = self._removable(own, continues)
         self._continues = continues
         self._tentative = True
         if not found and not continues:  # then a kill leaves nothing to put back, and all to resume
@@ -66,6 +75,38 @@ class RunFolder:
             (self.path / _ASIDE / "continues").touch()
         _move(found, self.path, self.path / _ASIDE / "files")
         (self.path / _ASIDE / "moving").unlink()
+
+    def _check(self, command: str, own: list[Path]) -> None:
+        """Raise if this job would cost an input, trained weights, or a file that is not a run's."""
+        weights = [each for each in own if each.suffix == ".ckpt" or each.name == "network.json"]
+        if command == "evaluate" and weights:
+            raise InputError(
+                f"{self.path} holds a training, whose weights an evaluation never replaces: "
+                f"choose another output_dir, such as {self.path / 'evaluation'}."
+            )
+        needed = [*_ESSENTIAL, "multirun.yaml", *_WEIGHTS * (command == "train")]
+        for path in (self.path / name for name in needed):
+            if path.resolve() in self.journal.inputs:
+                raise InputError(
+                    f"{path} is an input of this run, which would replace it: choose another "
+                    "output_dir."
+                )
+            if os.path.lexists(path) and path not in own:
+                raise InputError(
+                    f"{self.path} already holds {path.relative_to(self.path)}, which no run there "
+                    "has left like this: move that file, or choose another output_dir."
+                )
+
+    def _removable(self, own: list[Path], continues: bool) -> list[Path]:
+        """Without the inputs, and without what a run needs to go on if it does."""
+        names = {path: path.relative_to(self.path).as_posix() for path in own}
+        return [
+            path
+            for path, name in names.items()
+            if not (continues and _STATE.fullmatch(name))
+            if path.resolve() not in self.journal.inputs
+            if not (path.suffix in (".png", ".npy") and self.journal.is_input(path))
+        ]
 
     def started(self) -> None:
         """The new run is under way, so the old one goes."""
@@ -89,6 +130,7 @@ class RunFolder:
                 with suppress(OSError):
                     folder.rmdir()
         finally:
+            self.journal.__exit__()
             if self._lock is not None:
                 os.close(self._lock)
 
@@ -101,7 +143,7 @@ class RunFolder:
         self._tentative = False
         aside = self.path / _ASIDE
         if not (aside / "moving").exists():  # or what is here is still the old run's
-            _remove(_run_files(self.path, results_only=self._continues), self.path)
+            _remove(self._removable(_run_files(self.path), self._continues), self.path)
         if aside.exists():
             (aside / "moving").touch()
         files = [each for each in (aside / "files").rglob("*") if not each.is_dir()]
@@ -109,27 +151,11 @@ class RunFolder:
         shutil.rmtree(aside, ignore_errors=True)
 
 
-def whereabouts(folder: Path, path: Path) -> Path:
-    """Where a file is now, which the run in `folder` may have set aside."""
-    if not path.exists() and path.resolve().is_relative_to(folder.resolve()):
-        return folder / _ASIDE / "files" / path.resolve().relative_to(folder.resolve())
-    return path
-
-
 def earlier_run(resume: Path) -> Path | None:
     """The folder of the run that `resume` names, by itself or by its last.ckpt."""
     if resume.is_dir():
         return resume
     return resume.parents[1] if resume.parts[-2:] == ("checkpoints", "last.ckpt") else None
-
-
-def stored_config(folder: Path | None) -> dict[str, Any]:
-    """The config.yaml of a run, or an empty dict."""
-    try:
-        stored = folder and yaml.safe_load((folder / "config.yaml").read_bytes())
-    except (OSError, yaml.YAMLError):
-        return {}
-    return stored if isinstance(stored, dict) else {}
 
 
 def claim(config: Config, has_same_data: Callable[[Path], bool]) -> tuple[RunFolder, bool]:
@@ -143,11 +169,14 @@ def claim(config: Config, has_same_data: Callable[[Path], bool]) -> tuple[RunFol
     path = config.path("output_dir") or Path("outputs")
     if not named:
         path = earlier or _unnamed(path, config)
-    folder = RunFolder(path)
+    continues = earlier is not None and path.resolve() == earlier.resolve()
+    weights = [] if continues else [config["ckpt"], config["resume"]]
+    settings = [config["data"] | {"task": None}, config["model"].get("prior"), config.repeated]
+    folder = RunFolder(path, files_named_in([settings, weights]))
+    path = folder.path
     try:
-        continues = earlier is not None and path.samefile(earlier)
         repeats = not continues and _holds_unfinished(path, config) and has_same_data(path)
-        folder.take(config["overwrite"], continues or repeats)
+        folder.take(config.command, config["overwrite"], continues or repeats)
         if earlier and not (continues or repeats):
             for scores in earlier.glob("scores/*.npz"):
                 write_bytes(path / "scores" / scores.name, scores.read_bytes())
@@ -204,30 +233,30 @@ def _locked(path: Path) -> int | None:
     return descriptor
 
 
-def _run_files(folder: Path, results_only: bool = False) -> list[Path]:
-    """The files that a run wrote, or the jobs of a sweep. The user's own are not among them."""
-    pattern = re.compile(_RESULTS if results_only else f"{_RESULTS}|{_STATE}")
-    listed = set()
-    if (folder / WRITTEN).is_file() and not results_only:
-        listed = {WRITTEN, *(folder / WRITTEN).read_text("utf-8").splitlines()}
-    places = ("*", "checkpoints/*", "figures/*", "scores/*", "tensorboard/**/*", ".submitit/**/*")
-    candidates = {each for place in places for each in folder.glob(place)}
-    candidates |= {folder / name for name in listed if ".." not in Path(name).parts}
-    names = {
-        each.relative_to(folder).as_posix()
-        for each in candidates
-        if each.is_file() and each.is_relative_to(folder)
-    }
-    found = [folder / name for name in sorted(names) if name in listed or pattern.fullmatch(name)]
-    if (folder / "multirun.yaml").exists() and not results_only:
+def files_named_in(value: Any) -> list[Path]:
+    """Whatever text in these settings names a file or a folder, also as PATH:NAME."""
+    if isinstance(value, dict | list):
+        parts = value.values() if isinstance(value, dict) else value
+        return [path for part in parts for path in files_named_in(part)]
+    names = {value, value.rpartition(":")[0]} - {""} if isinstance(value, str) else set()
+    return [Path(name) for name in map(os.path.expanduser, names) if os.path.lexists(name)]
+
+
+def _run_files(folder: Path) -> list[Path]:
+    """The files that a run can show it wrote, or the jobs of a sweep. The journal comes last."""
+    journal = Journal(folder)
+    found = journal.own_files()
+    if (folder / "multirun.yaml") in (others := recognised(journal, False)):
         jobs = [each for each in folder.iterdir() if each.name.isdigit() and each.is_dir()]
         found += [path for job in jobs for path in _run_files(job)]
-    return sorted(found, key=lambda path: path.name != "config.yaml")
+    return [*dict.fromkeys(found + others), *[journal.file] * journal.file.is_file()]
 
 
 def _move(files: Iterable[Path], source: Path, target: Path) -> None:
     for path in files:
         destination = target / path.relative_to(source)
+        if os.path.lexists(destination):  # the user has put a file there since a run was killed
+            destination = Journal(target).place_for(destination)
         destination.parent.mkdir(parents=True, exist_ok=True)
         path.replace(destination)
         _remove_empty(path.parent, source)

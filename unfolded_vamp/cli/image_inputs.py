@@ -1,14 +1,19 @@
 """What `unfolded-vamp recover` reads for an instrument: images, sinograms or k-space."""
 
 import argparse
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
+from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.memory import check_memory
 from unfolded_vamp.files import images, instruments, volumes
 from unfolded_vamp.files.arrays import ArrayFile, locate_file
+from unfolded_vamp.files.geometry import Geometry
 from unfolded_vamp.files.image_formats import read_pixels
 from unfolded_vamp.files.kspace import read_scan
 from unfolded_vamp.files.sheet import TextOptions
@@ -17,6 +22,8 @@ from unfolded_vamp.operators.convolution import Downsampling
 from unfolded_vamp.operators.radon import Radon
 
 _Y_NAMES = ("y", "sinogram", "sino", "kspace", "image", "blurred", "b")
+_WORKING_BYTES = 250  # for each pixel of a slice, at least. The network for images takes twice that
+_RESULT_BYTES = 16  # for each voxel: x and its variance, and their copies
 
 
 @dataclass
@@ -29,7 +36,7 @@ class Slices:
         lines: tell what was read.
         white: the value of white in the file of y, if that is a picture.
         field_of_view: the middle of each image that is wanted, if not all.
-        spacing: of the voxels in millimetres, if it is known.
+        geometry: where the voxels of the result lie, as far as that is known.
     """
 
     y: np.ndarray
@@ -38,7 +45,7 @@ class Slices:
     channels: int = 1
     white: float | None = None
     field_of_view: tuple[int, ...] | None = None
-    spacing: Sequence[float] | None = None
+    geometry: Geometry | None = None
 
 
 def is_for_instrument(given: argparse.Namespace) -> bool:
@@ -81,7 +88,8 @@ def read_images(file: str, names: Sequence[str], decimal: str | None = None) -> 
 
 
 def _is_scan(file: str) -> bool:
-    return file.lower().endswith((*volumes.NIFTI, *volumes.DICOM))
+    path = Path(file).expanduser()
+    return volumes.suffix_of(path) in volumes.NIFTI or (path.is_file() and volumes.is_dicom(path))
 
 
 def _holds_several(file: str) -> bool:
@@ -104,7 +112,8 @@ def _kspace(given: argparse.Namespace) -> Slices:
     view = given.shape or scan.field_of_view
     if view and (len(view) != 2 or view[0] > rows or view[1] > columns):
         raise InputError(f"--shape {view} must be a part of the image, which is {rows, columns}.")
-    return Slices(scan.kspace, scan.operator, lines, field_of_view=view, spacing=scan.spacing)
+    geometry = Geometry(scan.spacing or ())  # the header gives no orientation
+    return Slices(scan.kspace, scan.operator, lines, field_of_view=view, geometry=geometry)
 
 
 def _sinograms(given: argparse.Namespace, of_angles: str, file: str) -> Slices:
@@ -142,7 +151,12 @@ def _photographs(given: argparse.Namespace, of_operator: str | None, file: str) 
     slices, channels, rows, columns = y.shape
     if given.operator == "downsampling" and given.factor is None:
         raise InputError("--operator downsampling needs --factor, by which each side grows.")
+    if given.factor is not None:
+        check_count("--factor", given.factor, at_most=instruments.MOST_FACTOR)
     sides = tuple(side * (given.factor or 1) for side in (rows, columns))
+    pixels = math.prod(sides)
+    needed = pixels * (_WORKING_BYTES + _RESULT_BYTES * slices * channels)
+    check_memory(f"An image of {sides[0]:,} x {sides[1]:,}", needed, "Cut y into smaller pieces")
     if given.shape not in (None, sides):
         raise InputError(f"--shape is {given.shape}, and y in {file} gives an image of {sides}.")
     border = given.border or "open"
@@ -159,7 +173,13 @@ def _photographs(given: argparse.Namespace, of_operator: str | None, file: str) 
     white = None
     if instruments.is_image_file(file) and not volumes.is_volume(path := locate_file(file)[0]):
         white = read_pixels(path).white
-    return Slices(y if channels > 1 else y[:, 0], lambda _: A, lines, channels, white)
+    geometry = None
+    if given.operator in (*instruments.CAMERAS, "pixels"):  # where y lies in the plane of x
+        factor = given.factor or 1
+        first = (factor - 1) / 2 if of_operator is None else 0  # a mean of pixels, or a sample
+        geometry = volumes.read_geometry(locate_file(file)[0]).finer(factor, first)
+    y = y if channels > 1 else y[:, 0]
+    return Slices(y, lambda _: A, lines, channels, white, geometry=geometry)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -19,8 +19,9 @@ from omegaconf import DictConfig
 from torch import Tensor, nn
 
 from unfolded_vamp.cli.config import PLACE_KEYS, Config, as_it_ran, function_named, instantiated
-from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config, whereabouts
+from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run
 from unfolded_vamp.cli.networks import new_network, stored_network
+from unfolded_vamp.cli.older_runs import stored_config
 from unfolded_vamp.cli.tasks import build_task, stored_task
 from unfolded_vamp.cli.trainer import build_trainer, check_trainer, fit, listed, quieten_lightning
 from unfolded_vamp.core.checks import check_choice, check_count, settings_from
@@ -34,6 +35,7 @@ from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_json
 from unfolded_vamp.storage.description import build_network, describe_network, trained_matrix
+from unfolded_vamp.storage.examples import keep_examples, with_examples, without_examples
 from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.tasks.base import Pair, Task
 from unfolded_vamp.tasks.report import Bench, EvaluationSettings
@@ -103,13 +105,13 @@ def train(composed: DictConfig) -> float | None:
         for name, baseline in task.validation_baselines(network, start).items():
             module.add_baseline(name, baseline)
         module.record = {"command": config.command_line, "config": config.values}
-        module.record |= {"arrays": arrays, "range": task.trained_range()}
+        module.record |= without_examples({"arrays": arrays, "range": task.trained_range()})
+        if "signals" in arrays and run.folder is not None:
+            keep_examples(run.path, arrays["signals"])
         if task.compares_start and not learns:  # another matrix poses other problems
-            earlier = (
-                {} if resume is None else checkpoint.read_record(whereabouts(run.path, resume))
-            )
+            earlier = {} if resume is None else checkpoint.read_record(resume)
             module.record["start"] = earlier.get("start") if earlier else describe_network(network)
-        best, facts = _fit(config, run, module, data, resume and whereabouts(run.path, resume))
+        best, facts = _fit(config, run, module, data, resume)
 
         if module.record.get("start"):
             run.bench = replace(run.bench, start=_with_weights(network, module.record["start"]))
@@ -133,7 +135,7 @@ def evaluate(composed: DictConfig) -> float | None:
         raise InputError("No weights ship for a task of your own: give its checkpoint as ckpt=.")
     name = str(config["ckpt"] or config["data"].get("task", "paper"))
     path = checkpoint.locate(name)
-    record = checkpoint.read_record(path)
+    record = with_examples(checkpoint.read_record(path), path)
     if resumed:
         config.fix_model()
     else:
@@ -183,7 +185,7 @@ def _starting_point(config: Config) -> tuple[Task, UnfoldedVAMP]:
             return task, new_network(config, task)
         config.values["ckpt"] = task.name
     path = checkpoint.locate(str(config["ckpt"]))
-    record = checkpoint.read_record(path)
+    record = with_examples(checkpoint.read_record(path), path)
     trainer = record["config"].get("trainer", {})
     recipe = {"trainer": {key: trainer[key] for key in _RECIPE if key in trainer}}
     sections = ["data", "range", "model", "training", "trainer"]
@@ -219,7 +221,7 @@ def _pace(config: Config, most_steps: int | None) -> None:
 
 def _resumed(config: Config, resume: Path) -> tuple[Task, UnfoldedVAMP]:
     """The network as the resumed run built it. Lightning then loads its weights."""
-    record = checkpoint.read_checkpoint(resume)[checkpoint.KEY]
+    record = with_examples(checkpoint.read_checkpoint(resume)[checkpoint.KEY], resume)
     if not record["config"]:
         raise InputError(
             f"{resume} holds a network but no run: pass it as ckpt=, to go on from it."
@@ -334,7 +336,9 @@ def _started(config: Config, arrays: dict[str, Tensor], bench: Bench) -> Iterato
 def _has_data_of(ours: dict[str, Tensor], folder: Path) -> bool:
     """Whether the training in `folder`, if it has a checkpoint, had these arrays."""
     last = folder / "checkpoints" / "last.ckpt"
-    theirs = checkpoint.read_record(last)["arrays"] if ours and last.exists() else ours
+    theirs = ours
+    if ours and last.exists():
+        theirs = with_examples(checkpoint.read_record(last), last)["arrays"]
     return ours.keys() == theirs.keys() and all(ours[key].equal(theirs[key]) for key in ours)
 
 

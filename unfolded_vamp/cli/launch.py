@@ -4,6 +4,7 @@ import argparse
 import os
 import re
 import sys
+from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -11,13 +12,14 @@ from typing import Any
 
 import hydra
 import yaml
-from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
 from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_vamp.cli.config import REPEAT
-from unfolded_vamp.cli.folder import RunFolder
+from unfolded_vamp.cli.folder import RunFolder, files_named_in
 from unfolded_vamp.cli.sweep import Watcher, record_job, report_jobs
 from unfolded_vamp.core.checks import check_keys
 from unfolded_vamp.core.errors import InputError
@@ -25,17 +27,6 @@ from unfolded_vamp.tasks.rows import Row
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-PATH_KEYS = (
-    "output_dir",
-    "ckpt",
-    "resume",
-    "data.matrix",
-    "data.signals",
-    "data.basis",
-    "data.folder",
-    "data.channels",
-    REPEAT,
-)
 _FLAGS = ("help", "hydra-help", "multirun", "cfg", "resolve", "package", "info", "config-dir")
 
 
@@ -100,8 +91,9 @@ def _launch_sweep(command: str, arguments: list[str]) -> None:
             if given["output_dir"].strip("'\"").startswith("~"):
                 arguments = [each for each in arguments if not each.startswith("output_dir=")]
                 arguments.insert(1, _as_override(f"output_dir={path}", False))
-            folder = held.enter_context(RunFolder(path))  # before Hydra writes its multirun.yaml
-            folder.take(given.get("overwrite") == "true")
+            inputs = _values_of(each for each in arguments if _may_name_an_input(each))
+            folder = held.enter_context(RunFolder(path, files_named_in(inputs)))
+            folder.take(command, given.get("overwrite") == "true")  # before Hydra's multirun.yaml
         failure = None
         try:
             _launch(command, arguments, sweep=True)
@@ -120,6 +112,29 @@ def _launch_sweep(command: str, arguments: list[str]) -> None:
             raise InputError(f"{len(failed)} of {len(jobs)} jobs failed. {causes}") from failure
         if failure is not None:
             raise failure
+
+
+def _may_name_an_input(argument: str) -> bool:
+    return argument.lstrip("+").startswith(("data.", "ckpt=", "resume=", f"{REPEAT}="))
+
+
+def _values_of(arguments: Iterable[str]) -> list[Any]:
+    """Each value that these overrides give to any job."""
+    overrides = map(_parsed, arguments)
+    return [
+        [getattr(value, "text", value) for value in each.sweep_iterator()]
+        if each.is_choice_sweep()
+        else each.value()
+        for each in overrides
+        if each is not None
+    ]
+
+
+def _parsed(argument: str) -> Override | None:
+    try:
+        return OverridesParser.create().parse_overrides([argument])[0]
+    except HydraException:
+        return None
 
 
 def _run(command: str, config: DictConfig) -> float | None:
@@ -178,7 +193,11 @@ def _as_override(argument: str, sweep: bool) -> str:
         return f"++{argument}"
     if key in _task_keys():  # for a task that comes from a checkpoint, and not from data=
         return _as_override(f"++{argument}", sweep)
-    if key.lstrip("+") not in PATH_KEYS or not equals or value == "null":
+    name = key.lstrip("+")
+    # The keys of a user's own task are not known. Text that is no value of Hydra's is a path.
+    is_text = name.startswith("data.") and equals and _parsed(argument) is None
+    is_text = is_text and not value.startswith(("[", "{"))
+    if not (name in _path_keys() or is_text) or not equals or value == "null":
         return argument
     if not value:
         raise InputError(f"{key} is empty: give a path.")
@@ -187,6 +206,18 @@ def _as_override(argument: str, sweep: bool) -> str:
     several = sweep and key != "output_dir" and not Path(value).expanduser().exists()
     paths = [path.replace("${", r"\${") for path in (value.split(",") if several else [value])]
     return f"{key}=" + ",".join(QuotedString(path, Quote.single).with_quotes() for path in paths)
+
+
+@cache
+def _path_keys() -> set[str]:
+    """Those whose comment in conf/ starts with "path:"."""
+    files = {"": CONF.glob("*.yaml"), "data.": CONF.glob("data/*.yaml")}
+    return {REPEAT} | {
+        prefix + key
+        for prefix, paths in files.items()
+        for path in paths
+        for key in re.findall(r"^(\w+):.*# path:", path.read_text("utf-8"), re.M)
+    }
 
 
 @cache

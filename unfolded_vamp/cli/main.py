@@ -3,16 +3,20 @@
 Any other error is a bug of ours, and shows its traceback.
 """
 
+import errno
 import os
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 
 from unfolded_vamp import __version__
 from unfolded_vamp.cli.console import print_any_text
 from unfolded_vamp.cli.recover_flags import parse
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.memory import is_out_of_memory, memory_limit
 
+_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 USAGE = """\
 usage: unfolded-vamp COMMAND [arguments]
 
@@ -43,14 +47,36 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(f"unfolded-vamp {__version__}")
         sys.exit(0)
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    usual = threading.excepthook
+
+    def unless_full(failure: threading.ExceptHookArgs) -> None:
+        """TensorBoard writes in a thread of its own, and raises its error again in ours."""
+        if getattr(failure.exc_value, "errno", None) not in _FULL:
+            usual(failure)
+
+    threading.excepthook = unless_full
     try:
         _dispatch(command, rest)
     except KeyboardInterrupt:
         sys.exit(128 + signal.SIGINT)
-    except (InputError, OSError, FloatingPointError, MemoryError) as error:
-        if os.environ.get("UNFOLDED_VAMP_TRACEBACK") == "1":
+    except Exception as error:
+        message = _one_line(error)
+        if message is None or os.environ.get("UNFOLDED_VAMP_TRACEBACK") == "1":
             raise
-        sys.exit(f"error: {' '.join(str(error).split()) or 'Out of memory: use smaller sizes.'}")
+        sys.exit(f"error: {message}")
+    finally:
+        threading.excepthook = usual
+
+
+def _one_line(error: Exception) -> str | None:
+    if is_out_of_memory(error):
+        return (
+            f"This needs more than the {memory_limit() / 1e9:,.0f} GB of memory: use smaller sizes."
+        )
+    if isinstance(error, OSError) and error.errno in _FULL:
+        return f"Cannot write the results: {error.strerror}. Free space or choose another folder."
+    is_known = isinstance(error, InputError | OSError | FloatingPointError)
+    return " ".join(str(error).split()) if is_known else None
 
 
 def _dispatch(command: str, arguments: list[str]) -> None:

@@ -131,7 +131,7 @@ def _summary(result: Recovery, given: argparse.Namespace) -> str:
 
 def _write(path: Path, result: Recovery, slices: Slices) -> None:
     if volumes.suffix_of(path) in (*volumes.NIFTI, *volumes.TIFF):
-        return outputs.write_volume(path, result.x, slices.spacing)
+        return outputs.write_volume(path, result.x, slices.geometry)
     if path.suffix.lower() in images.WRITABLE:
         return outputs.write_image(path, result.x[0], slices.white)
     # As the images were read: any colours last, and no axis for a single slice.

@@ -1,7 +1,7 @@
 """Where `unfolded-vamp recover` may write, and what it says of the images that it has written."""
 
 import argparse
-from collections.abc import Sequence
+import os
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import images, volumes
 from unfolded_vamp.files.arrays import locate_file
+from unfolded_vamp.files.geometry import Geometry
 from unfolded_vamp.storage.atomic import check_writable
 
 
@@ -16,13 +17,15 @@ def target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ...
     if name is None:
         return None
     path = Path(name).expanduser()
+    if ".." in path.parts:  # behind a folder that does not exist yet, it would hide what is there
+        path = Path(os.path.realpath(path))
     if volumes.suffix_of(path) not in suffixes or path.is_dir():
         raise InputError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
-    if path.exists() and not given.overwrite:
-        raise InputError(f"{path} exists: choose another name, or pass --overwrite.")
     inputs = [locate_file(each)[0] for each in _input_files(given)]
     if path.exists() and any(map(path.samefile, inputs)):
         raise InputError(f"{path} is also an input, which would be lost: choose another name.")
+    if os.path.lexists(path) and not given.overwrite:
+        raise InputError(f"{path} exists: choose another name, or pass --overwrite.")
     check_writable(path.parent)
     return path
 
@@ -43,8 +46,8 @@ def write_image(path: Path, image: np.ndarray, white: float | None = None) -> No
         )
 
 
-def write_volume(path: Path, slices: np.ndarray, spacing: Sequence[float] | None = None) -> None:
-    volumes.write_volume(path, slices, spacing)
+def write_volume(path: Path, slices: np.ndarray, geometry: Geometry | None = None) -> None:
+    volumes.write_volume(path, slices, geometry)
     what = ", as magnitudes; a .npy file keeps the phase" if np.iscomplexobj(slices) else ""
     print(f"wrote       {path}{what}")
 

@@ -9,6 +9,7 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from unfolded_vamp.storage.atomic import write_json, write_table
+from unfolded_vamp.storage.journal import Journal
 from unfolded_vamp.tasks.rows import Row, as_text
 
 _COLUMNS = {
@@ -32,7 +33,8 @@ def record_job(score: float | None, error: Exception | None = None) -> None:
     job = HydraConfig.get()
     outcome = {"job": job.job.num, "overrides": list(job.overrides.task), "score": score}
     outcome["error"] = error and (" ".join(str(error).split()) or type(error).__name__)
-    write_json(Path(job.runtime.output_dir) / "job.json", outcome)
+    with Journal(Path(job.runtime.output_dir)) as journal:
+        write_json(journal.folder / "job.json", outcome)
 
 
 def report_jobs(folder: Path) -> list[Row]:
@@ -52,6 +54,7 @@ def report_jobs(folder: Path) -> list[Row]:
         for job in jobs
     ]
     if rows:
-        write_table(folder / "sweep.csv", rows)
+        with Journal(folder):
+            write_table(folder / "sweep.csv", rows)
         print(f"\n{as_text(rows, _COLUMNS)}")
     return rows

@@ -72,7 +72,7 @@ def build_trainer(
         callbacks.append(StepBar())
     plugins = listed(arguments.get("plugins"))
     if not _any_of(plugins, CheckpointIO):
-        plugins.append(AtomicCheckpointIO(folder))
+        plugins.append(AtomicCheckpointIO())
     # `checkpoints` is the default checkpointing, so Lightning must not add its own.
     arguments["enable_checkpointing"] = _any_of(own, Checkpoint)
     if arguments.get("logger", True) is True:

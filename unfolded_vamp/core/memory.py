@@ -1,5 +1,6 @@
 """Refuse at once what cannot fit into this machine's memory."""
 
+import errno
 import math
 import os
 import sys
@@ -35,3 +36,21 @@ def memory_limit() -> float:
         with suppress(OSError, ValueError):  # no container, or one without a limit
             limits.append(int(Path(path).read_text()))
     return min((limit for limit in limits if limit > 0), default=math.inf)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """PyTorch's allocator for the CPU has no class of its own for that."""
+    if isinstance(error, OSError):
+        return error.errno == errno.ENOMEM
+    signs = ("can't allocate memory", "not enough memory", "out of memory", "bad_alloc")
+    is_torchs = isinstance(error, RuntimeError) and any(sign in str(error) for sign in signs)
+    return is_torchs or isinstance(error, MemoryError)
+
+
+def raise_if_out_of_memory(error: BaseException, file: object) -> None:
+    """For a reader that is about to blame the file."""
+    if is_out_of_memory(error):
+        raise InputError(
+            f"{file} does not fit into the {memory_limit() / 1e9:,.0f} GB of memory: split it, or "
+            "use a larger machine."
+        ) from error

@@ -5,7 +5,8 @@ from typing import Any
 
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_vamp.storage.atomic import note_written, write_figure, write_json, write_table
+from unfolded_vamp.storage.atomic import write_figure, write_json, write_table
+from unfolded_vamp.storage.journal import Journal
 from unfolded_vamp.tasks.report import Report
 
 RESULTS_FORMAT = 1
@@ -15,12 +16,11 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any], metric: st
     """results.json comes last: where it exists, the run is complete."""
     for name, rows in {"results": report.rows, **report.tables}.items():
         write_table(folder / f"{name}.csv", rows)
-        note_written(folder, folder / f"{name}.csv")
     for name, figure in report.figures.items():
         for suffix in ("png", "pdf"):
             write_figure(folder / "figures" / f"{name}.{suffix}", figure)
-            note_written(folder, folder / "figures" / f"{name}.{suffix}")
-    with SummaryWriter(str(folder / "tensorboard"), filename_suffix=".test") as board:
+    suffix = f".test{Journal.mark_in(folder)}"
+    with SummaryWriter(str(folder / "tensorboard"), filename_suffix=suffix) as board:
         board.add_text("test/table", f"{report.text}\n\n{report.conclusion}".strip())
         for name, figure in report.figures.items():
             board.add_figure(f"test/{name}", figure, close=False)

@@ -15,6 +15,7 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
+from unfolded_vamp.core.memory import raise_if_out_of_memory
 from unfolded_vamp.files.formats import variables_of
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.source import Source, pick, resolve
@@ -168,7 +169,10 @@ def _explained(place: str, kinds: tuple[type[Exception], ...] = (Exception,)) ->
     """Blame the file. Other libraries' readers raise any kind, depending on the damaged byte."""
     try:
         yield
-    except kinds as error:
+    except Exception as error:
+        raise_if_out_of_memory(error, place)
+        if not isinstance(error, kinds):
+            raise
         cause = str(error)
         if not isinstance(error, InputError):
             cause = f"it is damaged, or not in the format of its suffix ({cause}). Save it again."

@@ -1,11 +1,13 @@
 """From the bytes of a text file to rows of cells, and from a cell to its number."""
 
-import codecs
 import csv
+import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
+
+from charset_normalizer import from_bytes
 
 from unfolded_vamp.core.errors import InputError
 
@@ -13,7 +15,7 @@ _REAL = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
 _NUMBER = re.compile(rf"[+-]?{_REAL}(?:[+-](?:{_REAL})?j)?|[+-]?{_REAL}j")
 _MISSING = re.compile(r"(?!Na$)(?i:[+-]?(nan|inf|infinity)|na|n/a|null|none|#.*[a!?]|\?)")
 _TRUTHS = {"true": 1.0, "false": 0.0, "wahr": 1.0, "falsch": 0.0, "vrai": 1.0, "faux": 0.0}
-_DATE_OR_TIME = re.compile(r"\b\d{1,4}([./-])\d{1,2}\1\d{2,4}\b|\d{1,2}:\d\d(:\d\d)?")
+DATE_OR_TIME = re.compile(r"\b\d{1,4}([./-])\d{1,2}\1\d{2,4}\b|\d{1,2}:\d\d(:\d\d)?")
 _SPACED_COMPLEX = re.compile(r"(?<=[\d.]) *([+-]) +(?=[\d.,]+(?:[eE][+-]?\d+)?[ij]\b)")
 COMMENT = re.compile(r"^\s*(#+(?![#,;\t]|N/A|[A-Z/0]+[!?])|%+|//)\s*")
 _SIGN_IN_NAME = re.compile(r"%(?!%)|# ?of ")  # "% ash" is a share, and "# of rooms" a count
@@ -24,12 +26,10 @@ _MOST_BREAKS = 8  # in one cell. A quote that stays open for longer is just a ch
 _QUOTED = re.compile(r'"[^"]*"')
 _SPELLINGS = str.maketrans({"−": "-", "–": "-", "d": "e", "i": "j"} | dict.fromkeys(" *\xa0\u202f"))
 _FULL_WIDTH = {code + 0xFEE0: code for code in range(0x21, 0x7F)}
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# With their ranks. All 8-bit code pages have the same digits, so a wrong one only garbles a label.
+_ENCODINGS = {"utf_8": 0, "cp1252": 1, "latin_1": 2, "utf_32": 3, "utf_16": 4}
+_ENCODINGS |= {"utf_16_le": 5, "utf_16_be": 5}
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+")  # as 1.920 is in much of Europe
 
 
 class Line(NamedTuple):
@@ -38,15 +38,12 @@ class Line(NamedTuple):
 
 
 def decode(data: bytes) -> str:
-    """Digits are the same in all 8-bit code pages, so a wrong guess can only garble a label."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and b"\0" in data[:4]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    text = re.sub("[\ufeff\u200b\x1a]", "", text)
+    """Numbers are no language, so the likelier encoding wins and not the likelier text."""
+    found = from_bytes(
+        data, cp_isolation=[*_ENCODINGS], threshold=math.inf, preemptive_behaviour=False
+    )
+    best = min(found, key=lambda each: ("\0" in str(each), _ENCODINGS[each.encoding]), default="")
+    text = re.sub("[\ufeff\u200b\x1a]", "", str(best))
     if "\0" in text:
         raise InputError("this is not text. Save it as CSV, or give it the suffix of its format.")
     return text
@@ -156,6 +153,8 @@ def _cells(lines: list[tuple[int, str]], delimiter: str | None) -> list[Line]:
 
 def parse(cell: str, decimal: str) -> complex | None:
     """The number in a cell, such as -1.5e3, 1,5 or (1+2i), or None."""
+    if decimal == "," and _GROUPED.fullmatch(cell):
+        return float(cell.replace(".", ""))
     if "_" not in cell and cell[-1:].isdigit():
         with suppress(ValueError):
             return float(cell)
@@ -192,6 +191,11 @@ def decimal_mark(lines: list[Line], delimiter: str | None) -> str:
     cells = [cell for line in lines for cell in line.cells if "," in cell]
     cells = [cell for cell in cells if parse(cell, ",") is not None or parse(cell, ".") is not None]
     if not cells:
+        if delimiter != "," and (grouped := _with_points_between_thousands(lines, delimiter)):
+            raise InputError(
+                f"the point in {grouped!r} could mark decimals or thousands. "
+                'Pass --decimal "." for decimals, or --decimal "," for thousands.'
+            )
         return "."
     if any(parse(cell, ".") is None for cell in cells):
         return ","
@@ -206,9 +210,26 @@ def decimal_mark(lines: list[Line], delimiter: str | None) -> str:
     )
 
 
+def _with_points_between_thousands(lines: list[Line], delimiter: str | None) -> str | None:
+    """A cell that shows it: every point fits a grouping, and smaller numbers stand without one."""
+    grouped: dict[int, str] = {}
+    small = set()
+    for line in lines:
+        for column, cell in enumerate(line.cells):
+            if _GROUPED.fullmatch(cell):
+                grouped.setdefault(column, cell)
+            elif re.fullmatch(r"[+-]?\d{1,3}", cell):
+                small |= {column} if line is not lines[0] or not column else set()
+            elif "." in cell and parse(cell, ".") is not None:
+                return None
+    # Semicolons come from the countries of the decimal comma. A first column may only count.
+    is_telling = small & grouped.keys() or (delimiter == ";" and small - {0})
+    return next(iter(grouped.values()), None) if is_telling else None
+
+
 def _delimiter(lines: list[str], decimal: str | None) -> str | None:
     """Decided by the rows of numbers, since a title may hold any character."""
-    bare = [_DATE_OR_TIME.sub("d", _QUOTED.sub("d", line)).strip(" ") for line in lines[-200:]]
+    bare = [DATE_OR_TIME.sub("d", _QUOTED.sub("d", line)).strip(" ") for line in lines[-200:]]
     numeric = [line for line in bare if not re.search(r"[^\W\dedijEDIJ]", line)] or bare[-1:]
     sample = "\n".join(numeric[-50:])
     for delimiter in ";|":

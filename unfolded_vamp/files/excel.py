@@ -51,7 +51,13 @@ def _has_numbers(sheet: Any) -> bool:
 
 
 def _text(cell: Any) -> str:
-    return "" if cell.value is None else " ".join(str(cell.value).strip().splitlines())
+    text = "" if cell.value is None else " ".join(str(cell.value).strip().splitlines())
+    # The point of a stored number marks decimals. A fourth digit keeps it from looking otherwise.
+    return (
+        f"{text}0"
+        if isinstance(cell.value, float) and text[-4:-3] == "." and "e" not in text
+        else text
+    )
 
 
 def _read(path: Path, name: str, decimal: str | None) -> Sheet:

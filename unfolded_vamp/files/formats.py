@@ -34,7 +34,10 @@ _REFUSED = {
     **dict.fromkeys((b"CDF\1", b"CDF\2", b"CDF\5"), "it is classic NetCDF. Save it as NetCDF-4."),
     b"\x28\xb5\x2f\xfd": "it is packed with Zstandard. Unpack it.",
     b"PAR1": "Parquet is not read. Save it as .csv or .npy.",
-    b"\x80": "it is a pickle, and pickles are never loaded. Use np.save.",
+    **dict.fromkeys(
+        (bytes([0x80, protocol]) for protocol in range(2, 6)),  # the first byte alone is also a €
+        "it is a pickle, and pickles are never loaded. Use np.save.",
+    ),
 }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.memory import raise_if_out_of_memory
 from unfolded_vamp.files.pixels import MAX_PIXELS, Pixels, check_single, check_size
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # in either byte order, and as BigTIFF
@@ -27,6 +28,7 @@ def read_pixels(path: Path) -> Pixels:
             "into several files."
         ) from None
     except Exception as error:  # the decoders raise many kinds
+        raise_if_out_of_memory(error, path)
         raise InputError(
             f"Cannot read the image {path} ({error}): replace it, or move it out of the folder."
         ) from None

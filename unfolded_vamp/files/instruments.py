@@ -25,6 +25,7 @@ KINDS = (
     "multicoil",
 )
 CAMERAS = ("convolution", "downsampling")  # which act alike on any part of an image
+MOST_FACTOR = 16  # of downsampling. Past it, under 0.4% of the pixels are measured
 
 
 def is_image_file(given: str) -> bool:

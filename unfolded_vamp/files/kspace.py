@@ -1,15 +1,16 @@
 """Cartesian k-space and its coil maps, in the layouts of NumPy, MATLAB, BART and fastMRI."""
 
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
+from xml.etree import ElementTree
 
 import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import ArrayFile
 from unfolded_vamp.files.bart import is_bart
+from unfolded_vamp.files.cells import parse
 from unfolded_vamp.operators.coils import MultiCoil
 
 AXES = ("slices", "coils", "rows", "columns")
@@ -153,13 +154,28 @@ def _geometry(
     from unfolded_vamp.files.hdf5 import hdf5_text
 
     header = hdf5_text(path, "ismrmrd_header")
-    sizes = []
-    for name in ("matrixSize", "fieldOfView_mm"):
-        numbers = "".join(rf"\s*<{axis}>([\d.]+)</{axis}>" for axis in "xyz")
-        found = re.search(rf"<reconSpace>.*?<{name}>{numbers}", header, re.S)
-        sizes.append(found and np.array(found.groups(), float))
-    matrix, millimetres = sizes
-    if matrix is None or not matrix.all():
+    if not header.strip():
         return None, None
-    wanted = tuple(min(int(each), side) for each, side in zip(matrix, sides, strict=False))
-    return wanted, None if millimetres is None else tuple(millimetres / matrix)
+    try:
+        root = ElementTree.fromstring(header.strip("\0 \r\n"))
+    except ElementTree.ParseError as error:
+        raise InputError(
+            f"The ismrmrd_header in {path} is no XML ({error}): mend or delete it."
+        ) from None
+
+    def sizes(space: str, name: str) -> np.ndarray | None:
+        texts = [root.findtext(f".//{{*}}{space}/{{*}}{name}/{{*}}{axis}") for axis in "xyz"]
+        numbers = np.array([parse((text or "").strip(), ".") or 0 for text in texts]).real
+        return numbers if (numbers > 0).all() else None
+
+    matrix, wanted = (sizes("reconSpace", name) for name in ("matrixSize", "fieldOfView_mm"))
+    measured = sizes("encodedSpace", "fieldOfView_mm")
+    if matrix is None:
+        return None, None
+    spacing = None if wanted is None else wanted / matrix
+    if spacing is not None and wanted is not None and measured is not None:
+        # The header may ask for finer pixels than were measured. Ours span the encoded field.
+        spacing[:2] = measured[:2] / sides
+        matrix = wanted / spacing
+    view = tuple(min(max(1, round(each)), side) for each, side in zip(matrix, sides, strict=False))
+    return view, None if spacing is None else tuple(spacing)

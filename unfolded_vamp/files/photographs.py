@@ -2,6 +2,7 @@
 
 import hashlib
 import unicodedata
+import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
 from pathlib import Path
@@ -11,11 +12,12 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.images import image_files, read_image
+from unfolded_vamp.files.subjects import Owner, scans_and_owners
 from unfolded_vamp.files.volumes import is_volume, read_volume, suffix_of
 
 Images = dict[str, Callable[[], np.ndarray]]  # by name, each to be read as (C, H, W) from 0 to 1
 
-SPLITS = ("name", "order")
+SPLITS = ("subject", "name", "order")
 # Each of these is in its package's wheel, so nothing is downloaded. Those for training are CC0 or
 # in the public domain, as their loaders state.
 _BUNDLED = {
@@ -37,15 +39,22 @@ def bundled_photographs() -> dict[str, Images]:
     }
 
 
-def folder_images(folder: Path, split: bool, by: str = "name") -> dict[str, Images]:
+def folder_images(folder: Path, split: bool, by: str = "subject") -> dict[str, Images]:
     """For each stream. Without `split`, each has them all, for a network that never saw them.
 
     The split ignores the run's seed, so no later evaluation tests on training images.
     """
-    paths = {path.relative_to(folder).as_posix(): path for path in image_files(folder, True)}
+    paths, owners = scans_and_owners(folder, image_files(folder, True))
     read = lru_cache(maxsize=1)(read_volume)  # the slices of a scan are read in turn
     files = {name: _images_in(name, path, read) for name, path in paths.items()}
-    # Neighbouring slices are alike, so a scan stays in one stream if there are enough of them.
+    if split and by == "subject":
+        files = _by_subject(folder, files, owners)
+    elif split and (owners or len(files) < len(_BUNDLED) < sum(map(len, files.values()))):
+        warnings.warn(
+            f"data.split={by} can put neighbouring slices into the training and the test, which "
+            "flatters the scores: train anew with data.split=subject.",
+            stacklevel=2,
+        )
     if len(files) < len(_BUNDLED):
         files = {name: {name: each} for images in files.values() for name, each in images.items()}
     names = list(files)
@@ -56,11 +65,43 @@ def folder_images(folder: Path, split: bool, by: str = "name") -> dict[str, Imag
             "need one each. Add more, or cut one into several files."
         )
     if split:
-        parts = _split_by_name(names) if by == "name" else _split_by_order(names)
+        parts = _split_by_order(names) if by == "order" else _split_by_name(names)
     return {
         stream: dict(each for name in sorted(part, key=Path) for each in files[name].items())
         for stream, part in zip(_BUNDLED, parts, strict=True)
     }
+
+
+def _by_subject(
+    folder: Path, files: dict[str, Images], owners: dict[str, Owner]
+) -> dict[str, Images]:
+    """The images that must stay in one stream: a patient's, or else those of a series or a file."""
+    patient_of = {series: patient for patient, series in owners.values() if patient}
+    for by_patient in (True, False):
+        subjects: dict[str, Images] = {}
+        for name, images in files.items():
+            patient, series = owners.get(name, ("", ""))
+            patient = (
+                (patient or patient_of.get(series, ""))
+                if by_patient and (patient or series)
+                else ""
+            )
+            subjects.setdefault(patient or series or name, {}).update(images)
+        if len(subjects) >= len(_BUNDLED):
+            if not by_patient:
+                warnings.warn(
+                    f"The scans in {folder} name under three patients, so they are split by "
+                    "series. The test then shows nothing about other patients.",
+                    stacklevel=3,
+                )
+            return subjects
+    if sum(map(len, subjects.values())) == len(subjects):  # single pictures
+        return subjects
+    raise InputError(
+        f"The folder {folder} has {len(subjects)} series or volumes, and training, validation and "
+        "test need one each, since neighbouring slices are nearly the same image. Add scans, or "
+        "cut a volume into three files with a gap between them."
+    )
 
 
 def _images_in(name: str, path: Path, read: Callable[[Path], np.ndarray]) -> Images:

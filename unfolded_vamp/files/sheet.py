@@ -8,6 +8,7 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.cells import Line, is_missing, is_word, parse
+from unfolded_vamp.files.summaries import is_total, summary_rows
 from unfolded_vamp.files.variables import NoNumbersError
 
 _LONGEST_PREAMBLE = 200  # lines of an instrument's settings above its table
@@ -43,7 +44,7 @@ class Sheet:
         numbers: each row's line in the file.
         values: NaN where a cell is no number.
         text: the cells of the first column, and of any other that is not all numbers.
-        total: whether a last row of totals was left out.
+        summaries: the labels of the last rows that were left out, such as a total or a mean.
         skipped: for a single column, the other lines of the file by their number.
         notes: what the user should know of how its file was read.
     """
@@ -53,7 +54,7 @@ class Sheet:
     numbers: list[int]
     values: np.ndarray
     text: dict[int, list[str]]
-    total: bool = False
+    summaries: list[str] = field(default_factory=list)
     skipped: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -62,17 +63,25 @@ def sheet_of(lines: list[Line], decimal: str) -> Sheet:
     lines = _without_margin(lines)
     start = _first_row(lines, decimal)
     headers = [line.cells for line in lines[:start]]
-    total = len(lines) > start + 2 and is_total(lines[-1].cells[0])
-    body = _rectangular(lines[start : len(lines) - total], headers[-1] if headers else [])
+    names = headers[-1] if headers else []
+    # A total may leave out the cells at its end.
+    width = len(lines[start].cells)
+    if len(lines) > start + 2 and is_total(lines[-1].cells[0]):
+        lines = [*lines[:-1], Line(lines[-1].number, [*lines[-1].cells, *[""] * width][:width])]
+    body = _rectangular(lines[start:], names)
+    values, text = _columns(body, decimal)
+    summaries = [cells[0] for _, cells in body[len(body) - summary_rows(values, text[0]) :]]
+    if summaries:
+        body = _rectangular(lines[start : -len(summaries)], names)
+        values, text = _columns(body, decimal)
+    return Sheet(headers, body[0].cells, [line.number for line in body], values, text, summaries)
+
+
+def _columns(body: list[Line], decimal: str) -> tuple[np.ndarray, dict[int, list[str]]]:
     columns = list(zip(*(line.cells for line in body), strict=True))
     values = np.stack([as_numbers(column, decimal) for column in columns], 1)
     worded = [0, *np.flatnonzero(~np.isfinite(values).all(0)).tolist()]
-    text = {k: list(columns[k]) for k in worded}
-    return Sheet(headers, body[0].cells, [line.number for line in body], values, text, total)
-
-
-def is_total(label: str) -> bool:
-    return bool(re.fullmatch(r"(?i)(grand )?(totals?|sum|summe|gesamt):?", label))
+    return values, {k: list(columns[k]) for k in worded}
 
 
 def as_numbers(cells: Sequence[str], decimal: str) -> np.ndarray:

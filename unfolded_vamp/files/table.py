@@ -9,12 +9,13 @@ import numpy as np
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files import names as naming
-from unfolded_vamp.files.cells import COMMENT, MERGED, is_missing, is_word
+from unfolded_vamp.files.cells import COMMENT, DATE_OR_TIME, MERGED, is_missing, is_word
 from unfolded_vamp.files.sheet import Sheet, TextOptions, counts
 
 _LEAST_RISING = 7  # random numbers are in order by chance once in 2,500 times
 _MOST_LEVELS = 4  # of an index
 _WITH_UNIT = re.compile(r"[$€£]? ?[-+]?\d*[.,]\d+ ?[^\d\s.:/-]{0,4}|[-+]?\d+ ?%|[$€£] ?\d+")
+_IN_TEXT = re.compile(r"(?<![\w.])(?:-(?=\d))?\d+(?:[.,]\d+|\.(?!\w))?(?:e[-+]?\d+)?(?![\d.]*\.\d)")
 
 
 class Choice(NamedTuple):
@@ -77,7 +78,7 @@ def readings(sheet: Sheet, options: TextOptions, is_matrix: bool, forced: set[st
                 table = Table(rows.values[:, depth:], fault=fault)
             table.notes += sheet.notes
             table.notes[:0] = ["set aside the header"] * header.taken
-            table.notes += ["set aside the row of totals"] * sheet.total
+            table.notes += [f"set aside the summary row {label}" for label in sheet.summaries]
             table.choices = [header, index, Choice("missing", rows is not body, False)]
             tables.append(table)
     return tables
@@ -345,7 +346,22 @@ def _is_text(sheet: Sheet, k: int) -> bool:
     if k not in sheet.text or sheet.values.shape[1] == 1 or np.isfinite(sheet.values[:, k]).any():
         return False
     words = [cell for cell in sheet.text[k] if is_word(cell, ".")]
-    return bool(words) and not all(_WITH_UNIT.fullmatch(word) for word in words)
+    return bool(words) and not (all(map(_WITH_UNIT.fullmatch, words)) or _are_wrapped(words))
+
+
+def _are_wrapped(words: list[str]) -> bool:
+    """Whether they are measured numbers in one frame of text, as tensor(6.4) or 6.4 ± 0.2 are.
+
+    The number in a label is whole, and counts through the rows.
+    """
+    frames = {_IN_TEXT.sub("#", word).replace(" ", "") for word in words}
+    numbers = [_IN_TEXT.findall(word) for word in words]
+    if len(frames) > 1 or not numbers[0] or any(map(DATE_OR_TIME.search, words)):
+        return False
+    if any(not re.fullmatch(r"[-+]?\d+", each) for found in numbers for each in found):
+        return True
+    is_counting = counts([found[0] for found in numbers]) or len(words) == 1
+    return bool(re.match(r"[\w.]*[(\[]+#", frames.pop())) and not is_counting
 
 
 def _labels_rows(name: str, column: np.ndarray) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 
 from unfolded_vamp.core.spreadsheets import as_csv, as_text_cell
 from unfolded_vamp.files.cells import COMMENT, decimal_mark, decode, split
-from unfolded_vamp.files.sheet import Sheet, as_numbers, is_total, sheet_of
+from unfolded_vamp.files.sheet import Sheet, as_numbers, sheet_of
+from unfolded_vamp.files.summaries import summary_rows
 
 _SAMPLE_BYTES = 2**14  # from the start of a large file, which show its layout
 _SAMPLE_LINES = 4  # at least
@@ -62,7 +63,7 @@ def _read_clean(path: Path, decimal: str | None) -> Sheet | None:
         if len(cells) != len(values) or not np.can_cast(numbers.dtype, values.dtype):
             return None
         values[:, column] = numbers
-    if is_total(text[0][-1]) or any(map(COMMENT.match, text[0])):
+    if summary_rows(values, text[0]) or any(map(COMMENT.match, text[0])):
         return None
     numbers = sample.numbers[0] + np.arange(len(values))
     return Sheet(sample.headers, sample.first, numbers.tolist(), values, text)

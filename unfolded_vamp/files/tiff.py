@@ -8,6 +8,7 @@ import tifffile
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.files.pixels import Pixels, check_single, check_size
 
 _CHANNELS = {
@@ -23,34 +24,89 @@ _ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 def read_tiff(path: Path) -> Pixels | None:
     """Upright; or None for 8 bits in another colour space, such as Lab, which Pillow converts."""
     with tifffile.TiffFile(path) as file:
-        page = _only_page(file)
-        check_size(page.imagelength, page.imagewidth)
-        space = page.photometric
-        if space == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
-            space = PHOTOMETRIC.RGB  # which the decoder gives
-        if space not in _CHANNELS and page.bitspersample == 8:
+        parts = _parts(file)
+        check_single(_count(parts))
+        page = parts[0].keyframe
+        if _space(page) not in _CHANNELS and page.bitspersample == 8:
             return None
-        _check_samples(page, space)
-        # Planes, depth, rows, columns, interleaved samples. The first or the last has length 1.
-        planes = page.asarray().reshape(page.shaped)[:, 0]
-        samples = np.moveaxis(planes, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
-        return _shown(page, space, samples).upright(page.tags.valueof("Orientation", 1))
+        if page.dtype is not None and page.dtype.kind == "c":
+            raise InputError("its samples are no grey levels or colours. Save it as grey or RGB")
+        return _pixels(parts[0]).upright(page.tags.valueof("Orientation", 1))
 
 
-def _only_page(file: tifffile.TiffFile) -> Any:
-    """Thumbnails, masks and the coarser levels of a pyramid are no pages."""
-    every: list[Any] = list(file.pages)
-    pages = [page for page in every if not (page.is_reduced or page.is_mask)] or every[:1]
-    if not pages:
+def read_stack(path: Path) -> np.ndarray:
+    """(pages, 1 or 3, rows, columns). Each page reads as it would in a file of its own."""
+    pages = []
+    with tifffile.TiffFile(path) as file:
+        parts = _parts(file)
+        check_entries("the stack", [sum(part.size for part in parts)])
+        for part in parts:
+            first = part.keyframe
+            for values in (
+                _pixels(part)
+                .on_a_sheet()
+                .reshape(_count([part]), first.imagelength, first.imagewidth, -1)
+            ):
+                pages.append(
+                    Pixels(values, None).upright(first.tags.valueof("Orientation", 1)).values
+                )
+    if len(shapes := {page.shape[:2] for page in pages}) > 1:
+        raise InputError(f"its pages have the sizes {sorted(shapes)}, and a stack needs one")
+    return np.moveaxis(np.stack(np.broadcast_arrays(*pages)), -1, 1)  # grey pages beside colours
+
+
+def is_stack(path: Path) -> bool:
+    try:
+        with tifffile.TiffFile(path) as file:
+            return _count(_parts(file)) > 1
+    except Exception:  # the reader of single images names the fault
+        return False
+
+
+def files_read_with(path: Path) -> set[Path]:
+    """An OME-TIFF may keep its planes in several files. This one is among them."""
+    with tifffile.TiffFile(path) as file:
+        pages = [page for series in (file.series if file.is_ome else []) for page in series.pages]
+        names = [page.parent.filehandle.path for page in pages if page is not None]
+    return {Path(name).resolve() for name in [str(path), *names]}
+
+
+def _parts(file: tifffile.TiffFile) -> list[Any]:
+    """The series, if the file describes any, or else its pages: ImageJ may list only the first.
+
+    Thumbnails, masks and the coarser levels of a pyramid are no pages.
+    """
+    if not file.pages:
         raise InputError("it holds no image. Replace it")
-    check_single(len(pages) * pages[0].imagedepth)
-    if file.is_imagej or file.is_shaped:  # these may describe a whole stack on its first page
-        check_single(file.series[0].size // pages[0].size)
-    return pages[0]
+    every: list[Any] = file.series
+    if every[0].kind in ("generic", "uniform"):
+        every = [page.aspage() for page in file.pages]
+    shown = [part for part in every if not (part.keyframe.is_reduced or part.keyframe.is_mask)]
+    return shown or every[:1]
+
+
+def _count(parts: list[Any]) -> int:
+    return sum(part.size // part.keyframe.size * part.keyframe.imagedepth for part in parts)
+
+
+def _space(page: Any) -> int:
+    is_jpeg = page.photometric == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG
+    return PHOTOMETRIC.RGB if is_jpeg else page.photometric  # which the decoder gives
+
+
+def _pixels(part: Any) -> Pixels:
+    """Its pages, one below the other."""
+    page = part.keyframe
+    check_size(page.imagelength, page.imagewidth)
+    _check_samples(page, _space(page))
+    # Planes, depth, rows, columns, interleaved samples. The first or the last has length 1.
+    planes = part.asarray().reshape(-1, *page.shaped)
+    samples = np.moveaxis(planes, 1, -1).reshape(-1, page.imagewidth, page.samplesperpixel)
+    return _shown(page, _space(page), samples)
 
 
 def _check_samples(page: Any, space: int) -> None:
-    if space not in _CHANNELS or page.dtype is None or page.dtype.kind == "c":
+    if space not in _CHANNELS or page.dtype is None:
         raise InputError("its samples are no grey levels or colours. Save it as grey or RGB")
     others = page.samplesperpixel - _CHANNELS[PHOTOMETRIC(space)] - _has_alpha(page)
     if others < 0 or (others > 0 and space != PHOTOMETRIC.RGB):

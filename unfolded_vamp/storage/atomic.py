@@ -12,13 +12,16 @@ from typing import Any, BinaryIO
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.spreadsheets import as_csv, as_text_cell
-
-WRITTEN = ".written"
+from unfolded_vamp.storage.journal import Journal
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file to write to, which becomes `path` only if the block ends without an error."""
+    """A file to write to, which becomes `path` only if the block ends without an error.
+
+    In the folder of a run, it takes another name where a file is in the way that is not the run's.
+    """
+    journal = Journal.over(path)
     draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -26,6 +29,9 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if journal is not None:
+            path = journal.place_for(path)
+            journal.note(path, draft)
         draft.replace(path)
     except OSError as error:
         raise OSError(
@@ -47,16 +53,6 @@ def check_writable(folder: Path) -> None:
         raise InputError(
             f"Cannot write into {folder} ({error.strerror}): choose another folder."
         ) from None
-
-
-def note_written(folder: Path, path: Path) -> None:
-    """List a file of a run that has no fixed name, so that `overwrite=true` may delete it."""
-    if path.resolve().is_relative_to(folder.resolve()):
-        name = path.resolve().relative_to(folder.resolve()).as_posix()
-        index = folder / WRITTEN
-        listed = index.read_text("utf-8").splitlines() if index.exists() else []
-        if name not in listed:
-            write_bytes(index, "\n".join([*listed, name, ""]).encode())
 
 
 def write_bytes(path: Path, data: bytes) -> None:

@@ -8,7 +8,8 @@ A record is a dict of plain values and tensors. In format 5 it holds:
     range     the lowest and the highest value of each setting that training varied, if any
     command   the command line of the run
     start     the network before its training, in the checkpoints of a sparse problem
-    arrays    the user's own "matrix", "signals" and "basis", if the run had any
+    arrays    the user's own "matrix" and "basis", if the run had any
+    examples  the digest of the user's example signals, which examples.py keeps in the run's folder
 
 A .ckpt file is Lightning's checkpoint, with the record under the key "unfolded_vamp". A .json file
 is the record alone, without arrays. `save_checkpoint` writes an empty config and command, and
@@ -16,7 +17,8 @@ nothing of Lightning's.
 
 A change to the record raises FORMAT and adds a migration to `_checked`, because files of every
 released format must keep opening. Formats 1 to 4 need none. Format 4 lacks the network's optional
-keys "controller", "basis" and "finds_scale". Format 3 has no range, and never the clipping
+keys "controller", "basis" and "finds_scale", and holds the examples among its arrays, as "signals".
+Format 3 has no range, and never the clipping
 "guarded". Format 2 lacks the optional keys "own_layers" and "trained_matrix". In format 1 the prior
 has only a name and plain fields (see priors/stored_form.py).
 """
@@ -35,6 +37,7 @@ import torch
 from unfolded_vamp.core.checks import all_finite, check_choice, check_path
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES
+from unfolded_vamp.core.memory import raise_if_out_of_memory
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.priors.base import Prior, check_prior
@@ -180,7 +183,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     try:
         with warnings.catch_warnings(action="ignore"):
             checkpoint = torch.load(path, map_location="cpu", weights_only=True)
-    except Exception:  # and so does torch
+    except Exception as error:  # and so does torch
+        raise_if_out_of_memory(error, path)
         checkpoint = None
     _checked(checkpoint.get(KEY) if isinstance(checkpoint, dict) else None, path)
     return checkpoint

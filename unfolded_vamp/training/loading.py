@@ -1,6 +1,8 @@
 """What a checkpoint holds of a VAMPModule, and the way back to its arguments and weights."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -30,7 +32,6 @@ def stored_arguments(
         arguments.setdefault("e_bound", None)  # runs up to format 3 had none
     if changes.keys() & {"snr_db", "noise_var"}:
         arguments |= {"snr_db": None, "noise_var": None}
-    changes.pop("weights_only", None)  # it always is
     parts = {name: changes.pop(name, None) for name in ("prior", "layers")}
     network = changes.pop("network", None) or load_checkpoint(path, **parts).train()
     if whole.get("trained_operator") and "A" not in changes:
@@ -46,7 +47,7 @@ def stored_arguments(
     return {"network": network} | arguments | changes, whole.get("state_dict")
 
 
-def load_weights(module: nn.Module, state: dict[str, Tensor]) -> None:
+def load_weights(module: nn.Module, state: dict[str, Tensor], strict: bool = True) -> None:
     """Those of A go only to an A that has parameters, and a new such A keeps its own."""
     ours = {key: value for key, value in module.state_dict().items() if key.startswith(_OF_A)}
     theirs = {key: value for key, value in state.items() if key.startswith(_OF_A)}
@@ -54,7 +55,7 @@ def load_weights(module: nn.Module, state: dict[str, Tensor]) -> None:
     if ours and theirs and shapes[0] != shapes[1]:
         raise InputError("The parameters of A differ from the stored ones: build it as before.")
     others = {key: value for key, value in state.items() if key not in theirs}
-    module.load_state_dict(others | (theirs if ours and theirs else ours))
+    module.load_state_dict(others | (theirs if ours and theirs else ours), strict)
 
 
 def add_module_state(checkpoint: dict[str, Any], module: Any) -> None:
@@ -84,3 +85,22 @@ def drop_changed_callbacks(checkpoint: dict[str, Any], config: dict[str, Any]) -
         checkpoint["callbacks"] = {
             key: states[key] for key in ("Checkpoints", "Timer") if key in states
         }
+
+
+@contextmanager
+def with_saved_weights(module: nn.Module, state: dict[str, Any]) -> Iterator[None]:
+    """A callback such as weight averaging saves other weights than the module trains."""
+    own = dict(module.named_parameters()) | dict(module.named_buffers())
+    others = {
+        name: each
+        for name, each in own.items()
+        if name in state and state[name].data_ptr() != each.data_ptr()
+    }
+    kept = {name: each.data for name, each in others.items()}
+    try:
+        for name, each in others.items():
+            each.data = state[name].to(each)
+        yield
+    finally:
+        for name, each in others.items():
+            each.data = kept[name]

@@ -39,6 +39,7 @@ from unfolded_vamp.training.loading import (
     drop_changed_callbacks,
     load_weights,
     stored_arguments,
+    with_saved_weights,
 )
 from unfolded_vamp.training.losses import SPLITTING, Loss, check_loss, warn_if_unidentifiable
 from unfolded_vamp.training.measuring import Measuring
@@ -62,7 +63,8 @@ class VAMPModule(LightningModule):
     The module logs "train/loss" and "train/learning_rate". Where x is known, it logs
     "validation/nmse" and "validation/nmse_db"; and with a `loss`, or without x, "validation/loss".
     A range of problems adds "validation/range_db", the mean of its problems' errors in dB.
-    A test logs the same under "test/". `predict` gives an Estimate per batch.
+    A test logs the same under "test/". `predict` gives an Estimate per batch. Of several
+    loaders, the first has these names, and the others add "/dataloader_idx_1" and so on.
 
     Args:
         network: which is trained in place.
@@ -121,22 +123,33 @@ class VAMPModule(LightningModule):
         self.skipped = 0
         self.scoreboard = Scoreboard()
         self._tested = Scoreboard()
+        self._further: dict[int, Scoreboard] = {}  # for the loaders after the first
         self._draws_y = False
         self._warned = False
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
-        cls, checkpoint_path: Any, map_location: Any = None, **changes: Any
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: None = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **changes: Any,
     ) -> Self:
         """From any checkpoint of this package. `changes` are arguments of the constructor.
 
         A file holds no code. So give again your own `loss`, your `layers` or `prior` as for
         `load_checkpoint`, and an operator `A`, whose parameters get their trained values.
         """
+        if hparams_file is not None:
+            raise InputError(
+                "A checkpoint holds all settings: pass changes as keywords, not in a file."
+            )
         arguments, state = stored_arguments(Path(checkpoint_path).expanduser(), changes)
         module = cls(**arguments)
         if state is not None:
-            load_weights(module, state)
+            load_weights(module, state, strict is not False)
         return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
     @property
@@ -224,8 +237,10 @@ class VAMPModule(LightningModule):
         (schedule,) = self.trainer.lr_scheduler_configs
         set_rates(schedule.scheduler, self.settings)
 
-    def training_step(self, batch: Any) -> Tensor:
-        step, generator = self._completed(batch, "train", self.global_step, self.global_rank)
+    def training_step(self, batch: Any, batch_idx: int = 0) -> Tensor:
+        each = self.trainer.accumulate_grad_batches  # global_step counts the optimiser's steps
+        index = self.global_step * each + batch_idx % each
+        step, generator = self._completed(batch, "train", index, self.global_rank)
         self._draws_y = step.drawn
         if self.loss == SPLITTING and not self._warned:
             one_matrix = self._measuring.has_one_matrix(batch)
@@ -267,7 +282,9 @@ class VAMPModule(LightningModule):
     def on_validation_epoch_start(self) -> None:
         self.scoreboard.open(("learned", *self.rivals), self.task)
 
-    def validation_step(self, batch: Any, index: int) -> None:
+    def validation_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        if dataloader_idx:
+            return self._score_further("validation", batch, index, dataloader_idx)
         step, generator = self._completed(batch, "validation", index)
         self._log_loss("validation", step, generator)
         if step.x is None:
@@ -282,6 +299,7 @@ class VAMPModule(LightningModule):
             self.scoreboard.keep(step, estimate)
 
     def on_validation_epoch_end(self) -> None:
+        self._log_further("validation")
         if not self.scoreboard.close() or self.validates_in_part:
             return
         self.rivals = {}
@@ -298,18 +316,21 @@ class VAMPModule(LightningModule):
     def on_test_epoch_start(self) -> None:
         self._tested.open(["learned"], self.task)
 
-    def test_step(self, batch: Any, index: int) -> None:
+    def test_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> None:
+        if dataloader_idx:
+            return self._score_further("test", batch, index, dataloader_idx)
         step, generator = self._completed(batch, "test", index)
         self._log_loss("test", step, generator)
         if step.x is not None:
             self._tested.add("learned", step, estimate_of(told(self.network, step), step))
 
     def on_test_epoch_end(self) -> None:
+        self._log_further("test")
         if self._tested.close():
             figures = {f"test/{name}": value for name, value in self._tested.figures().items()}
             self.log_dict(figures, sync_dist=True)
 
-    def predict_step(self, batch: Any, index: int) -> Estimate:
+    def predict_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Estimate:
         step, _ = self._completed(batch, "test", index)
         estimate = told(self.network, step)(*step.batch.arguments(), step.noise_var)
         return mapped(estimate, lambda part: part.flatten(0, len(step.batch.shape) - 1))
@@ -338,8 +359,9 @@ class VAMPModule(LightningModule):
         self.rivals[name] = copy.deepcopy(network)  # or it might share a prior that is trained
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self._note_matrix()
-        add_module_state(checkpoint, self)
+        with with_saved_weights(self, checkpoint["state_dict"]):
+            self._note_matrix()
+            add_module_state(checkpoint, self)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped = checkpoint["skipped_steps"]
@@ -366,10 +388,29 @@ class VAMPModule(LightningModule):
         generator = step_generator((self.task or self).seed, stream, index, rank)
         return self._measuring.completed(batch, self.noise, self.network, generator), generator
 
-    def _log_loss(self, stage: str, step: StepBatch, generator: torch.Generator) -> None:
+    def _log_loss(
+        self, stage: str, step: StepBatch, generator: torch.Generator, loader: int = 0
+    ) -> None:
         if (self.loss is not None or step.x is None) and not step.is_varied:
             loss = self._objective(self.network, step, generator, self.settings.guided_steps)
-            self.log(f"{stage}/loss", loss, batch_size=step.size, sync_dist=True)
+            name = f"{stage}/loss" + f"/dataloader_idx_{loader}" * bool(loader)
+            self.log(name, loss, batch_size=step.size, sync_dist=True, add_dataloader_idx=False)
+
+    def _score_further(self, stage: str, batch: Any, index: int, loader: int) -> None:
+        step, generator = self._completed(batch, stage, index, loader)
+        self._log_loss(stage, step, generator, loader)
+        if loader not in self._further:
+            self._further[loader] = Scoreboard()
+            self._further[loader].open(["learned"], self.task)
+        if step.x is not None:
+            self._further[loader].add("learned", step, estimate_of(told(self.network, step), step))
+
+    def _log_further(self, stage: str) -> None:
+        for loader, board in self._further.items():
+            for name, value in board.figures().items() if board.close() else ():
+                tag = f"{stage}/{name}/dataloader_idx_{loader}"
+                self.log(tag, value, sync_dist=True, add_dataloader_idx=False)
+        self._further = {}
 
 
 def _own_scalars(layer: torch.nn.Module) -> dict[str, float]:

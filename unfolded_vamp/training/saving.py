@@ -6,6 +6,7 @@ answers SLURM's signal to requeue at once, which deadlocks if TensorBoard is bei
 every signal waits for the start of the next step.
 """
 
+import io
 import math
 import signal
 import threading
@@ -18,24 +19,21 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from unfolded_vamp.priors.stored_form import with_trained_state
-from unfolded_vamp.storage.atomic import note_written, write_bytes
-from unfolded_vamp.storage.checkpoint import read_record, write_checkpoint
+from unfolded_vamp.storage.atomic import write_bytes
+from unfolded_vamp.storage.checkpoint import KEY, read_record, write_checkpoint
 from unfolded_vamp.storage.description import build_network
+from unfolded_vamp.storage.examples import without_examples
 from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training.module import VAMPModule
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """Also lists the files of a user's ModelCheckpoint as part of the run in `folder`."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    """It also takes the files of a user's ModelCheckpoint into the journal of the run."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         if "://" in str(path):  # remote storage is Lightning's to reach
             return super().save_checkpoint(checkpoint, path, storage_options)
         write_checkpoint(Path(path), checkpoint)
-        note_written(self.folder, Path(path))
 
 
 class Interrupted(SystemExit):
@@ -81,7 +79,7 @@ class Checkpoints(Callback):
         if trainer.ckpt_path and trainer.is_global_zero:
             copy = self._best_copy  # without one, the run resumes from a best.ckpt
             data = Path(trainer.ckpt_path).read_bytes() if copy is None else copy.numpy().tobytes()
-            write_bytes(self.best, data)
+            write_bytes(self.best, _without_examples(data))
             self._copy_best()
         assert isinstance(module, VAMPModule)
         # The validation problems may have changed, so the best network is scored again. One with a
@@ -161,3 +159,15 @@ class Checkpoints(Callback):
         if stop:
             self._save(trainer)
             raise Interrupted(stop)
+
+
+def _without_examples(data: bytes) -> bytes:
+    """Up to format 4, a checkpoint held the user's example signals."""
+    checkpoint = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+    if "signals" not in checkpoint[KEY].get("arrays", {}):
+        return data
+    checkpoint[KEY] = without_examples(checkpoint[KEY])
+    checkpoint.get("callbacks", {}).get(Checkpoints.__qualname__, {})["best"] = None
+    buffer = io.BytesIO()
+    torch.save(checkpoint, buffer)
+    return buffer.getvalue()

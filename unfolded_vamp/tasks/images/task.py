@@ -19,7 +19,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files.instruments import CAMERAS, KINDS, read_operator
+from unfolded_vamp.files.instruments import CAMERAS, KINDS, MOST_FACTOR, read_operator
 from unfolded_vamp.files.photographs import SPLITS, bundled_photographs, folder_images
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
@@ -121,15 +121,16 @@ def _own_operator(
         raise InputError(
             f"data.operator={kind} needs data.operator_file: its mask, kernel, angles or k-space."
         )
-    factor = None if factor is None else check_count("data.factor", factor)
+    factor = None if factor is None else check_count("data.factor", factor, at_most=MOST_FACTOR)
     return read_operator(kind, str(file), (side - side % (factor or 1),) * 2, factor)
 
 
 def _split(request: Request) -> str:
     """A network that was trained on this folder keeps its split, unless another is asked for."""
     data = request.config["data"]
-    split = data.get("split", "name")
-    if data["folder"] and request.was_trained_on("folder") and "data.split" not in request.typed:
+    split = data.get("split", "subject") if request.sets("data.split") else "subject"
+    is_same = any(data.get(key) and request.was_trained_on(key) for key in ("folder", "scans"))
+    if is_same and "data.split" not in request.typed:
         split = request.trained_data().get("split", "order")
     check_choice("data.split", split, SPLITS)
     return str(split)

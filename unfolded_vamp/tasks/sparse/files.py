@@ -30,6 +30,12 @@ def requested_source(request: Request) -> ProblemSource:
     arrays = {key: stored[key] for key in stored if given[key] and not request.sets(f"data.{key}")}
     if given["signals"] == DIGITS and "signals" not in arrays:
         arrays["signals"] = _digits()
+    was_left_behind = "examples" in request.record and not request.sets("data.signals")
+    if given["signals"] and "signals" not in arrays and was_left_behind:
+        raise InputError(
+            "A checkpoint holds no example signals, and this one is not in the folder of its run: "
+            f"give their file as data.signals, which was {given['signals']}."
+        )
     if given["matrix"] and "matrix" not in arrays:
         arrays["matrix"] = single_precision(
             ArrayFile(str(given["matrix"])).read(MATRIX_NAMES), "data.matrix"

@@ -1,0 +1,82 @@
+seed: 0
+output_dir: run
+overwrite: false
+resume: null
+problems: 60
+range:
+  share: 0.3
+  snr_db: auto
+  sparsity: auto
+  sampling: auto
+  power_profile: auto
+  condition_number: auto
+evaluation:
+  individual_problems: null
+  individual_budget: 400
+  variation_problems: 0
+  signals_per_matrix: 4
+  yardsticks: []
+  gibbs_problems: 1000
+  tuning_problems: 1000
+  recover_problems: 2
+  image_side: null
+  guard: false
+  stream: test
+data:
+  N: 10
+  M: 6
+  s: null
+  exact_support: true
+  prior: null
+  complex: false
+  noise_var: null
+  snr_db: 30
+  likelihood: null
+  entries: gaussian
+  mean: 0.0
+  correlation: 0.0
+  condition_number: null
+  power_profile: 1.0
+  blur: null
+  matrix_seed: null
+  top_s: false
+  matrix: run/own.npz:A
+  signals: run/own.npz:x
+  shape: null
+  signals_in: null
+model:
+  layers: 2
+  variances: average
+  damping: cNLE
+  d: 0.8
+  e: 1
+  equalize: false
+  clipping: guarded
+  frozen: null
+  prior: null
+  own_layer: null
+trainer:
+  max_steps: 2
+  val_check_interval: 2
+  log_every_n_steps: 10
+  gradient_clip_val: 0.1
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  enable_progress_bar: false
+ckpt: null
+training:
+  lr: 0.05
+  decay_steps: 2400
+  matrices: 1
+  signals: 4
+  validation_problems: 4
+  guided_steps: 0
+  layer_weight: 0.0
+  noise_error: 1.0
+  e_bound: 5.0
+  weight_decay: 0.0
+  loss: null
+  learn_matrix: false
+  matrix_lr: 0.03
