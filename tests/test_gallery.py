@@ -71,3 +71,15 @@ def test_the_sionna_link(monkeypatch):
     monkeypatch.setattr(sys, "argv", ["sionna_link", "40"])
     errors = runpy.run_path(ROOT / "examples/sionna_link.py")["errors"]
     assert errors["ours, three passes"] <= errors["ours"] < errors["Sionna's EP"] / 2
+
+
+@pytest.mark.filterwarnings("ignore::unfolded_vamp.RecoveryWarning")
+def test_beams(run):
+    errors = run("beams", 6).errors
+    assert sum(errors["network"]) < min(sum(errors["SBL"]), sum(errors["OMP"]))
+
+
+def test_activity(run):
+    ran = run("activity", 6)
+    declared = ran.scores["network, told the fading"] > 0.5
+    assert (declared != ran.is_active).sum() < 0.25 * ran.is_active.sum()

@@ -1,0 +1,1 @@
+"""The default network on matrices that people bring, beside SBL, OMP and `recover`."""
