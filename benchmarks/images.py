@@ -5,6 +5,7 @@ and phi_25 and the uncentred Fourier mask mask_20. They have no licence, so they
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +50,7 @@ class WithoutOnsager(VAMPLayer):
     ) -> Step:
         estimators = estimators.given(state)
         channel = self.estimate(state, estimators, self.e).clipped()
-        without_onsager = estimators.given(state._replace(to_linear=channel))
+        without_onsager = estimators.given(replace(state, to_linear=channel))
         posterior = self.denoise(channel, without_onsager)
         memory = without_onsager.memory_after(posterior)
         return Step(State(memory.extrinsic, channel, None, memory), posterior, channel, channel)

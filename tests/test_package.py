@@ -22,6 +22,7 @@ pytestmark = pytest.mark.as_user
 PAGES = [ROOT / "README.md", ROOT / "examples/README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     {"core"},
+    {"migrations"},
     {"linalg"},
     {"operators", "priors", "likelihoods"},
     {"network"},
@@ -165,7 +166,7 @@ def test_imports_point_one_way_between_folders_and_between_files():
     level = {name: k for k, names in enumerate(LAYERS) for name in names}
     folders = {name: set() for name in level}
     for name, imported in graph.items():
-        for other in imported - {"unfolded_vamp"} if name.count(".") and "._" not in name else ():
+        for other in imported - {"unfolded_vamp"} if name.count(".") else ():
             source, target = name.split(".")[1], other.split(".")[1]
             assert level[target] <= level[source], (name, other)
             folders[source] |= {target} - {source}

@@ -1,7 +1,6 @@
-"""A program written against version 0.1, and the files that it stored. Never edit to fit."""
+"""A program written against version 0.1. Never edit to fit."""
 
 import math
-import pickle
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ import pytest
 import torch
 
 import unfolded_vamp as uv
-from tests.helpers import DATA, command, decibels, flat, rows
+from tests.helpers import DATA, decibels, flat
 
 
 @dataclass(frozen=True)
@@ -76,54 +75,3 @@ def test_what_raised_a_type_error_still_does(call):
     with pytest.raises(TypeError) as caught:
         call()
     assert isinstance(caught.value, uv.InputError)
-
-
-def test_a_pickled_result_network_and_operator_open():
-    result, net, operator, state = pickle.loads((DATA / "version_0_1.pickle").read_bytes())
-    assert isinstance(result, uv.Recovery) and "rho" in repr(result)
-    y = operator.forward(torch.tensor(result.x))
-    net.load_state_dict(state)
-    assert net.damping == "oLE"
-    assert decibels(net(operator, y, 1e-4).mean.detach(), result.x) < -30
-
-
-def test_a_format_1_run_is_resumed_and_evaluated(tmp_path):
-    quiet = ("problems=4", "trainer.enable_progress_bar=false")
-    old = DATA / "format1.ckpt"
-    command("evaluate", f"ckpt={old}", *quiet, f"output_dir={tmp_path / 'scored'}")
-    steps = torch.load(old, weights_only=True)["global_step"] + 2
-    command(
-        "train",
-        f"resume={old}",
-        f"trainer.max_steps={steps}",
-        *quiet,
-        f"output_dir={tmp_path / 'run'}",
-    )
-    assert torch.load(tmp_path / "run/checkpoints/last.ckpt")["global_step"] == steps
-    assert rows(tmp_path / "scored")["learned"]["layers"] == len(uv.load_checkpoint(old).layers)
-
-
-@pytest.fixture(scope="module")
-def pickled():
-    return pickle.loads((DATA / "version_0_2.pickle").read_bytes())
-
-
-def test_the_pickled_operators_of_version_0_2_give_what_they_gave(pickled):
-    for name, operator in pickled["operators"].items():
-        y, expected = pickled["outputs"][name]
-        torch.testing.assert_close(operator.forward(pickled["x"]), y)
-        torch.testing.assert_close(pickled["network"](operator, y, 1e-3).mean, expected)
-
-
-def test_the_pickled_results_and_regressor_of_version_0_2_open(pickled):
-    for result in pickled["results"]:
-        assert isinstance(result, uv.Recovery) and result.prior.summary()
-    found = pickled["regressor"].predict(np.asarray(pickled["A"]), return_std=True)
-    np.testing.assert_allclose(found, pickled["predicted"])
-
-
-def test_a_format_2_run_is_resumed(tmp_path):
-    old = DATA / "format2.ckpt"
-    steps = torch.load(old, weights_only=True)["global_step"] + 2
-    command("train", f"resume={old}", f"trainer.max_steps={steps}", f"output_dir={tmp_path / 'r'}")
-    assert torch.load(tmp_path / "r/checkpoints/last.ckpt")["global_step"] == steps

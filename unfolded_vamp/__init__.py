@@ -6,8 +6,6 @@ Each name is imported when it is first used, so that the command line starts wit
 
 import lazy_loader
 
-from unfolded_vamp import _moved  # noqa: F401
-
 __version__ = "0.2.0"
 __all__ = [
     "DCT",
@@ -18,6 +16,8 @@ __all__ = [
     "Discrete",
     "Downsampling",
     "Estimate",
+    "GrayCoded",
+    "GuidedSearch",
     "ImageDenoiser",
     "ImagePrior",
     "ImageReconstructor",

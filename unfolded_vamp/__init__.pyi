@@ -31,6 +31,8 @@ from .priors.base import Prior as Prior
 from .priors.bernoulli_gaussian import BernoulliGaussian as BernoulliGaussian
 from .priors.denoiser import LearnedDenoiser as LearnedDenoiser
 from .priors.discrete import Discrete as Discrete
+from .priors.discrete import GrayCoded as GrayCoded
+from .priors.guided_search import GuidedSearch as GuidedSearch
 from .priors.image_denoiser import ImageDenoiser as ImageDenoiser
 from .priors.image_prior import ImagePrior as ImagePrior
 from .priors.layered_mixture import LayeredMixture as LayeredMixture

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Any
 from unittest.mock import patch
-
-from torch import Tensor
 
 from unfolded_vamp.network.controlled import ControlledLayer
 from unfolded_vamp.network.controller import Controller
@@ -14,7 +13,7 @@ def _held(**values: float) -> AbstractContextManager:
     """The controller, with these controls at one value."""
     forward = Controller.forward
 
-    def held(*arguments: Tensor) -> tuple:
+    def held(*arguments: Any) -> tuple:
         state, controls = forward(*arguments)
         fixed = {name: 0 * getattr(controls, name) + value for name, value in values.items()}
         return state, controls._replace(**fixed)

@@ -7,6 +7,6 @@ problems: 5000
 evaluation:
   yardsticks: [told_support]
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.problem_curves.Benchmark
+  name: benchmark
   layers: 10
   condition_numbers: [null, 15, 100]

@@ -2,7 +2,7 @@
 # The paper's figure of NMSE over d, for oNLE.
 problems: 10000
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.parameter_curves.OverDamping
+  name: damping
   damping: oNLE
   d: [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0]
   e:

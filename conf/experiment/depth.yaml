@@ -4,4 +4,4 @@ problems: 4000
 evaluation:
   individual_budget: 4000
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.problem_curves.OverDepth
+  name: depth

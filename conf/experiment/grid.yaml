@@ -4,7 +4,7 @@ problems: 3000
 evaluation:
   individual_budget: 160
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.grid.Grid
+  name: grid
   variances: [average, individual]
   dampings: [none, oNLE, oLE, cNLE]
   refinements: 3

@@ -7,7 +7,7 @@ problems: 1000
 evaluation:
   tuning_problems: 100
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.learned_ista.LearnedIsta
+  name: learned_ista
   layers: 16
   steps: 150        # of training, for the methods with few parameters
   lista_steps: 500  # for its 375,000

@@ -7,4 +7,4 @@ problems: 2000
 evaluation:
   individual_budget: 100
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.parameter_curves.NegativePrecision
+  name: negative_precision

@@ -4,5 +4,5 @@ problems: 4000
 evaluation:
   yardsticks: [told_support]
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.problem_curves.OverNoise
+  name: noise
   noise_db: [10, 13, 17, 20, 25, 30, 35, 40]

@@ -8,7 +8,7 @@ data:
   N: 200
   snr_db: 60
 study:
-  _target_: unfolded_vamp.tasks.sparse.studies.phase_transition.PhaseTransition
+  name: phase_transition
   sampling: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]  # M / N
   loads: [0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9]     # s / M
   layers: 100

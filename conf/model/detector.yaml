@@ -4,6 +4,6 @@ defaults:
 
 layers: 3
 prior:
-  _target_: unfolded_vamp.priors.guided_search.GuidedSearch
+  _target_: unfolded_vamp.GuidedSearch
   paths: 16
   layers: ${model.layers}

@@ -152,7 +152,7 @@ def test_odd_problems_give_finite_results(shape):
     A[:, 1:2] = 0
     y = torch.stack([A[:, 0], 0 * A[:, 0]])
     estimate = uv.load_pretrained()(A, y, 0.0)
-    assert all(part.isfinite().all() for part in estimate[:3])
+    assert all(part.isfinite().all() for part in estimate.posterior)
     torch.testing.assert_close(estimate.mean @ A.T, y, atol=0.05, rtol=0.2)
 
 

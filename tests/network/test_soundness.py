@@ -3,6 +3,7 @@
 import copy
 import pickle
 import warnings
+from dataclasses import replace
 
 import pytest
 import torch
@@ -47,7 +48,7 @@ def test_copies_of_an_estimate_keep_its_details():
     qam = Discrete.qam(4)
     H = torch.eye(4, dtype=torch.cfloat)
     estimate = UnfoldedVAMP(qam, 2).requires_grad_(False)(H, torch.tensor(qam.values), 0.01)
-    assert estimate.explains_y.shape == () and len(estimate) == 4
+    assert estimate.explains_y.shape == ()
     copies = [copy.copy(estimate), pickle.loads(pickle.dumps(estimate)), estimate.to("cpu")]
-    for other in [*copies, estimate._replace(layer_means=None)]:
+    for other in [*copies, replace(estimate, layer_means=None)]:
         assert other.llr.equal(estimate.llr) and other.explains_y.equal(estimate.explains_y)

@@ -8,7 +8,7 @@ import torch
 from lightning import Trainer
 
 import unfolded_vamp as uv
-from unfolded_vamp.network.layer import State, Step
+from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vamp.RecoveryWarning")
@@ -47,7 +47,7 @@ class ThreeFields(uv.VAMPLayer):
     def forward(self, state, estimators, d=None, e=None):
         to_linear, signal, measured = state
         step = super().forward(State(to_linear, signal, measured), estimators, d, e)
-        return Step(State(*step.state), *step[1:])
+        return Step(State(step.state.to_linear, step.state.signal, step.state.measured), *step[1:])
 
 
 @pytest.mark.parametrize("kind", [AsksTwice, OwnLinearStep, ThreeFields])
@@ -59,7 +59,7 @@ def test_an_own_layer_that_changes_nothing_gives_the_same_estimate(name, kind):
     for layer in own.layers:
         layer.__class__ = kind
     expected, found = (each(*problem_for(name)) for each in (net, own))
-    torch.testing.assert_close((*found, found.llr), (*expected, expected.llr), atol=1e-4, rtol=1e-3)
+    torch.testing.assert_close(vars(found), vars(expected), atol=1e-4, rtol=1e-3)
 
 
 @pytest.mark.parametrize("name", NAMES)

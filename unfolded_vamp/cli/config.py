@@ -22,6 +22,7 @@ from unfolded_vamp.cli.own_files import keys_in_own_files
 from unfolded_vamp.core.checks import check_choice, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.likelihoods.base import Likelihood
+from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.tasks.base import Task
@@ -42,7 +43,6 @@ _COMMON = (
 _KEYS = {"train": (*_COMMON, "training"), "evaluate": (*_COMMON, "study")}
 PLACE_KEYS = ("output_dir", "overwrite", "resume")  # where a run goes, not what it computes
 REPEAT = "repeat"  # the key by which launch.py hands over a saved config.yaml
-_STUDY_MODULES = ("unfolded_vamp.tasks.sparse.studies.", "unfolded_vamp.evaluation.")  # and before
 _NOISE = ("noise_var", "snr_db")
 
 
@@ -67,9 +67,7 @@ class Config:
         if self.repeated is not None:
             self._repeat(Path(self.repeated))
         if command == "evaluate":  # a user's experiment need not name one
-            self.values.setdefault(
-                "study", {"_target_": "unfolded_vamp.tasks.sparse.studies.table.Table"}
-            )
+            self.values.setdefault("study", {"name": "table"})
         check_keys("", self.values, _KEYS[command])
         for section in ("data", "range", "model", "trainer", "evaluation", "training", "study"):
             if not isinstance(self.values.get(section, {}), dict):
@@ -156,18 +154,6 @@ class Config:
             data.update({key: None for key in _NOISE if key not in given})
 
 
-def as_it_ran(stored: dict[str, Any]) -> dict[str, Any]:
-    """A run's config, with the values that later keys had in effect before they existed."""
-    if stored.get("data", {}).get("task") == "images":
-        before = {"split": "order", "drawn_share": 0.0, "instruments": {"compressed": 1.0}}
-        stored = stored | {"data": before | stored["data"]}
-    if "range" in stored:
-        return stored
-    earlier = {"evaluation": {"signals_per_matrix": 1}, "training": {"e_bound": None}}
-    filled = {key: stored[key] | values for key, values in earlier.items() if key in stored}
-    return stored | filled | {"range": {"share": 0.0}}
-
-
 def _name_one_class(own: Any, stored: Any) -> bool:
     """A user's own task must be named again, and then keeps its stored keys."""
     targets = [each.get("_target_") if isinstance(each, dict) else None for each in (own, stored)]
@@ -179,12 +165,11 @@ def _lacks_target(value: Any) -> bool:
 
 
 def _check_targets(stored: Any, key: str) -> None:
-    """A stored config may come from a stranger, so it may name only a study, a task or a part."""
+    """A stored config may come from a stranger, so it may name only a task or a part."""
     if isinstance(stored, dict) and "_target_" in stored:
         module, _, name = str(stored["_target_"]).rpartition(".")
         known = getattr(sys.modules.get(module), name, None)
-        is_study = module.startswith(_STUDY_MODULES) and key == "study"
-        if not is_study and not (
+        if not (
             isinstance(known, type) and issubclass(known, Prior | Likelihood | VAMPLayer | Task)
         ):
             raise InputError(

@@ -12,13 +12,16 @@ from typing import Any, Self
 import yaml
 
 from unfolded_vamp.cli.config import PLACE_KEYS, Config
-from unfolded_vamp.cli.older_runs import CHECKPOINTS, recognised, stored_config
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.migrations.configs import with_public_names
+from unfolded_vamp.migrations.run_folders import files_of_older_run
 from unfolded_vamp.storage.atomic import check_writable, write_bytes
+from unfolded_vamp.storage.checkpoint import read_record
 from unfolded_vamp.storage.journal import Journal
 
 _ASIDE = ".earlier"  # where the old run waits until the new one has started
 _ESSENTIAL = ("config.yaml", "results.json")  # which cannot take another name
+CHECKPOINTS = ("checkpoints/best.ckpt", "checkpoints/last.ckpt")
 _WEIGHTS = (*CHECKPOINTS, "network.json")
 # Of the run's own files, those that it needs to go on.
 _STATE = re.compile(r"(scores|tensorboard)/.*|.*\.ckpt|examples_\w+\.npy|job\.json|\.written")
@@ -49,8 +52,10 @@ class RunFolder:
 
     def take(self, command: str, overwrite: bool, continues: bool = False) -> None:
         """Set the earlier run aside. One that `continues` keeps its checkpoints and its scores."""
-        older = recognised(self.journal, continues)
-        own = sorted({*_run_files(self.path), *older}, key=lambda each: each.name != "config.yaml")
+        unlisted = _unlisted(self.journal, continues)
+        own = sorted(
+            {*_run_files(self.path), *unlisted}, key=lambda each: each.name != "config.yaml"
+        )
         self._check(command, own)
         if not (overwrite or continues) and (shown := set(own) - {self.journal.file}):
             kind = next(each for each in own if each in shown).relative_to(self.path)
@@ -60,7 +65,7 @@ class RunFolder:
                 f"another output_dir, pass resume={self.path} to go on, or pass overwrite=true."
             )
         if continues:
-            for path in set(older) - set(self.journal.own_files()):
+            for path in set(unlisted) - set(self.journal.own_files()):
                 self.journal.note(path, path)
         found = self._removable(own, continues)
         self._continues = continues
@@ -246,7 +251,7 @@ def _run_files(folder: Path) -> list[Path]:
     """The files that a run can show it wrote, or the jobs of a sweep. The journal comes last."""
     journal = Journal(folder)
     found = journal.own_files()
-    if (folder / "multirun.yaml") in (others := recognised(journal, False)):
+    if (folder / "multirun.yaml") in (others := _unlisted(journal, False)):
         jobs = [each for each in folder.iterdir() if each.name.isdigit() and each.is_dir()]
         found += [path for job in jobs for path in _run_files(job)]
     return [*dict.fromkeys(found + others), *[journal.file] * journal.file.is_file()]
@@ -274,3 +279,30 @@ def _remove_empty(folder: Path, root: Path) -> None:
         while folder != root:
             folder.rmdir()
             folder = folder.parent
+
+
+def stored_config(folder: Path | None) -> dict[str, Any]:
+    """The config.yaml of a run, or an empty dict."""
+    try:
+        stored = folder and yaml.safe_load((folder / "config.yaml").read_bytes())
+    except (OSError, yaml.YAMLError):
+        return {}
+    return with_public_names(stored) if isinstance(stored, dict) else {}
+
+
+def _unlisted(journal: Journal, continues: bool) -> list[Path]:
+    """A run's files that show by their content whose they are, without the journal."""
+    folder = journal.folder
+    found = [folder / name for name in CHECKPOINTS if continues and _is_of_a_run(folder / name)]
+    if (sweep := folder / "multirun.yaml").is_file() and b"unfolded_vamp" in sweep.read_bytes():
+        found.append(sweep)  # which Hydra writes
+    if not journal.has_entries:
+        found += files_of_older_run(journal.file, stored_config(folder), _is_of_a_run)
+    return found
+
+
+def _is_of_a_run(path: Path) -> bool:
+    try:
+        return bool(read_record(path)["config"])
+    except InputError:
+        return False

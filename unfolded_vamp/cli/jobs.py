@@ -18,10 +18,9 @@ from lightning.fabric.plugins import ClusterEnvironment
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
-from unfolded_vamp.cli.config import PLACE_KEYS, Config, as_it_ran, function_named, instantiated
-from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run
+from unfolded_vamp.cli.config import PLACE_KEYS, Config, function_named, instantiated
+from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config
 from unfolded_vamp.cli.networks import new_network, stored_network
-from unfolded_vamp.cli.older_runs import stored_config
 from unfolded_vamp.cli.tasks import build_task, stored_task
 from unfolded_vamp.cli.trainer import build_trainer, check_trainer, fit, listed, quieten_lightning
 from unfolded_vamp.core.checks import check_choice, check_count, settings_from
@@ -30,6 +29,7 @@ from unfolded_vamp.evaluation.comparison import evaluated
 from unfolded_vamp.evaluation.report import write_report
 from unfolded_vamp.evaluation.tools import TOOLS
 from unfolded_vamp.files.arrays import write_arrays
+from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage import checkpoint
@@ -40,6 +40,8 @@ from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.tasks.base import Pair, Task
 from unfolded_vamp.tasks.report import Bench, EvaluationSettings
 from unfolded_vamp.tasks.rows import Row
+from unfolded_vamp.tasks.sparse.studies.choice import study_of
+from unfolded_vamp.tasks.sparse.studies.table import Table
 from unfolded_vamp.training import TaskDataModule, VAMPModule
 from unfolded_vamp.training.losses import check_loss
 from unfolded_vamp.training.memory import check_training_batch
@@ -145,11 +147,11 @@ def evaluate(composed: DictConfig) -> float | None:
         )
     task = stored_task(config, record)
     network = stored_network(config, task, record, path)
-    study = instantiated(config["study"])
+    study = study_of(config["study"])
     bench = Bench(
         _evaluation_settings(config),
         TOOLS,
-        study=None if getattr(study, "is_usual_report", False) else study,
+        study=None if isinstance(study, Table) else study,
         is_chosen=config["ckpt"] is not None,
         trained_range=record.get("range", {}),
     )

@@ -5,7 +5,7 @@ import difflib
 import math
 import os
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeVar
@@ -147,4 +147,7 @@ def check_range(name: str, value: Any, **bounds: float) -> tuple[float, float]:
 def settings_from(kind: type[T], section: str, values: Mapping[str, Any]) -> T:
     """A dataclass of settings from a section of the config."""
     check_keys(section, values, [field.name for field in fields(kind)])  # type: ignore[arg-type]
+    for field in fields(kind):  # type: ignore[arg-type]
+        if field.name not in values and field.default is field.default_factory is MISSING:
+            raise InputError(f"{section}.{field.name} is missing: give it a value.")
     return kind(**values)

@@ -1,5 +1,6 @@
 """Small helpers on tensors: magnitudes, precision, and values that are computed once."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import lru_cache
@@ -143,3 +144,8 @@ class cached(Generic[T]):
             value = self.compute(instance)
         instance.__dict__[self.compute.__name__] = value
         return value
+
+
+def digest_of(examples: Tensor) -> str:
+    """A short name that changes with the values."""
+    return hashlib.sha256(examples.contiguous().numpy().tobytes()).hexdigest()[:16]

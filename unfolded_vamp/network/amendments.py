@@ -1,5 +1,6 @@
 """What a network for sparse signals does about a result that it cannot vouch for."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from unfolded_vamp.core.tensors import energy, half_dimension, power, with_round
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.estimate import Estimate, with_details
+from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.routing import can_control, is_controlled
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.unknown_sparsity import first_rho, signal_power
@@ -85,25 +86,23 @@ def coherent_columns(network: Any, A: Matrix) -> Tensor | None:
 
 def doubted(estimate: Estimate, coherent: Tensor) -> Estimate:
     """With the chance that an entry on a coherent column stands in for its neighbour."""
-    mean, variance, p, _ = estimate
+    mean, variance, p = estimate.posterior
     chance = _MISPLACED * coherent.expand(-1, mean[..., 0].numel() // len(coherent), -1)
     chance = chance.reshape(mean.shape).to(p)
     # Such an entry is wrong twice: where it is, and where it is missing.
-    return estimate._replace(
-        variance=variance + 2 * chance * power(mean), support_probability=p * (1 - chance)
+    return replace(
+        estimate, variance=variance + 2 * chance * power(mean), support_probability=p * (1 - chance)
     )
 
 
 def _replaced(estimate: Estimate, signals: Tensor, other: Estimate) -> Estimate:
     """`other` has a row for each of these signals. Without layers, it stands for the last one."""
-    parts = [part.clone() for part in estimate[:3]]
-    for part, rows in zip(parts, other[:3], strict=True):
+    parts = [part.clone() for part in estimate.posterior]
+    for part, rows in zip(parts, other.posterior, strict=True):
         part[signals] = rows.reshape(-1, part.shape[-1]).to(part)
     means = estimate.layer_means
     if means is not None:
         means = means.clone()
         new = other.mean[None] if other.layer_means is None else other.layer_means
         means[-len(new) :, signals] = new.reshape(len(new), -1, means.shape[-1]).to(means)
-    return with_details(
-        Estimate(parts[0], parts[1], parts[2], means), explains_y=estimate.explains_y
-    )
+    return Estimate(parts[0], parts[1], parts[2], means, explains_y=estimate.explains_y)

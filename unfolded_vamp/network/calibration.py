@@ -55,7 +55,7 @@ class VarianceMap:
 
 
 @dataclass(frozen=True)
-class Familiar:
+class MeasurementRange:
     """The range of two statistics of y: its energy, and its Mahalanobis distance from the mean.
 
     The distance needs one matrix, not too many rows, and three times as many signals.
@@ -66,7 +66,7 @@ class Familiar:
     quantiles: Tensor  # (4, statistics): the least, 5%, 95% and the largest
 
     @classmethod
-    def fitted(cls, training: Tensor, validation: Tensor, same_matrix: bool) -> "Familiar":
+    def fitted(cls, training: Tensor, validation: Tensor, same_matrix: bool) -> "MeasurementRange":
         y = widened(training)
         mean = None
         whitening = None
@@ -106,7 +106,7 @@ class Calibration:
     gain: float
     sketch: Tensor | None
     variances: VarianceMap
-    familiar: Familiar
+    y_range: MeasurementRange
 
     def is_other_matrix(self, A: Matrix) -> bool:
         """Whether A differs from the training's by more than its units."""
@@ -120,14 +120,14 @@ class Calibration:
         return bool(difference.norm(dim=(-2, -1)).max() > _SAME_MATRIX)
 
     def stored(self) -> dict[str, Any]:
-        parts = {"variances": vars(self.variances), "familiar": vars(self.familiar)}
+        parts = {"variances": vars(self.variances), "y_range": vars(self.y_range)}
         return encode_all(vars(self) | parts)
 
     @classmethod
     def from_stored(cls, stored: dict[str, Any]) -> "Calibration":
         fields = decode_all(stored)
         fields["variances"] = VarianceMap(**fields["variances"])
-        fields["familiar"] = Familiar(**fields["familiar"])
+        fields["y_range"] = MeasurementRange(**fields["y_range"])
         return cls(**fields)
 
 

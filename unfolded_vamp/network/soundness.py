@@ -1,6 +1,7 @@
 """The check of a network's result against y, and the warnings that follow from it."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from unfolded_vamp.core.misfit import NEAR, allowed_misfit, allowed_residual
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.network import amendments
 from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.estimate import Estimate, with_details
+from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.routing import can_control
 from unfolded_vamp.priors.base import Prior
 
@@ -24,10 +25,10 @@ _CALLER = 6  # frames up to the caller: one here, the backend's, `forward`, and 
 def checked(network: Any, batch: Batch, estimate: Estimate, noise_var: float | Tensor) -> Estimate:
     """The estimate with its `explains_y`, after any amendment and warning that it calls for."""
     if network.likelihood is not None:
-        estimate = with_details(estimate, explains_y=_has_not_run_away(estimate, network.prior))
+        estimate = replace(estimate, explains_y=_has_not_run_away(estimate, network.prior))
     elif estimate.explains_y is None:  # the kernel checks its own results
         sound = explains_y(batch, estimate, noise_var, leeway_of(network.prior))
-        estimate = with_details(estimate, explains_y=sound)
+        estimate = replace(estimate, explains_y=sound)
     is_training = network.training and estimate.mean.requires_grad
     doubts: list[str] = []
     if not batch.y.is_meta:
@@ -59,7 +60,7 @@ def amended(
             estimate = amendments.retried(network, batch, estimate, noise_var, ~sound)
             sound = explains_y(batch, estimate, noise_var, NEAR)
         estimate = amendments.without_divergence(batch, estimate, noise_var)
-        estimate = with_details(estimate, explains_y=sound)
+        estimate = replace(estimate, explains_y=sound)
     coherent = amendments.coherent_columns(network, batch.A)
     if coherent is None:
         return estimate, []

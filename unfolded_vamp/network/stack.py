@@ -10,6 +10,7 @@ its parameters, Borgerding, Schniter and Rangan, 2017.
 
 import copy
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
@@ -155,8 +156,6 @@ class UnfoldedVAMP(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self.controller = getattr(self, "controller", None)  # which pickles up to format 4 lack
-        switches.add_to_state_dict(self)  # which pickles up to version 0.2 lack
         NETWORKS[id(self)] = self
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -302,7 +301,7 @@ class UnfoldedVAMP(nn.Module):
             step = layer(state, own, d[k], e[k])
             state = step.state
             if state.memory is None:  # a layer of the user's own need not know of it
-                state = state._replace(memory=own.memory_after(step.posterior))
+                state = replace(state, memory=own.memory_after(step.posterior))
             yield Step(state, step.posterior, step.channel, step.to_prior)
 
     def with_prior(self, prior: Prior) -> "UnfoldedVAMP":

@@ -1,7 +1,6 @@
 """All that one layer hands to the next, and all that a layer returns."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from unfolded_vamp.core.belief import Belief, Posterior
@@ -9,7 +8,7 @@ from unfolded_vamp.core.belief import Belief, Posterior
 
 @dataclass(frozen=True)
 class State:
-    """It unpacks into its three beliefs, as in `to_linear, signal, measured = state`.
+    """What a layer starts from. `dataclasses.replace` gives a changed copy.
 
     Attributes:
         to_linear: θ_toLE, what the prior adds. The next linear estimate starts from it.
@@ -28,15 +27,6 @@ class State:
     def initial(cls, estimators: Any) -> "State":
         belief = estimators.initial_belief()
         return cls(belief, belief, estimators.initial_measurements(belief))
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.to_linear, self.signal, self.measured))
-
-    def __getitem__(self, index: Any) -> Any:
-        return tuple(self)[index]
-
-    def _replace(self, **changes: Any) -> "State":
-        return replace(self, **changes)
 
 
 class Step(NamedTuple):

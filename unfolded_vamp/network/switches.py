@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.migrations.checkpoints import implied_switches
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS
 from unfolded_vamp.priors.base import Prior
 
@@ -24,10 +25,8 @@ SWITCHES: dict[str, tuple[Any, ...]] = {
 
 def add_to_state_dict(network: nn.Module) -> None:
     """Make the network's `state_dict` hold the switches, and `load_state_dict` compare them."""
-    if not getattr(network, "stores_switches", False):
-        vars(network)["stores_switches"] = True
-        network.register_state_dict_post_hook(_save)
-        network.register_load_state_dict_pre_hook(_compare)
+    network.register_state_dict_post_hook(_save)
+    network.register_load_state_dict_pre_hook(_compare)
 
 
 def _save(network: nn.Module, state: dict[str, Any], prefix: str, metadata: Any) -> None:
@@ -51,16 +50,14 @@ def _compare(
         if not network.chose_equalize:
             vars(network)["equalize"] = bool(stored[0, list(SWITCHES).index("equalize")].round())
         unexpected += mismatches(network, stored)
-    elif f"{prefix}layers.0._extra_state" in state:  # format 1, which has no switches and no guard
-        _follow_guard(network, ["paper"] * len(network.layers))
-        vars(network)["equalize"] = network.equalize and network.chose_equalize
+    elif implied := implied_switches(state, prefix):
+        _follow_guard(network, [implied["clipping"]] * len(network.layers))
+        if not network.chose_equalize:
+            vars(network)["equalize"] = implied["equalize"]
 
 
 def _follow_guard(network: Any, stored: list[str]) -> None:
-    """Switch the guard on or off as the weights had it.
-
-    A program that loads older weights into a default network then computes what it always did.
-    """
+    """Switch the guard on or off as the weights had it, so that they compute what they did."""
     for layer, clipping in zip(network.layers, stored, strict=False):
         if {layer.clipping, clipping} == {"paper", "guarded"}:
             layer.clipping = clipping

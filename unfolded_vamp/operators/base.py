@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -180,16 +180,6 @@ class Composed(Operator):
         if left.dtype != right.dtype:
             right = self.right.checked(left.dtype, device)
         return Product(left, right)
-
-
-class Discarded:
-    """Stands in for a cached object in a pickle of version 0.2. Its owner drops it."""
-
-    def __new__(cls, *fields: Any) -> Self:
-        return super().__new__(cls)
-
-
-Equalized = _CheckedProduct = _Divided = _RealForm = Discarded
 
 
 def matrix_free(A: Any) -> Operator | None:

@@ -34,7 +34,6 @@ class Convolution(Operator):
     """
 
     image_shape: tuple[int, ...]
-    mode = "wrap"  # for older pickles, in which `_padded` alone tells it from "constant"
     _kept: tuple[slice, ...] | None = None  # the pixels of the blurred image that y has, if not all
 
     def __init__(self, shape: int | Sequence[int], kernel: Any, mode: str = "wrap") -> None:

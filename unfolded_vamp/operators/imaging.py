@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from numbers import Integral
-from pkgutil import resolve_name
 from typing import Any
 
 import torch
@@ -182,10 +181,3 @@ def _image_mask(values: Any) -> Tensor:
 
 def _scattered(y: Any, places: Tensor, N: int) -> Tensor:
     return scattered(operand("y", y, len(places), torch.float32), places, N)
-
-
-def __getattr__(name: str) -> Any:
-    """Older pickles name Convolution in this file."""
-    if name == "Convolution":
-        return resolve_name("unfolded_vamp.operators.convolution:Convolution")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

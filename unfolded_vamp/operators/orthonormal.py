@@ -9,7 +9,7 @@ from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.linalg.products import Product
 from unfolded_vamp.linalg.structured import OrthonormalRows
-from unfolded_vamp.operators.base import Discarded, Operator
+from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.checked import TOLERANCE
 
 
@@ -46,6 +46,3 @@ class OrthonormalOperator(Operator):
                 "or subclass Operator, which takes any rows."
             )
         return OrthonormalRows(A)
-
-
-_OrthonormalRows = Discarded

@@ -79,8 +79,6 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         feature_names_in_: if X had columns with names.
     """
 
-    _covariances: list[Covariance] | None = None  # as in estimators pickled with version 0.2
-
     def __init__(
         self,
         *,
@@ -126,7 +124,7 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         fits = [self._recovered(white, each) for each in measured]
         single = y.ndim == 1
         *parts, n_iter = (np.array(part) for part in zip(*fits, strict=True))
-        self._covariances = None
+        self._covariances: list[Covariance] | None = None
         if white is not None and white.dense is not None:
             deviations = (parts[0] ** 2 + parts[1]) ** 0.5
             pairs = zip(deviations, parts[3], strict=True)

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.core.errors import RecoveryWarning  # noqa: F401 (older pickles name it here)
 from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.priors.adaptive import GRID_RATIO, SCALES

@@ -15,12 +15,8 @@ A .ckpt file is Lightning's checkpoint, with the record under the key "unfolded_
 is the record alone, without arrays. `save_checkpoint` writes an empty config and command, and
 nothing of Lightning's.
 
-A change to the record raises FORMAT and adds a migration to `_checked`, because files of every
-released format must keep opening. Formats 1 to 4 need none. Format 4 lacks the network's optional
-keys "controller", "basis" and "finds_scale", and holds the examples among its arrays, as "signals".
-Format 3 has no range, and never the clipping
-"guarded". Format 2 lacks the optional keys "own_layers" and "trained_matrix". In format 1 the prior
-has only a name and plain fields (see priors/stored_form.py).
+A change to the record raises FORMAT and adds a step to migrations/checkpoints.py, because files of
+every released format must keep opening.
 """
 
 import io
@@ -38,6 +34,7 @@ from unfolded_vamp.core.checks import all_finite, check_choice, check_path
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES
 from unfolded_vamp.core.memory import raise_if_out_of_memory
+from unfolded_vamp.migrations.checkpoints import upgraded
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.priors.base import Prior, check_prior
@@ -186,8 +183,8 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     except Exception as error:  # and so does torch
         raise_if_out_of_memory(error, path)
         checkpoint = None
-    _checked(checkpoint.get(KEY) if isinstance(checkpoint, dict) else None, path)
-    return checkpoint
+    record = _checked(checkpoint.get(KEY) if isinstance(checkpoint, dict) else None, path)
+    return checkpoint | {KEY: record}
 
 
 def write_checkpoint(path: Path, checkpoint: dict[str, Any]) -> None:
@@ -210,8 +207,7 @@ def _checked(record: Any, path: Path) -> dict[str, Any]:
         raise _damaged(path)
     if not isinstance(record["network"]["prior"], dict):
         raise _damaged(path)
-    record.setdefault("arrays", {})
-    return record
+    return {"arrays": {}} | upgraded(record)
 
 
 def _holds_only_a_network(path: Path) -> bool:

@@ -3,7 +3,6 @@
 A record holds only their digest, under "examples", and that also names their file.
 """
 
-import hashlib
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.tensors import digest_of
 from unfolded_vamp.storage.atomic import replacing
 
 _DEPTH = 3  # of a checkpoint below the folder of its run, as under a callback's own dirpath
-
-
-def digest_of(examples: Tensor) -> str:
-    return hashlib.sha256(examples.contiguous().numpy().tobytes()).hexdigest()[:16]
 
 
 def without_examples(record: dict[str, Any]) -> dict[str, Any]:

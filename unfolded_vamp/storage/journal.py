@@ -90,16 +90,15 @@ class Journal:
         return any(map(path.resolve().is_relative_to, self.inputs))
 
     @property
-    def has_proofs(self) -> bool:
-        """Up to checkpoint format 4, the file held bare names, if there was one."""
+    def has_entries(self) -> bool:
         return bool(self._entries())
 
-    def lines(self) -> list[str]:
+    def _lines(self) -> list[str]:
         return self.file.read_text("utf-8", "replace").splitlines() if self.file.is_file() else []
 
     def _entries(self) -> dict[str, set[str]]:
         entries: dict[str, set[str]] = {}
-        for line in filter(None, map(_LINE.fullmatch, self.lines())):
+        for line in filter(None, map(_LINE.fullmatch, self._lines())):
             entries.setdefault(unquote(line[2], errors="surrogateescape"), set()).add(line[1])
         return entries
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from pkgutil import resolve_name
 from typing import Any
 
 from lightning import LightningDataModule
@@ -104,10 +103,3 @@ class _HeldOut:
             yield self.data.batch(self.stream, index, self.count - index * self.data.batch_size)
         for draw in self.varied:
             yield draw()
-
-
-def __getattr__(name: str) -> Any:
-    """Older pickles name ProblemDataModule in this file."""
-    if name == "ProblemDataModule":
-        return resolve_name("unfolded_vamp.training.problem_data:ProblemDataModule")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

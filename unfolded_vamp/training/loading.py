@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.migrations.checkpoints import implied_settings
 from unfolded_vamp.storage.checkpoint import (
     FORMAT,
     KEY,
@@ -29,7 +30,7 @@ def stored_arguments(
     whole = {} if path.suffix == ".json" else read_checkpoint(path)
     arguments = whole.get("module_arguments", {})
     if arguments:
-        arguments.setdefault("e_bound", None)  # runs up to format 3 had none
+        arguments |= implied_settings(whole)
     if changes.keys() & {"snr_db", "noise_var"}:
         arguments |= {"snr_db": None, "noise_var": None}
     parts = {name: changes.pop(name, None) for name in ("prior", "layers")}

@@ -26,7 +26,8 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
-from unfolded_vamp.network.estimate import Estimate, mapped
+from unfolded_vamp.migrations.checkpoints import implied_settings
+from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.layer import check_layers
 from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
@@ -333,7 +334,7 @@ class VAMPModule(LightningModule):
     def predict_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Estimate:
         step, _ = self._completed(batch, "test", index)
         estimate = told(self.network, step)(*step.batch.arguments(), step.noise_var)
-        return mapped(estimate, lambda part: part.flatten(0, len(step.batch.shape) - 1))
+        return estimate.mapped(lambda part: part.flatten(0, len(step.batch.shape) - 1))
 
     @property
     def validates_in_part(self) -> bool:
@@ -365,8 +366,8 @@ class VAMPModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.skipped = checkpoint["skipped_steps"]
-        if not self.record["config"] and "e_bound" not in checkpoint.get("module_arguments", {}):
-            self.settings = replace(self.settings, e_bound=None)  # as the run began, up to format 3
+        if not self.record["config"]:  # or else the run's config has the settings
+            self.settings = replace(self.settings, **implied_settings(checkpoint))
         drop_changed_callbacks(checkpoint, self.record["config"])
 
     def _note_matrix(self) -> None:

@@ -106,5 +106,5 @@ def _with_honesty(
     x = step.x.reshape(shape)
     errors = log_errors(means.reshape(len(means), *x.shape), x)
     loss = errors @ errors.new_tensor([*weights, 1][-len(errors) :])
-    mean, variance, p = (part.reshape(shape) for part in estimate[:3])
+    mean, variance, p = (part.reshape(shape) for part in estimate.posterior)
     return loss + dishonesty(mean, variance, p, x)

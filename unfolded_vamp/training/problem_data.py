@@ -66,11 +66,6 @@ class ProblemDataModule(TaskDataModule):
         task = SparseTask(self.source, varied, self.matrices, measures=self.sensing is None)
         super().__init__(task.for_network(task.prior, False), batch_size, held_out, steps_per_epoch)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if "task" not in state:  # as in pickles up to checkpoint format 3
-            self.task = SparseTask(self.source, None, self.matrices, self.sensing is None)
-
     @property
     def examples(self) -> Tensor:
         """The signals that training sees, to start a prior from. None of them is held out."""

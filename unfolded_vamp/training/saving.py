@@ -6,7 +6,6 @@ answers SLURM's signal to requeue at once, which deadlocks if TensorBoard is bei
 every signal waits for the start of the next step.
 """
 
-import io
 import math
 import signal
 import threading
@@ -18,11 +17,11 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from unfolded_vamp.migrations.checkpoints import with_best_cost, without_example_signals
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage.atomic import write_bytes
 from unfolded_vamp.storage.checkpoint import KEY, read_record, write_checkpoint
 from unfolded_vamp.storage.description import build_network
-from unfolded_vamp.storage.examples import without_examples
 from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training.module import VAMPModule
 
@@ -71,7 +70,7 @@ class Checkpoints(Callback):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.best_nmse = state["nmse"]
-        self.best_cost = state.get("cost", state["nmse"])  # the same without a range
+        self.best_cost = with_best_cost(state)["cost"]
         self.best_step = state["step"]
         self._best_copy = state["best"]
 
@@ -79,7 +78,7 @@ class Checkpoints(Callback):
         if trainer.ckpt_path and trainer.is_global_zero:
             copy = self._best_copy  # without one, the run resumes from a best.ckpt
             data = Path(trainer.ckpt_path).read_bytes() if copy is None else copy.numpy().tobytes()
-            write_bytes(self.best, _without_examples(data))
+            write_bytes(self.best, without_example_signals(data, KEY))
             self._copy_best()
         assert isinstance(module, VAMPModule)
         # The validation problems may have changed, so the best network is scored again. One with a
@@ -159,15 +158,3 @@ class Checkpoints(Callback):
         if stop:
             self._save(trainer)
             raise Interrupted(stop)
-
-
-def _without_examples(data: bytes) -> bytes:
-    """Up to format 4, a checkpoint held the user's example signals."""
-    checkpoint = torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
-    if "signals" not in checkpoint[KEY].get("arrays", {}):
-        return data
-    checkpoint[KEY] = without_examples(checkpoint[KEY])
-    checkpoint.get("callbacks", {}).get(Checkpoints.__qualname__, {})["best"] = None
-    buffer = io.BytesIO()
-    torch.save(checkpoint, buffer)
-    return buffer.getvalue()

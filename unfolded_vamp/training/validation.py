@@ -7,7 +7,13 @@ from torch import Tensor
 from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.network.calibration import Calibration, Familiar, VarianceMap, gain_of, sketch_of
+from unfolded_vamp.network.calibration import (
+    Calibration,
+    MeasurementRange,
+    VarianceMap,
+    gain_of,
+    sketch_of,
+)
 
 
 class Validated(NamedTuple):
@@ -35,5 +41,5 @@ def calibrate(
         1.0 if A is None else gain_of(A),
         None if A is None else sketch_of(A).cpu(),
         VarianceMap.fitted(seen.variance, power(seen.mean - seen.x)),
-        Familiar.fitted(training, seen.y, same_matrix=A is not None),
+        MeasurementRange.fitted(training, seen.y, same_matrix=A is not None),
     )

@@ -75,7 +75,7 @@ def test_on_an_identity_channel_the_ratios_are_the_exact_ones():
     torch.testing.assert_close(estimate.llr, (weights @ bits / (weights @ (1 - bits))).log())
     plain = Discrete(prior.values).posterior(Belief(y, torch.tensor([1 / 0.3]).double()))
     torch.testing.assert_close(estimate.mean, plain.mean)
-    mean, _, _, _ = pickle.loads(pickle.dumps(estimate))  # it unpacks like any estimate
+    mean = pickle.loads(pickle.dumps(estimate)).mean
     assert UnfoldedVAMP(Discrete(prior.values), 1)(identity, y, 0.3).llr is None and mean.equal(
         estimate.mean
     )

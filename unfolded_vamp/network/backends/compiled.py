@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import lru_cache, partial
 from importlib import import_module
 from operator import itemgetter
@@ -30,7 +31,7 @@ from unfolded_vamp.network.backends.kernel_types import (
     Spectral,
 )
 from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.estimate import Estimate, with_details
+from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.estimators import unit_of
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
 from unfolded_vamp.network.routing import is_controlled
@@ -190,7 +191,7 @@ class Plan(NamedTuple):
         layer_means = torch.from_numpy(means.reshape(-1, *shape)) if all_layers else None
         mean, variance, support = map(torch.from_numpy, posterior.reshape(3, *shape))
         estimate = Estimate(mean, variance, support, layer_means)
-        return with_details(estimate, explains_y=torch.from_numpy(sound.reshape(batch.shape)))
+        return replace(estimate, explains_y=torch.from_numpy(sound.reshape(batch.shape)))
 
     def _arguments(self, group: Any, dtype: Any) -> Iterable[tuple[Any, ...]]:
         """Those of `_posed`. A prepared matrix keeps them for the next call with this prior."""

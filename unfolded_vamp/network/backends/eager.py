@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.basis import in_basis
 from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.estimate import Estimate, with_details
+from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.routing import footprint, is_controlled
@@ -52,7 +53,7 @@ def run_eager(
     estimate = Estimate(mean, variance, support_probability, layer_means)
     if not details:
         return estimate
-    return with_details(estimate, **dict(zip(("llr", "prior_loss"), details, strict=False)))
+    return replace(estimate, **dict(zip(("llr", "prior_loss"), details, strict=False)))
 
 
 def _check_memory(network: Any, batch: Batch) -> None:

@@ -62,7 +62,7 @@ def by_controller(network: UnfoldedVAMP, problem: Problem) -> Solution:
             posterior = None
     if posterior is None or not network.prior.finds_sparsity:
         estimate = run_eager(network, batch, noise_var.reshape(batch.shape), controlled=True)
-        posterior = Posterior(*estimate[:3])
+        posterior = estimate.posterior
     return Solution.of(problem, posterior, noise_var, len(network.layers))
 
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import energy
@@ -98,8 +97,8 @@ def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior)
     levels = noise_var.reshape(batch.shape)
     estimate = run(network, batch, levels, problem.reading is not None)
     estimate, doubts = amended(network, batch, estimate, levels)
-    *posterior, means = estimate
-    solution = Solution.of(problem, Posterior(*posterior), noise_var, len(model.layers))
+    means = estimate.layer_means
+    solution = Solution.of(problem, estimate.posterior, noise_var, len(model.layers))
     if estimate.llr is not None:
         solution.llr = estimate.llr.reshape(solution.llr.shape).to(solution.llr)
     solution.flag(bool(doubts), Flag.AVERAGED)
@@ -124,7 +123,7 @@ def _calibrate(calibration: Calibration, problem: Problem, solution: Solution, u
         return
     solution.variance = calibration.variances(solution.variance / unit**2) * unit**2
     y_unit = unit * gain_of(problem.A) / calibration.gain
-    unlike = calibration.familiar.unlike(problem.y.flatten(0, 1) / y_unit)
+    unlike = calibration.y_range.unlike(problem.y.flatten(0, 1) / y_unit)
     floor = _NEGLIGIBLE * problem.energies.mean() / problem.M
     unlike |= solution.noise_var > _OTHER_NOISE * calibration.noise_var * y_unit**2 + floor
     solution.flag(unlike & (problem.energies > 0), Flag.UNFAMILIAR)

@@ -21,6 +21,7 @@ from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.instruments import CAMERAS, KINDS, MOST_FACTOR, read_operator
 from unfolded_vamp.files.photographs import SPLITS, bundled_photographs, folder_images
+from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
@@ -131,6 +132,6 @@ def _split(request: Request) -> str:
     split = data.get("split", "subject") if request.sets("data.split") else "subject"
     is_same = any(data.get(key) and request.was_trained_on(key) for key in ("folder", "scans"))
     if is_same and "data.split" not in request.typed:
-        split = request.trained_data().get("split", "order")
+        split = as_it_ran(request.record["config"])["data"]["split"]
     check_choice("data.split", split, SPLITS)
     return str(split)

@@ -10,7 +10,7 @@ from unfolded_vamp.core.belief import PRECISION_BOUNDS
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.backends.eager import chunks, run_eager
 from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.network.estimate import Estimate, mapped
+from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.storage.description import describe_network, structure
@@ -55,7 +55,7 @@ def estimate_of(
 ) -> Estimate:
     """Unchecked, and in the shape of y (K, S, M), of which so many in a row share a support."""
     estimate = run_eager(network.on(y), Batch(A, y).in_groups(snapshots), noise_var, **options)
-    return estimate if snapshots == 1 else mapped(estimate, lambda part: part.flatten(-3, -2))
+    return estimate if snapshots == 1 else estimate.mapped(lambda part: part.flatten(-3, -2))
 
 
 def final_score(network: UnfoldedVAMP) -> Method:

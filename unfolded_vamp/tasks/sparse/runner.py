@@ -259,7 +259,7 @@ def _identity(source: ProblemSource) -> list[Any]:
 
 def _settings(source: ProblemSource) -> dict[str, Any]:
     settings = vars(source.data) | {"prior": describe_prior(source.prior)}
-    if settings.get("snapshots") == 1:  # so that the scores in older run folders stay valid
+    if settings.get("snapshots") == 1:  # single signals are no groups
         del settings["snapshots"]
     if (likelihood := settings.pop("likelihood")) is not None:
         settings["likelihood"] = describe_prior(likelihood)

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -193,8 +193,6 @@ class Evaluation:
 
 class Study(ABC):
     """One `experiment`. Its fields are the keys of `study.*`."""
-
-    is_usual_report: ClassVar[bool] = False  # or else it suits only sparse problems
 
     @abstractmethod
     def run(self, evaluation: Evaluation) -> Report: ...

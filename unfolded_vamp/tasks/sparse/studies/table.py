@@ -35,8 +35,6 @@ class Table(Study):
     With example signals, groups, a basis or a controller, the table is that of alternatives.py.
     """
 
-    is_usual_report = True
-
     def run(self, evaluation: Evaluation) -> Report:
         source = evaluation.source
         runner = evaluation.runner.sharing_matrices(evaluation.settings.signals_per_matrix)
