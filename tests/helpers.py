@@ -94,3 +94,8 @@ def on_matrix(A, s, snr_db, count, snapshots=None):
     x = x if snapshots else x[:, 0]
     noise_var = float(A.abs().square().mean()) * s / 10 ** (snr_db / 10)
     return x, x @ A.T + noise_var**0.5 * torch.randn(*x.shape[:-1], M, dtype=A.dtype), noise_var
+
+
+def assert_same(found, expected, **tolerances):
+    """For two estimates."""
+    torch.testing.assert_close(found.posterior, expected.posterior, **tolerances)

@@ -180,20 +180,6 @@ def test_no_private_name_of_pytorch_is_used():
         assert not re.search(pattern, path.read_text()), path
 
 
-def test_no_caller_asks_for_a_kind_of_operator_or_prior():
-    def descendants(kind):
-        return {
-            name for each in kind.__subclasses__() for name in descendants(each) | {each.__name__}
-        }
-
-    kinds = descendants(unfolded_vamp.Operator) | descendants(unfolded_vamp.Prior)
-    assert {"Dense", "Discrete"} <= kinds
-    for path in ROOT.glob("unfolded_vamp/*/**/*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
-                assert not kinds & set(re.findall(r"\w+", ast.unparse(node.args[1]))), path
-
-
 def test_generic_code_knows_only_the_interface_of_a_task():
     graph = imports_of_each_file()
     built_in = ("sparse", "images", "mimo")

@@ -149,3 +149,16 @@ def test_a_bad_file_is_named(content, cause, tmp_path):
         (tmp_path / "file").write_bytes(content)
     with pytest.raises(uv.InputError, match=cause):
         load_pickle(tmp_path / "file")
+
+
+def test_a_convolution_from_before_it_had_a_mode_opens(tmp_path):
+    A = uv.Convolution((6, 6), np.ones((3, 3)), "constant")
+    expected = A @ np.arange(36.0)
+    del A.mode, A.measured_shape
+    stored = pickle.dumps(A, 0).replace(
+        type(A).__module__.encode(), b"unfolded_vamp.operators.imaging"
+    )
+    (tmp_path / "old").write_bytes(stored)
+    old = load_pickle(tmp_path / "old")
+    assert old.mode == "constant"
+    np.testing.assert_allclose(old @ np.arange(36.0), expected)

@@ -96,7 +96,9 @@ def test_on_an_incoherent_matrix_the_kernel_runs_it_with_average_variances():
     with uv.use_backend("numba"):
         compiled = network(A, y, noise_var)
         assert uv.last_backend() == "numba"
-    torch.testing.assert_close(compiled[:3], network(A, y, noise_var)[:3], atol=1e-7, rtol=1e-5)
+    torch.testing.assert_close(
+        compiled.posterior, network(A, y, noise_var).posterior, atol=1e-7, rtol=1e-5
+    )
     assert decibels(compiled.mean, x) < -25
 
 

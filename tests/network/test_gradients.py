@@ -4,7 +4,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import flat
+from tests.helpers import assert_same, flat
 from unfolded_vamp import (
     BlockMatrix,
     Convolution,
@@ -13,8 +13,9 @@ from unfolded_vamp import (
     UnfoldedVAMP,
     as_operator,
 )
-from unfolded_vamp.linalg import iterative, matrix, matrix_free
+from unfolded_vamp.linalg import lmmse
 from unfolded_vamp.network import batch
+from unfolded_vamp.operators import matrix, matrix_free
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*diverged")
 
@@ -80,7 +81,7 @@ def test_a_matrix_and_a_small_operator(settings, M, is_complex):
 def test_a_large_operator(form, M, is_complex, equalize, monkeypatch):
     monkeypatch.setattr(matrix_free, "SMALL", 0)
     monkeypatch.setattr(matrix_free.MatrixFree, "_materialised", None)
-    monkeypatch.setattr(iterative, "_ACCURACY", 1e-16)  # or the differences would show the solver
+    monkeypatch.setattr(lmmse, "_ACCURACY", 1e-16)  # or the differences would show the solver
     check(form, 0.01, M, is_complex, equalize=equalize)
 
 
@@ -128,4 +129,4 @@ def test_nothing_derived_outlives_its_parameters(kind, prepare):
             net(A, y, 0.01)
             (weights.values() if kind == "sparse" else weights).mul_(1.5)
             torch.testing.assert_close(A.forward(x), build(weights).forward(x))
-            torch.testing.assert_close(net(A, y, 0.01), net(build(weights), y, 0.01))
+            assert_same(net(A, y, 0.01), net(build(weights), y, 0.01))

@@ -32,9 +32,9 @@ from unfolded_vamp import (
 )
 from unfolded_vamp.core import backend, jit
 from unfolded_vamp.core.jit import Compiled
-from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.linalg.orthogonal_least_squares import sparse_fit
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS
+from unfolded_vamp.operators.matrix import Dense
+from unfolded_vamp.recovery.orthogonal_least_squares import sparse_fit
 from unfolded_vamp.recovery.solvers import em_kernel
 
 
@@ -141,7 +141,7 @@ def test_the_shipped_networks_on_several_chunks_and_threads(name):
     net = load_pretrained(name)
     A = net.prepare(A.float())
     found, expected = by_both(lambda: net(A, y.float(), noise_var))
-    torch.testing.assert_close(tuple(found[:3]), tuple(expected[:3]), rtol=0, atol=3e-4)
+    torch.testing.assert_close(found.posterior, expected.posterior, rtol=0, atol=3e-4)
     blas = [each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"]
     torch.set_num_threads(2)
     try:
@@ -292,7 +292,7 @@ def test_a_y_that_is_not_finite_is_named():
 
 def test_the_compiled_greedy_fit_is_the_one_in_numpy():
     A, y, *_ = flat(3, N=60, M=30, s=3)
-    found, expected = (sparse_fit_by(name, DenseMatrix(A), y) for name in ("numba", "torch"))
+    found, expected = (sparse_fit_by(name, Dense(A), y) for name in ("numba", "torch"))
     torch.testing.assert_close(tuple(found), tuple(expected))
 
 

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import unfolded_vamp as uv
-from tests.helpers import TINY, command, flat, refusal, rows
+from tests.helpers import TINY, assert_same, command, flat, refusal, rows
 
 A, Y, X, NOISE, PRIOR = flat(4, N=30, M=15, s=2)
 
@@ -42,7 +42,7 @@ def test_own_layers_are_saved_and_loaded(name, tmp_path):
     torch.optim.Adam(net.parameters(), 0.1).step()
     uv.save_checkpoint(net, tmp_path / name)
     loaded = uv.load_checkpoint(tmp_path / name, layers=[uv.VAMPLayer(), *gated(2)])
-    torch.testing.assert_close(*(each(A.float(), Y.float(), NOISE) for each in (loaded, net)))
+    assert_same(*(each(A.float(), Y.float(), NOISE) for each in (loaded, net)))
     torch.testing.assert_close(*(uv.recover(A, Y, model=each).x for each in (loaded, net)))
 
     for layers, message in [

@@ -22,7 +22,9 @@ NETWORKS = {
 
 
 def assert_close(ours, expected):
-    torch.testing.assert_close(tuple(ours)[:3], tuple(expected)[:3], atol=2e-4, rtol=1e-3)
+    torch.testing.assert_close(
+        getattr(ours, "posterior", ours), expected.posterior, atol=2e-4, rtol=1e-3
+    )
 
 
 @pytest.mark.parametrize("kind", NETWORKS)
@@ -38,7 +40,7 @@ def test_export_compile_and_vmap_with_a_prepared_matrix(kind):
     assert_close(compiled(net.prepare(A), 2 * Y, NOISE), expected)
 
     prepared = net.prepare(A)
-    assert_close(torch.vmap(lambda y: net(prepared, y, NOISE)[:3])(2 * Y), expected)
+    assert_close(torch.vmap(lambda y: net(prepared, y, NOISE).posterior)(2 * Y), expected)
     assert_close(net(prepared, 2 * Y, NOISE), expected)
     with pytest.raises(InputError, match="not finite"):
         net(prepared, Y * np.nan, NOISE)

@@ -54,7 +54,7 @@ def test_the_network_is_finite(seed, M, N, scale, noise, options, is_complex, si
     if single:
         A, y = (part.to(torch.complex64 if is_complex else torch.float32) for part in (A, y))
     net = UnfoldedVAMP(BernoulliGaussian(0.2), 6, **options).requires_grad_(False)
-    assert_sound(*net(A, y, (noise * scale) ** 2)[:3])
+    assert_sound(*net(A, y, (noise * scale) ** 2).posterior)
 
 
 @quick

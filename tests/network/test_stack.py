@@ -81,7 +81,7 @@ def test_gradients_match_finite_differences(variances, damping, is_complex):
 
     def run(shifts, y, noise_var):
         weights = dict(zip(names, shifts, strict=True))
-        return torch.func.functional_call(net, weights, (A, y, noise_var))[:2]
+        return torch.func.functional_call(net, weights, (A, y, noise_var)).posterior[:2]
 
     inputs = (torch.zeros(3, 2).double(), y, torch.tensor(0.2).double())
     assert torch.autograd.gradcheck(run, [x.requires_grad_() for x in inputs], fast_mode=True)

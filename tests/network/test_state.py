@@ -42,10 +42,10 @@ class OwnLinearStep(uv.VAMPLayer):
 
 
 class ThreeFields(uv.VAMPLayer):
-    """It was written when a state had no memory."""
+    """It knows nothing of the memory in a state."""
 
     def forward(self, state, estimators, d=None, e=None):
-        to_linear, signal, measured = state
+        to_linear, signal, measured = state.to_linear, state.signal, state.measured
         step = super().forward(State(to_linear, signal, measured), estimators, d, e)
         return Step(State(step.state.to_linear, step.state.signal, step.state.measured), *step[1:])
 

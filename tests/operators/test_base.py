@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from tests.helpers import command, decibels, flat, problem, python
+from tests.helpers import assert_same, command, decibels, flat, problem, python
 from unfolded_vamp import (
     Belief,
     InputError,
@@ -20,7 +20,7 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.linalg import matrix_free
+from unfolded_vamp.operators import matrix_free
 
 pytestmark = pytest.mark.filterwarnings("error")
 SMALL = {"N": 60, "M": 30, "s": 3}
@@ -70,7 +70,7 @@ def test_a_small_operator_gives_the_result_of_its_array(form, is_complex):
     A, y, _, noise_var, prior = flat(4, complex=is_complex, **SMALL)
     torch.testing.assert_close(recover(FORMS[form](A), y).x, recover(A, y).x, atol=1e-6, rtol=0)
     net = UnfoldedVAMP(prior, 3, "individual")
-    torch.testing.assert_close(net(FORMS[form](A), y, noise_var), net(A, y, noise_var))
+    assert_same(net(FORMS[form](A), y, noise_var), net(A, y, noise_var))
 
 
 @pytest.mark.parametrize(
@@ -247,7 +247,7 @@ def test_a_prepared_matrix_follows_changes_in_place(form):
     prepared = net.prepare(form(A))
     net(prepared, y, noise_var)
     A.numpy()[:, [0, 1]] = A.numpy()[:, [1, 0]]  # which torch's version counter does not see
-    torch.testing.assert_close(net(prepared, y, noise_var), net(A, y, noise_var))
+    assert_same(net(prepared, y, noise_var), net(A, y, noise_var))
 
 
 def test_a_prepared_matrix_can_be_trained():

@@ -10,8 +10,8 @@ import torch
 from torch import nn
 
 import unfolded_vamp as uv
-from tests.helpers import decibels, flat
-from unfolded_vamp.linalg import matrix_free
+from tests.helpers import assert_same, decibels, flat
+from unfolded_vamp.operators import matrix_free
 
 pytestmark = pytest.mark.filterwarnings("error")
 RANDOM = np.random.default_rng(0)
@@ -71,7 +71,7 @@ def test_an_own_estimator_is_used():
 
     net = uv.UnfoldedVAMP(prior, 3, equalize=False)
     for own in (Own(A.shape), net.prepare(Own(A.shape))):
-        torch.testing.assert_close(net(own, y, noise_var), net(A, y, noise_var))
+        assert_same(net(own, y, noise_var), net(A, y, noise_var))
     assert len(calls) >= 2 and all(calls)
 
 

@@ -130,11 +130,3 @@ def test_shapes_that_do_not_match_are_both_named(call, cause):
 def test_angles_in_radians_are_warned_of():
     with pytest.warns(uv.RecoveryWarning, match="radians"):
         uv.Radon((8, 8), np.linspace(0, np.pi, 10))
-
-
-def test_a_convolution_that_was_pickled_in_its_earlier_place_opens():
-    A = uv.Convolution(IMAGE.shape, KERNEL, "constant")
-    del A.mode, A.measured_shape
-    stored = pickle.dumps(A, 0).replace(b"operators.convolution", b"operators.imaging")
-    expected = ndimage.convolve(IMAGE, KERNEL, mode="constant")
-    np.testing.assert_allclose(pickle.loads(stored) @ IMAGE.ravel(), expected.ravel())

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import TINY, command, decibels, flat, problem, python, refusal, rows
+from tests.helpers import TINY, assert_same, command, decibels, flat, problem, python, refusal, rows
 from tests.own_priors import Minimal, Ternary, Trainable, Wrapping
 from unfolded_vamp import (
     Belief,
@@ -113,7 +113,7 @@ def test_a_saved_network_gives_the_same_output(prior, suffix, tmp_path):
         outputs = [
             run_eager(each, Batch(A, y, prior.is_complex), noise_var) for each in (again, net)
         ]
-    torch.testing.assert_close(*outputs, atol=1e-5, rtol=1e-5)
+    assert_same(*outputs, atol=1e-5, rtol=1e-5)
 
 
 def test_a_module_that_a_file_cannot_rebuild_gets_its_weights_back(tmp_path):

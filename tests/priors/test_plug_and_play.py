@@ -8,7 +8,7 @@ from torch import nn
 
 import unfolded_vamp as uv
 from benchmarks.wavelets import image_of
-from tests.helpers import decibels
+from tests.helpers import assert_same, decibels
 from tests.network.test_gradients import assert_gradients
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
@@ -108,7 +108,7 @@ def test_a_network_trains_and_stores_a_denoiser(tmp_path):
     with pytest.raises(uv.InputError, match="prior="):
         uv.load_checkpoint(tmp_path / "net.ckpt")
     loaded = uv.load_checkpoint(tmp_path / "net.ckpt", prior=uv.PlugAndPlay(Shrinkage(), SHAPE))
-    torch.testing.assert_close(loaded.double()(A, y, 0.01), net(A, y, 0.01))
+    assert_same(loaded.double()(A, y, 0.01), net(A, y, 0.01))
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from tests.imaging import (
     with_phase,
 )
 from unfolded_vamp.baselines.total_variation import total_variation
-from unfolded_vamp.linalg.imaging import LEAST_RIDGE, ImagingMatrix
+from unfolded_vamp.operators.linear_step import LEAST_RIDGE, ImagingMatrix
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
 SIDES = (48, 48)

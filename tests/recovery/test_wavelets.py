@@ -9,7 +9,7 @@ from scipy import fft, ndimage
 from skimage import data
 
 from benchmarks.wavelets import image_of, problem
-from tests.helpers import command, decibels, refusal
+from tests.helpers import assert_same, command, decibels, refusal
 from unfolded_vamp import (
     DCT,
     Belief,
@@ -26,8 +26,8 @@ from unfolded_vamp import (
     recover,
 )
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.linalg.matrix_free import MatrixFree
 from unfolded_vamp.linalg.subbands import BandEstimator
+from unfolded_vamp.operators.matrix_free import MatrixFree
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
 
@@ -106,7 +106,7 @@ def test_a_block_matrix_gives_the_estimate_of_its_entries(settings, monkeypatch)
     y = torch.from_numpy(noise(3, 72) * (noise(3, 72, seed=1) > 1)) @ dense.T
     noise_var = torch.tensor([0.01, 0.02, 0.1])
     net = UnfoldedVAMP(BernoulliGaussian(0.15), 3, clipping="paper", **settings).double()
-    torch.testing.assert_close(net(net.prepare(A), y, noise_var), net(dense, y, noise_var))
+    assert_same(net(net.prepare(A), y, noise_var), net(dense, y, noise_var))
 
 
 def test_a_block_matrix_has_the_evidence_of_its_entries():
@@ -115,7 +115,7 @@ def test_a_block_matrix_has_the_evidence_of_its_entries():
     for load in (noise(1, 2, 1) ** 2, noise(1, 2, 36) ** 2):
         forms = (each.ready(y.dtype, y.device) for each in (A, as_operator(A.to_dense())))
         found = [each.estimator(y, load.size == 2).log_det(torch.tensor(load)) for each in forms]
-        torch.testing.assert_close(*found)
+        assert_same(*found)
 
 
 def test_band_variances_are_the_means_of_the_individual_ones():

@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import unfolded_vamp as uv
 from tests.helpers import TINY, command, flat, refusal, rows
-from unfolded_vamp.linalg import matrix_free
+from unfolded_vamp.operators import matrix_free
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")

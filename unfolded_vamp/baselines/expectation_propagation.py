@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import widened
-from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.linalg.real_form import joined, real_channel, real_measurements
+from unfolded_vamp.linalg.real_form import joined, real_measurements
+from unfolded_vamp.operators.matrix import Dense, real_channel
 
 _LEAST_NOISE = 1e-9  # of a column's energy, which keeps a singular channel invertible
 _LEAST_VARIANCE = 5e-7  # as in Céspedes et al.
@@ -49,7 +49,7 @@ def unbiased_lmmse(A: Tensor, y: Tensor, noise_var: float, symbols: Any) -> Tens
 
 def _normal_equations(A: Tensor, y: Tensor, noise_var: float) -> tuple[Tensor, Tensor]:
     """Hᵀ H / σn² and Hᵀ y / σn² of the real form, with a row for each of the K S vectors."""
-    H = widened(real_channel(DenseMatrix(A)).entries)
+    H = widened(real_channel(Dense(A)).entries)
     y, noise_var = real_measurements(y, noise_var)
     gram = H.mT @ H
     noise_var = max(noise_var, _LEAST_NOISE * float(gram.diagonal(0, 1, 2).mean()))

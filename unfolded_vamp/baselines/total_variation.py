@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.linalg.conjugate_gradients import truncated
+from unfolded_vamp.linalg.krylov import truncated
 from unfolded_vamp.operators.convert import as_operator
 
 _PENALTY = 20.0  # over the weight. ADMM then shrinks gradients by a twentieth of the grey range

@@ -17,8 +17,8 @@ from unfolded_vamp.files.signals import Oriented, is_counter, orient
 from unfolded_vamp.files.source import Source, UndecidedError, pick, resolve
 from unfolded_vamp.files.table import Table
 from unfolded_vamp.operators.bases import DCT, Basis, Wavelet
+from unfolded_vamp.operators.blocks import BlockMatrix
 from unfolded_vamp.operators.convolution import Convolution
-from unfolded_vamp.operators.imaging import BlockMatrix
 
 _Y_NAMES = ("y", "b")
 _X_NAMES = ("x", "x_true", "x0")

@@ -7,10 +7,49 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.core.checks import any_true
 from unfolded_vamp.core.tensors import constant, hosted, power, widened
+from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.linalg.cholesky import solve_regularised
-from unfolded_vamp.linalg.products import Products
-from unfolded_vamp.linalg.spectrum import Spectrum
+from unfolded_vamp.linalg.krylov import Quadrature, solve, with_gradient
+from unfolded_vamp.linalg.probes import Products
+
+_EIGH_MARGIN = 1e3  # the smallest eigenvalue must exceed the rounding of the largest by this much
+_ACCURACY = 1e-5  # the solver's squared error, as a share of the error that the noise causes
+
+
+class Spectrum(NamedTuple):
+    """A Aᴴ = U diag(w) Uᴴ and B = Uᴴ A, for K matrices and R = min(M, N)."""
+
+    U: Tensor  # (K, M, R)
+    w: Tensor  # (K, 1, R)
+    B: Tensor  # (K, R, N)
+
+
+def spectrum_of(A: Tensor) -> Spectrum:
+    """From the Gram matrix, or by an SVD in double precision where that would lose digits."""
+    if A.device.type == "mps":
+        return Spectrum(*(part.to(A.device) for part in spectrum_of(A.cpu())))
+    if is_traced():
+        return _by_svd(A)
+    if A.shape[1] <= A.shape[2]:
+        w, U = torch.linalg.eigh(A @ A.mH)
+        spectrum = Spectrum(U, w[:, None], U.mH @ A)
+    else:
+        w, V = torch.linalg.eigh(A.mH @ A)
+        singular = w[:, None].sqrt()
+        spectrum = Spectrum(A @ V / singular, w[:, None], (V * singular).mH.resolve_conj())
+    rough = w[:, 0] <= w[:, -1] * (_EIGH_MARGIN * torch.finfo(w.dtype).eps)
+    if any_true(rough):
+        for part, exact in zip(spectrum, _by_svd(A[rough]), strict=True):
+            part[rough] = exact
+    return spectrum
+
+
+def _by_svd(A: Tensor) -> Spectrum:
+    U, s, Vh = torch.linalg.svd(widened(A), full_matrices=False)
+    s = s * (s > s[:, :1] * (max(A.shape[1:]) * torch.finfo(s.dtype).eps))
+    return Spectrum(U.to(A.dtype), s.square()[:, None].to(A.real.dtype), (s[..., None] * Vh).to(A))
 
 
 class Fit(NamedTuple):
@@ -160,3 +199,60 @@ class CholeskyEstimator(LinearEstimator):
         root = widened(ridge).expand(self.matched.shape).rsqrt()
         scaled = self.gram[:, None] * root[..., None] * root[..., None, :]
         return torch.linalg.eigvalsh(scaled).clamp_min(0).log1p().sum(-1, keepdim=True)
+
+
+class IterativeEstimator(LinearEstimator):
+    """Average variances for a large operator. Each solve starts from the one before.
+
+    With the ridge σn² Λ, the mean is x̃ + (Aᴴ A + ridge)⁻¹ Aᴴ (y − A x̃). In this form each step
+    of the solver raises the posterior, so even an unfinished solve is a sound estimate. The
+    variance is the spectral estimator's, with a quadrature for the spectrum.
+    """
+
+    def __init__(self, A: Products, y: Tensor, quadrature: Quadrature) -> None:
+        self.A = A
+        self.y = y
+        self.quadrature = quadrature
+        self.solution: Tensor | None = None
+
+    def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
+        M, N = self.A.shape
+        ridge = noise_var * belief.precision
+        residual = self.y - self.A.forward(belief.mean)
+        tolerance = _ACCURACY * min(M, N) * noise_var * (self.quadrature.nodes.min() + ridge)
+        step = self._solve(ridge, self.A.adjoint(residual), tolerance)
+        unresolved = ridge * self.quadrature.resolvent_trace(ridge)
+        left = (N - min(M, N) + unresolved) / N
+        return Belief(belief.mean + step, belief.precision / left)
+
+    def log_det(self, ridge: Tensor) -> Tensor:
+        nodes, weights, _ = self.quadrature
+        return (weights * (nodes / ridge).log1p()).sum(-1, keepdim=True)
+
+    def _solve(self, ridge: Tensor, b: Tensor, tolerance: Tensor) -> Tensor:
+        def multiply(v: Tensor) -> Tensor:
+            return self.A.adjoint(self.A.forward(v)) + ridge * v
+
+        self.solution, excess = solve(multiply, b, tolerance, self.solution)
+        # Up to the error that the noise causes anyway, an unfinished solve does no harm.
+        self.stalled = not bool((excess <= 1 / _ACCURACY).all())
+        if not torch.is_grad_enabled():
+            return self.solution
+        return with_gradient(multiply, b, self.solution)
+
+
+class OrthonormalEstimator(LinearEstimator):
+    """The spectral estimator where A Aᴴ = I, so that B = A and w = 1."""
+
+    def __init__(self, A: Products, y: Tensor) -> None:
+        self.A = A
+        self.y = y
+
+    def __call__(self, belief: Belief, noise_var: Tensor) -> Belief:
+        M, N = self.A.shape
+        ridge = noise_var * belief.precision
+        mean = belief.mean + self.A.adjoint((self.y - self.A.forward(belief.mean)) / (1 + ridge))
+        return Belief(mean, belief.precision / (1 - M / N + M / N * ridge / (1 + ridge)))
+
+    def log_det(self, ridge: Tensor) -> Tensor:
+        return self.A.shape[0] * ridge.reciprocal().log1p()

@@ -1,13 +1,33 @@
-"""What products with seeded random vectors reveal of an operator that is never materialised."""
+"""A matrix that is known only by its products, and what seeded random vectors reveal of it."""
+
+from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import power, root, widened
-from unfolded_vamp.linalg.products import Products
 
 BLOCK_ENTRIES = 2**21  # of the vectors that are multiplied at once
 _NORM_PROBES = 64  # gives each norm to 9%. Equalising is exact with any norms, and only helps less
+LinearMap = Callable[[Tensor], Tensor]
+
+
+class Products(Protocol):
+    """A x and Aᴴ y, along the last axis of signals (K, S, ·).
+
+    Attributes:
+        trainable: whether the products depend on tensors that want a gradient.
+    """
+
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+    trainable: bool
+
+    def forward(self, x: Tensor) -> Tensor: ...
+
+    def adjoint(self, y: Tensor) -> Tensor: ...
 
 
 def signs(count: int, size: int, dtype: torch.dtype, device: torch.device, seed: int = 0) -> Tensor:

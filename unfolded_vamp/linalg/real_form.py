@@ -5,8 +5,6 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
-
 Noise = TypeVar("Noise", Tensor, float, Tensor | None)
 
 
@@ -21,10 +19,3 @@ def joined(parts: Tensor) -> Tensor:
 def real_measurements(y: Tensor, noise_var: Noise) -> tuple[Tensor, Noise]:
     """The same measurements as twice as many real ones. Each has half of the noise."""
     return stacked(y), noise_var if noise_var is None else noise_var / 2
-
-
-def real_channel(A: Matrix) -> DenseMatrix:
-    """The matrix that takes the real and then the imaginary part of x to those of A x."""
-    H = A.to_dense()
-    rows = (torch.cat([H.real, -H.imag], -1), torch.cat([H.imag, H.real], -1))
-    return DenseMatrix(torch.cat(rows, -2))

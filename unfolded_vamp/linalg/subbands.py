@@ -8,10 +8,9 @@ from torch import Tensor
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.linalg.conjugate_gradients import best_multiple, steps
+from unfolded_vamp.linalg.krylov import best_multiple, steps
 from unfolded_vamp.linalg.lmmse import Fit, LinearEstimator
-from unfolded_vamp.linalg.probes import signs
-from unfolded_vamp.linalg.products import Products
+from unfolded_vamp.linalg.probes import Products, signs
 
 _PROBE_ENTRIES = 2**13  # of all probes together, which gives a large group's variance to some 3%
 _MOST_PROBES = 32

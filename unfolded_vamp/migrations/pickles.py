@@ -22,12 +22,10 @@ State = dict[str, Any]
 _PLACES = {
     "unfolded_vamp.network.calibration": "Calibration MeasurementRange VarianceMap",
     "unfolded_vamp.network.switches": "_compare _save",
-    "unfolded_vamp.operators.base": "Composed",
-    "unfolded_vamp.operators.channels": "EachChannel",
-    "unfolded_vamp.operators.dense": "Dense",
-    "unfolded_vamp.operators.foreign": "Foreign",
-    "unfolded_vamp.operators.listed": "OperatorList",
-    "unfolded_vamp.operators.physics": "Physics",
+    "unfolded_vamp.operators.foreign": "Foreign Physics",
+    "unfolded_vamp.operators.listed": "EachChannel OperatorList",
+    "unfolded_vamp.operators.matrix": "Dense",
+    "unfolded_vamp.operators.matrix_free": "Product",
     "unfolded_vamp.operators.prepared": "Prepared",
     "unfolded_vamp.operators.sparse": "Sparse",
     "unfolded_vamp.priors.base": "Rescaled",
@@ -50,7 +48,7 @@ _PLACES = {
     "unfolded_vamp.training.validation": "Validated",
 }
 PLACES = {name: module for module, names in _PLACES.items() for name in names.split()}
-_RENAMED = {"Familiar": "MeasurementRange"}
+_RENAMED = {"Composed": "Product", "Familiar": "MeasurementRange"}
 _ESTIMATES = ("Estimate", "SymbolEstimate", "DetailedEstimate")  # tuples, up to format 4
 # What operators cached in format 2. Their owners compute it again.
 _CACHES = {"Equalized", "Spectrum", "Quadrature", "Factors", "_CheckedProduct", "_Divided"}
@@ -166,6 +164,18 @@ def _convolution(operator: Any, state: State) -> None:
     vars(operator).update({"mode": mode, "_kept": None} | state)
 
 
+def _built_again(*arguments: str, **keywords: Any) -> Callable[[Any, State], None]:
+    """For the operators that became their own `Matrix` in format 5, from these attributes."""
+
+    def step(operator: Any, state: State) -> None:
+        if "is_live" in state:  # as in format 5
+            vars(operator).update(state)
+        else:
+            operator.__init__(*(state[name] for name in arguments), **keywords)
+
+    return step
+
+
 def _data_module(data: Any, state: State) -> None:
     vars(data).update(state)
     if "task" not in state:  # since format 4
@@ -178,5 +188,11 @@ _STEPS: dict[str, Callable[[Any, State], None]] = {
     "Calibration": _calibration,
     "VAMPRegressor": _regressor,
     "Convolution": _convolution,
+    "Dense": _built_again("matrix", is_live=True),
+    "Sparse": _built_again("entries", is_live=True),
+    "Product": _built_again("left", "right"),
+    "OperatorList": _built_again("operators"),
+    "EachChannel": _built_again("A", "image_shape"),
+    "BlockMatrix": _built_again("Phi", "sides"),
     "ProblemDataModule": _data_module,
 }

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, half_dimension, power, with_rounding
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.routing import can_control, is_controlled
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.unknown_sparsity import first_rho, signal_power
 

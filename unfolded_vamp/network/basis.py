@@ -7,7 +7,7 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_finite
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.operators.matrix import Matrix
 
 
 def check_basis(basis: Any, A: tuple[int, ...] | None = None, name: str = "The basis") -> Tensor:

@@ -14,9 +14,9 @@ from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.core.tensors import FLOATS, narrowed
 from unfolded_vamp.likelihoods.base import Likelihood
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.convert import Ready, as_operator
+from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.matrix import Matrix
 
 _SIGNAL_ENTRIES = 2**16  # entries of x per chunk, with average variances
 _FACTOR_ENTRIES = 2**20  # entries of the N x N factors per chunk, with individual variances
@@ -75,7 +75,8 @@ class Batch:
         if checks_y:
             check_finite("y", y)
         dtype = narrowed(y[..., :0]).dtype if single_products else y.dtype
-        self.A = operator.ready(dtype.to_complex() if is_complex else dtype, y.device)
+        self.A: Matrix = operator.ready(dtype.to_complex() if is_complex else dtype, y.device)
+        self.A.image_shape = self.image_shape
         y_dtype = torch.promote_types(self.A.dtype, y.dtype) if single_products else self.A.dtype
         self.y = y.to(y_dtype).reshape(math.prod(operator.shape[:-2]), -1, y.shape[-1])
         self.stalled = False
@@ -96,7 +97,7 @@ class Batch:
         """A and y as a network takes them. The work that was done on A is kept."""
         is_as_given = len(self.A.shape) == 2 or self.snapshots > 1
         y = self.y.view(*self.shape, -1) if is_as_given else self.y
-        return Ready(self.A, self.image_shape), y.real if self._promoted else y
+        return self.A, y.real if self._promoted else y
 
     def check_reading(self, likelihood: Likelihood) -> None:
         """Raise unless y can have come from this likelihood."""

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, power, widened
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.stored_form import decode_all, encode_all
 
 _SAME_MATRIX = 0.01  # the relative difference up to which a matrix is the same, as after rounding

@@ -17,10 +17,10 @@ from unfolded_vamp.core.tensors import constant, power, with_rounding
 from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.likelihoods.stacked import Stacked
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.subbands import BandEstimator
 from unfolded_vamp.network.output import Output, Reading
 from unfolded_vamp.network.state import State, Step
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.joint import JointPrior
 from unfolded_vamp.priors.posing import Context, LinearModel, Outcome, Posing

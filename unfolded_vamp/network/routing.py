@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from unfolded_vamp.core.tracing import is_traced
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.controller import WIDTH
+from unfolded_vamp.operators.matrix import Matrix
 
 _MOST_WORK = 2**28  # multiplications for one signal and layer: about a second for all layers
 _MANY_ROWS = 100  # from which the variances of an incoherent matrix differ too little to matter

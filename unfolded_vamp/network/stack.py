@@ -21,7 +21,6 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.backends import choice
 from unfolded_vamp.network.backends.pinning import NETWORKS
@@ -36,6 +35,7 @@ from unfolded_vamp.network.layer import schedule as schedule_of
 from unfolded_vamp.network.routing import is_controlled
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.operators.base import Operator
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian

@@ -1,8 +1,12 @@
-"""The base class of all operators, and their products with `@`."""
+"""The base class of all operators: a matrix A that is known by its products A x and Aᴴ y.
+
+A user's own operator derives from `Operator`. The solvers need more than two products, such as
+decompositions, and so work on a `Matrix` (matrix.py). `Operator.ready` gives that one.
+"""
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import torch
@@ -13,14 +17,8 @@ from unfolded_vamp.core.checks import check_shape
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.linalg.matrix_free import Product
-from unfolded_vamp.linalg.structured import Structured
-from unfolded_vamp.operators.checked import Checked
 
 CPU = torch.device("cpu")
-# Each turns one kind of matrix-free object into an Operator, and gives None for all others.
-ADAPTERS: list[Callable[[Any], "Operator | None"]] = []
 
 
 class Operator(ABC):
@@ -57,9 +55,7 @@ class Operator(ABC):
 
     def column_norms(self) -> Tensor:
         """The norm of each column. A large operator's are estimated, unless you override this."""
-        if self._overrides("column_norms"):  # and so `checked` would lead back here
-            return Checked(self, torch.float64, self.device).norms
-        return self.checked(torch.float64, self.device).norms
+        return _derived().Checked(self, torch.float64, self.device).norms
 
     def lmmse(self, y: Tensor, belief: Belief, noise_var: float) -> Belief:
         """The linear estimate of x from y = A x + n and a Gaussian belief about x.
@@ -88,8 +84,8 @@ class Operator(ABC):
         return self.checked(self.dtype, self.device).to_dense()
 
     def __matmul__(self, other: Any) -> Any:
-        if (right := matrix_free(other)) is not None:
-            return Composed(self, right)
+        if (right := _derived().matrix_free(other)) is not None:
+            return _derived().Product(self, right)
         values = as_tensor("The array", other)
         A = self.checked(values.dtype, values.device)
         rows = values if values.dim() < 2 else values.mT
@@ -98,8 +94,8 @@ class Operator(ABC):
         return result if isinstance(other, Tensor) else result.numpy(force=True)
 
     def __rmatmul__(self, other: Any) -> Any:
-        if (left := matrix_free(other)) is not None:
-            return Composed(left, self)
+        if (left := _derived().matrix_free(other)) is not None:
+            return _derived().Product(left, self)
         values = as_tensor("The array", other)
         A = self.checked(values.dtype, values.device)
         result = A.adjoint(operand("The array", values.conj(), A.shape[-2], A.dtype)).conj()
@@ -134,61 +130,27 @@ class Operator(ABC):
         assert self.measured_shape is not None
         return y.flatten(-len(self.measured_shape))
 
-    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
-        """A as it is now, after the dot test, for signals of at least `dtype` on `device`."""
+    def checked(self, dtype: torch.dtype, device: torch.device) -> Any:
+        """A as it is now, after the dot test: a `Matrix` for signals of at least this dtype."""
         norms = self.column_norms if self._overrides("column_norms") else None
-        return Checked(self, dtype, device, norms)
+        return _derived().Checked(self, dtype, device, norms)
 
-    def ready(self, dtype: torch.dtype, device: torch.device) -> Matrix:
-        """The same in the form that solvers work with."""
+    def ready(self, dtype: torch.dtype, device: torch.device) -> Any:
+        """The same `Matrix` in the form whose linear estimate costs least."""
         return self._for_solvers(self.checked(dtype, device))
 
-    def _for_solvers(self, A: Matrix) -> Matrix:
-        ready = Structured(A, self.estimator) if self._overrides("estimator") else A.fastest()
-        if A.scene is not None:
-            ready.scene = A.scene
+    def _for_solvers(self, A: Any) -> Any:
+        ready = _derived().Structured(A, self.estimator) if self._has_estimator else A.fastest()
+        if A.wider_scene is not None:
+            ready.wider_scene = A.wider_scene
         return ready
+
+    @property
+    def _has_estimator(self) -> bool:
+        return self._overrides("estimator")
 
     def _overrides(self, method: str) -> bool:
         return getattr(type(self), method) is not getattr(Operator, method)
-
-
-class Composed(Operator):
-    """The product `left @ right`, which is never formed unless it is small."""
-
-    def __init__(self, left: Operator, right: Operator) -> None:
-        if len(left.shape) != 2 or len(right.shape) != 2 or left.shape[1] != right.shape[0]:
-            raise InputError(
-                f"Operators of the shapes {left.shape} and {right.shape} cannot be composed: "
-                "they must be (M, K) and (K, N)."
-            )
-        self.shape = (left.shape[0], right.shape[1])
-        self.device = right.device
-        self.image_shape = right.image_shape
-        self.left = left
-        self.right = right
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.left.forward(self.right.forward(x))
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return self.right.adjoint(self.left.adjoint(y))
-
-    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
-        right = self.right.checked(dtype, device)
-        left = self.left.checked(right.dtype, device)
-        if left.dtype != right.dtype:
-            right = self.right.checked(left.dtype, device)
-        return Product(left, right)
-
-
-def matrix_free(A: Any) -> Operator | None:
-    """A as an operator, or None if it is an array."""
-    if isinstance(A, Operator):
-        if not hasattr(A, "shape"):
-            check_shape(None)
-        return A
-    return next((found for adapt in ADAPTERS if (found := adapt(A)) is not None), None)
 
 
 def operand(name: str, values: Any, size: int, dtype: torch.dtype) -> Tensor:
@@ -200,3 +162,8 @@ def operand(name: str, values: Any, size: int, dtype: torch.dtype) -> Tensor:
             f"{tuple(values.shape)}."
         )
     return values.to(torch.promote_types(values.dtype, dtype))
+
+
+def _derived() -> Any:
+    """convert.py, whose classes derive from `Operator` and so can only be imported after it."""
+    return import_module("unfolded_vamp.operators.convert")

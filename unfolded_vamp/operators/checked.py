@@ -1,5 +1,9 @@
-"""Checks of operators that users wrote: the dot test, and the dtype that their products need."""
+"""Matrices from two functions: ours as they are, and a user's after checks.
 
+The checks are the dot test, and a search for the dtype that the user's products need.
+"""
+
+import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -11,11 +15,9 @@ from torch import Tensor
 from unfolded_vamp.core.checks import all_finite, check_shape
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import widened
-from unfolded_vamp.linalg.functions import Linear, in_single_precision
-from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.linalg.matrix_free import MatrixFree
-from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.linalg.products import Product
+from unfolded_vamp.linalg.probes import LinearMap, gaussian
+from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.operators.matrix_free import MatrixFree
 
 TOLERANCE = 1e-3  # far above the rounding of single precision, and far below any slip in a formula
 _PAIRS = 3  # of probes, since one pair can agree by chance
@@ -72,9 +74,9 @@ class Checked(MatrixFree):
     def adjoint(self, y: Tensor) -> Tensor:
         return self._differentiable(y, self._adjoint, self._forward)
 
-    def column_norms(self) -> Tensor:
+    def _column_norms(self) -> Tensor:
         if self._norms is None:
-            return super().column_norms()
+            return super()._column_norms()
         return torch.as_tensor(self._norms()).to(self.device, self.dtype.to_real())
 
     def narrowed(self) -> Matrix:
@@ -89,7 +91,7 @@ class Checked(MatrixFree):
                 other.native = self.native
         return other
 
-    def _differentiable(self, values: Tensor, product: Product, transposed: Product) -> Tensor:
+    def _differentiable(self, values: Tensor, product: LinearMap, transposed: LinearMap) -> Tensor:
         if self.trainable or not values.requires_grad:
             return product(values)
         return Linear.apply(values, product, transposed)
@@ -107,7 +109,7 @@ class Checked(MatrixFree):
         image = self.source.forward(x.to(self.home, self.native.to_real(), copy=True))
         return torch.as_tensor(image).to(x.device, x.dtype.to_complex())
 
-    def _cast(self, product: Product, values: Tensor) -> Tensor:
+    def _cast(self, product: LinearMap, values: Tensor) -> Tensor:
         if values.is_complex() and not self.native.is_complex:
             return torch.complex(self._cast(product, values.real), self._cast(product, values.imag))
         # A copy, since a product may work in place.
@@ -172,3 +174,75 @@ class Checked(MatrixFree):
             f"The operator's adjoint fails the dot test: yᴴ(A x) is {by_forward[0].item():.4g}, "
             f"and (Aᴴ y)ᴴ x is {by_adjoint[0].item():.4g}. {cause}"
         )
+
+
+class Functions(MatrixFree):
+    """Each function works in the precision and on the device of its argument.
+
+    Args:
+        normal: gives Aᴴ A x, if that can be had for less than two products.
+        norms: gives the column norms, if they are known.
+        trainable: whether the functions hold tensors that want a gradient.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        device: torch.device,
+        forward: LinearMap,
+        adjoint: LinearMap,
+        normal: LinearMap | None = None,
+        norms: Callable[[], Tensor] | None = None,
+        trainable: bool = False,
+    ) -> None:
+        Matrix.__init__(self, shape, dtype, device, trainable and torch.is_grad_enabled())
+        self._forward = forward
+        self._adjoint = adjoint
+        self._normal = normal
+        self._norms = norms
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._applied(x, self._forward, self._adjoint)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self._applied(y, self._adjoint, self._forward)
+
+    def normal(self, x: Tensor) -> Tensor:
+        if self._normal is None:
+            return super().normal(x)
+        return self._applied(x, self._normal, self._normal)
+
+    def _column_norms(self) -> Tensor:
+        if self._norms is None:
+            return super()._column_norms()
+        return self._norms().to(self.device, self.dtype.to_real())
+
+    def narrowed(self) -> Matrix:
+        return in_single_precision(self)
+
+    def _applied(self, values: Tensor, product: LinearMap, transposed: LinearMap) -> Tensor:
+        values = values.to(torch.promote_types(values.dtype, self.dtype))
+        if self.trainable or not values.requires_grad:
+            return product(values)
+        return Linear.apply(values, product, transposed)
+
+
+class Linear(torch.autograd.Function):
+    """The gradient of a product is the adjoint product, also where it runs outside of torch."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, product: LinearMap, transposed: LinearMap) -> Tensor:
+        ctx.transposed = transposed
+        return product(values.detach())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return ctx.transposed(gradient), None, None
+
+
+def in_single_precision(A: Matrix) -> Any:
+    """A copy of a matrix whose products follow the precision of their argument."""
+    other = copy.copy(A)
+    other.dtype = torch.complex64 if A.dtype.is_complex else torch.float32
+    return other

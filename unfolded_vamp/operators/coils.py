@@ -13,11 +13,11 @@ from unfolded_vamp.core.checks import check_choice, check_finite
 from unfolded_vamp.core.conversion import as_mask, as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import power, root, scattered
-from unfolded_vamp.linalg.functions import Functions
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
+from unfolded_vamp.operators.checked import Functions
 from unfolded_vamp.operators.espirit import espirit_maps
 from unfolded_vamp.operators.imaging import check_sides, warn_of_other_mask
+from unfolded_vamp.operators.matrix import Matrix
 
 _PLANE = (-2, -1)
 

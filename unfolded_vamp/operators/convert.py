@@ -7,18 +7,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import check_finite
+from unfolded_vamp.core.checks import check_finite, check_shape
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_dense
-from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.operators.base import ADAPTERS, CPU, Operator, matrix_free
-from unfolded_vamp.operators.channels import EachChannel
-from unfolded_vamp.operators.dense import Dense
-from unfolded_vamp.operators.foreign import Foreign
-from unfolded_vamp.operators.listed import OperatorList
-from unfolded_vamp.operators.physics import Physics, is_physics
+from unfolded_vamp.operators.base import CPU, Operator
+from unfolded_vamp.operators.checked import Checked
+from unfolded_vamp.operators.foreign import Foreign, Physics, is_physics
+from unfolded_vamp.operators.listed import EachChannel, OperatorList
+from unfolded_vamp.operators.matrix import Dense
+from unfolded_vamp.operators.matrix_free import Product, Structured
 from unfolded_vamp.operators.sparse import Sparse
+
+__all__ = ["Checked", "Product", "Structured", "as_operator", "matrix_free"]  # base.py uses them
 
 
 def as_operator(A: Any, shape: Sequence[int] | None = None) -> Operator:
@@ -56,26 +57,14 @@ def _is_matrix(A: Any) -> bool:
     return len(getattr(A, "shape", ())) >= 2 or isinstance(A, Operator) or is_physics(A)
 
 
-class Ready(Operator):
-    """A matrix of the solvers, where an operator is asked for."""
-
-    def __init__(self, A: Matrix, image_shape: tuple[int, ...] | None = None) -> None:
-        self.image_shape = image_shape
-        self.A = A
-        self.shape = A.shape
-
-    def forward(self, x: Tensor) -> Tensor:
-        return self.A.forward(x)
-
-    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
-        return self.A.converted(dtype, device)
-
-
-def _adapted(A: Any) -> Operator | None:
+def matrix_free(A: Any) -> Operator | None:
+    """A as an operator, or None if it is a dense array."""
+    if isinstance(A, Operator):
+        if not hasattr(A, "shape"):
+            check_shape(None)
+        return A
     if isinstance(A, Tensor):
-        return Sparse(A) if A.layout != torch.strided and A.dim() == 2 else None
-    if isinstance(A, Matrix):
-        return Ready(A)
+        return Sparse(A, is_live=True) if A.layout != torch.strided and A.dim() == 2 else None
     # Asking the class keeps a DataFrame's column of that name out of it.
     if hasattr(type(A), "tocoo") and A.ndim == 2:
         return Sparse.from_scipy(A)
@@ -86,9 +75,6 @@ def _adapted(A: Any) -> Operator | None:
     return None
 
 
-ADAPTERS.append(_adapted)
-
-
 def _dense(A: Any) -> Dense:
     if len(getattr(A, "shape", ())) >= 2:
         check_dense(*A.shape[-2:])
@@ -96,4 +82,4 @@ def _dense(A: Any) -> Dense:
     if matrix.dim() not in (2, 3) or matrix.numel() == 0:
         raise InputError(f"A must have the shape (M, N) or (B, M, N), not {tuple(matrix.shape)}.")
     check_finite("A", matrix)
-    return Dense(matrix)
+    return Dense(matrix, is_live=True)

@@ -13,10 +13,10 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_finite
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import cropped, hosted, power, root, widened
-from unfolded_vamp.linalg.functions import Functions
-from unfolded_vamp.linalg.matrix import Matrix, Scene
 from unfolded_vamp.operators.base import Operator, operand
+from unfolded_vamp.operators.checked import Functions
 from unfolded_vamp.operators.imaging import check_plane, check_sides
+from unfolded_vamp.operators.matrix import Matrix, Scene
 
 MODES = ("wrap", "constant", "open")
 _SMALL_PRIMES = (2, 3, 5, 7)  # whose products are the lengths that a Fourier transform is fast at
@@ -97,7 +97,7 @@ class Convolution(Operator):
         )
         if (scene := self.scene()) is not None:
             wider, frame = scene
-            A.scene = Scene(wider.checked(dtype, device), wider.sides, frame)
+            A.wider_scene = Scene(wider.checked(dtype, device), wider.sides, frame)
         return A
 
     def _kept_pixels(self) -> tuple[slice, ...]:

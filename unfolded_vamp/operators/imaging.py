@@ -1,23 +1,18 @@
 """Operators of imaging. Each acts on the flattened image."""
 
-import math
 import warnings
-from collections.abc import Sequence
 from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.checks import check_choice, check_count, check_finite
-from unfolded_vamp.core.conversion import as_mask, as_tensor
+from unfolded_vamp.core.checks import check_choice, check_count
+from unfolded_vamp.core.conversion import as_mask
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.core.tensors import scattered
-from unfolded_vamp.linalg.blocks import BlockDiagonal
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
-from unfolded_vamp.operators.dense import Dense
 from unfolded_vamp.operators.orthonormal import OrthonormalOperator
 
 _MOSTLY = 0.75  # of the places of a mask. If y is zero at more than the rest, it had another mask
@@ -91,50 +86,6 @@ class MaskedPixels(Operator):
 
     def _flattened(self, y: Tensor) -> Tensor:
         return y[..., self.mask]
-
-
-class BlockMatrix(Operator):
-    """Block compressed sensing: one matrix measures each square block of an image.
-
-    y holds `Phi @ block.ravel()` for one block after another, row by row. Only Phi is decomposed,
-    so the LMMSE estimate is exact at any size of the image, whatever the rows of Phi.
-
-    Args:
-        Phi: of the shape (measurements, side²). An `nn.Parameter` is trained.
-        shape: the image's (rows, columns), both multiples of the side.
-    """
-
-    def __init__(self, Phi: Any, shape: Sequence[int]) -> None:
-        self.Phi = as_tensor("Phi", Phi)
-        check_finite("Phi", self.Phi)
-        self.sides = self.image_shape = check_plane(shape)
-        side = math.isqrt(self.Phi.shape[1]) if self.Phi.dim() == 2 else 0
-        if side < 2 or side**2 != self.Phi.shape[1] or not len(self.Phi):
-            raise InputError(
-                f"Phi has the shape {tuple(self.Phi.shape)}: it needs a row for each measurement, "
-                "and a column for each pixel of a square block, such as 1,089 for 33 x 33."
-            )
-        padded = tuple(length + -length % side for length in self.sides)
-        if padded != self.sides:
-            raise InputError(
-                f"Blocks of {side} x {side} do not tile the shape {self.sides}: pad the image to "
-                f"{padded}, and crop the estimate."
-            )
-        self.dtype = self.Phi.dtype
-        self.device = self.Phi.device
-        N = math.prod(self.sides)
-        super().__init__((N // side**2 * len(self.Phi), N))
-
-    def forward(self, x: Tensor) -> Tensor:
-        x = operand("x", x, self.shape[1], torch.float32)
-        return self.checked(x.dtype, x.device).forward(x)
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        y = operand("y", y, self.shape[0], torch.float32)
-        return self.checked(y.dtype, y.device).adjoint(y)
-
-    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
-        return BlockDiagonal(Dense(self.Phi).checked(dtype, device), self.sides)
 
 
 def check_sides(shape: Any) -> tuple[int, ...]:

@@ -18,7 +18,7 @@ from unfolded_vamp.core.errors import InputError, InputTypeError, RecoveryWarnin
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.checked import TOLERANCE
-from unfolded_vamp.operators.physics import is_physics
+from unfolded_vamp.operators.foreign import is_physics
 
 Parts = list[Tensor]  # the measurements of each physics of a stack
 

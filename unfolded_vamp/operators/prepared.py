@@ -1,5 +1,6 @@
-"""A matrix or operator that keeps its decompositions from call to call."""
+"""An operator that keeps its decompositions from call to call, and the tensors that it trains."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -7,13 +8,13 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_vamp.core.tensors import outlasting
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.operators.parameters import trainable_tensors
+from unfolded_vamp.operators.listed import OperatorList
+from unfolded_vamp.operators.matrix import Matrix
 
 _KEYS = count()
 _ALIVE: "WeakValueDictionary[str, Prepared]" = WeakValueDictionary()
@@ -44,7 +45,7 @@ class Prepared(Operator):
         self.device = current.device
         self.pinned: Matrix | None = None  # the ready form in the last traced graph
         self._held: dict[tuple[torch.dtype, torch.device], tuple[Tensor, Matrix]] = {}
-        self._fixed = not (trainable_tensors(current) or hasattr(current, "operators"))
+        self._fixed = not (trainable_tensors(current) or isinstance(current, OperatorList))
         self.key = str(next(_KEYS))
         _ALIVE[self.key] = self
 
@@ -104,3 +105,29 @@ def _is_copy(entries: Tensor, source: Any) -> bool:
 
 
 torch.export.register_dataclass(Prepared, serialized_type_name="unfolded_vamp.Prepared")
+
+
+def trainable_tensors(A: Any) -> dict[str, Tensor]:
+    """Each leaf in A that wants a gradient, once, under the path of attributes that leads to it."""
+    return {
+        name: each for name, each in _held(A, "A", set()) if each.requires_grad and each.is_leaf
+    }
+
+
+def _held(value: Any, path: str, seen: set[int]) -> Iterator[tuple[str, Tensor]]:
+    if id(value) in seen:
+        return
+    seen.add(id(value))
+    parts: dict[Any, Any] = {}
+    if isinstance(value, Tensor):
+        yield path, value
+    elif isinstance(value, nn.Module):
+        parts = dict(value.named_parameters())
+    elif isinstance(value, Operator):
+        parts = vars(value)
+    elif isinstance(value, dict):
+        parts = value
+    elif isinstance(value, list | tuple):
+        parts = dict(enumerate(value))
+    for name, part in parts.items():
+        yield from _held(part, f"{path}.{name}", seen)

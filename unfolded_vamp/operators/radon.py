@@ -13,10 +13,10 @@ from torch.nn import functional as F
 from unfolded_vamp.core.checks import check_finite
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
-from unfolded_vamp.linalg.functions import Functions, Linear
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.base import Operator, operand
+from unfolded_vamp.operators.checked import Functions, Linear
 from unfolded_vamp.operators.imaging import check_plane
+from unfolded_vamp.operators.matrix import Matrix
 
 # Pixels times angles. Up to this many, A is kept as a sparse matrix of at most 300 MB, which
 # multiplies several times faster than the image can be rotated.

@@ -18,8 +18,8 @@ from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.tensors import energy, power, widened, with_rounding
-from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.linalg.real_form import joined, real_channel, stacked
+from unfolded_vamp.linalg.real_form import joined, stacked
+from unfolded_vamp.operators.matrix import Dense, real_channel
 from unfolded_vamp.priors import losses
 from unfolded_vamp.priors.base import LayerDefaults, NetworkPrior, changed
 from unfolded_vamp.priors.constellation import alphabet_of, bits_of, checked_points, standard_points
@@ -129,7 +129,7 @@ class SearchPosing(Posing):
         self.alphabet = alphabet = alphabet_of(prior.points)
         self.rows = model.y.shape[-1]
         entries = model.A.to_dense() * alphabet.unit
-        model = replace(model, A=DenseMatrix(entries))
+        model = replace(model, A=Dense(entries))
         if alphabet.bit_order is not None:
             model = model.in_real_form(real_channel(model.A))
         elif alphabet.levels.dtype.kind == "f":

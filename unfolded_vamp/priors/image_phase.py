@@ -5,10 +5,10 @@ from torch import Tensor
 
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import energy, narrowed
-from unfolded_vamp.linalg.conjugate_gradients import truncated
 from unfolded_vamp.linalg.fourier import smoothed
-from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.linalg.krylov import truncated
 from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.operators.matrix import Matrix
 
 _WIDTH = 3.0  # pixels. A phase puts most of its imaginary image into frequencies that pass this
 _PIXELS_PER_FREEDOM = 56  # of an image that is so smoothed: 2 π _WIDTH²

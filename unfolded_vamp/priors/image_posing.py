@@ -20,8 +20,8 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, inner, power, with_rounding
-from unfolded_vamp.linalg.circulant import Circulant
 from unfolded_vamp.linalg.fourier import sampling_density
+from unfolded_vamp.operators.circulant import Circulant
 from unfolded_vamp.priors.posing import LinearModel, Outcome, Posing
 
 _TYPICAL_RATIO = 0.16  # the geometric mean of 5% and 50%, which centres that condition

@@ -28,7 +28,7 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import cropped, energy, inner, narrowed, power
 from unfolded_vamp.linalg import fourier
-from unfolded_vamp.linalg.imaging import LEAST_RIDGE, ImagingMatrix
+from unfolded_vamp.operators.linear_step import LEAST_RIDGE, ImagingMatrix
 from unfolded_vamp.priors.image_parts import part_count
 from unfolded_vamp.priors.image_phase import is_real_image
 from unfolded_vamp.priors.posing import LinearModel, Outcome, Posing
@@ -86,7 +86,7 @@ class ImagingPosing(Posing):
         shape = (1, *shape)[-3:]
         self.error_variance = error_variance
         self.frame: tuple[slice, ...] = ()
-        if (scene := model.A.scene) is not None:
+        if (scene := model.A.wider_scene) is not None:
             model = replace(model, A=scene.matrix)
             shape = (shape[0], *scene.sides)
             self.frame = scene.frame

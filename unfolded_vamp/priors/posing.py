@@ -13,8 +13,8 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.real_form import real_measurements
+from unfolded_vamp.operators.matrix import Matrix
 
 
 @dataclass(frozen=True)

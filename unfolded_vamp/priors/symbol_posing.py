@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from unfolded_vamp.core.tensors import energy, with_rounding
-from unfolded_vamp.linalg.real_form import joined, real_channel
+from unfolded_vamp.linalg.real_form import joined
+from unfolded_vamp.operators.matrix import real_channel
 from unfolded_vamp.priors.posing import LinearModel, Outcome, Posing
 
 

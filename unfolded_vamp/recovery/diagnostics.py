@@ -7,9 +7,9 @@ from torch import Tensor
 
 from unfolded_vamp.core.misfit import DEVIATIONS, NEAR, allowed_misfit
 from unfolded_vamp.core.tensors import energy, inner
-from unfolded_vamp.linalg.orthogonal_least_squares import extended_bic
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.network.soundness import leeway_of
+from unfolded_vamp.recovery.orthogonal_least_squares import extended_bic
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, LEAST_NOISE, SAMPLE, Problem
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution
 

@@ -7,8 +7,8 @@ of it can tell. But a few polynomials beside the columns explain y with far fewe
 import torch
 
 from unfolded_vamp.core.tensors import energy, inner
-from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.linalg.orthogonal_least_squares import sparse_fit
+from unfolded_vamp.operators.matrix import Dense
+from unfolded_vamp.recovery.orthogonal_least_squares import sparse_fit
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, Problem
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution
 
@@ -29,7 +29,7 @@ def flag_drift(problem: Problem, solution: Solution) -> None:
         times = torch.linspace(-1, 1, part.M, dtype=y.real.dtype, device=y.device)
         polynomials = torch.linalg.qr(torch.linalg.vander(times, N=_POLYNOMIALS)).Q
         wider = torch.cat([A.stack[0], (polynomials * A.norms.max()).to(A.dtype)], 1)
-        fit = sparse_fit(DenseMatrix(wider), part.y[0])
+        fit = sparse_fit(Dense(wider), part.y[0])
         drifts = fit.support[:, part.N :].any(-1) & (fit.cost < part.greedy.cost - DECISIVE)
         drifts &= fit.support.sum(-1) < solution.support_probability[places].sum(-1)
         solution.flags[places] |= drifts * int(Flag.DRIFT)

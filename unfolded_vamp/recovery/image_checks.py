@@ -11,9 +11,9 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import cached, energy, inner, power
 from unfolded_vamp.linalg import fourier
-from unfolded_vamp.linalg.conjugate_gradients import truncated
-from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.linalg.krylov import truncated
 from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.recovery.solution import Flag, Solution
 
 _SEAM = 5.0  # the squared jump across the border, over the squared steps beside it

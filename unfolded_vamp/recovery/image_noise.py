@@ -10,8 +10,8 @@ from torch.nn import functional as F
 
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.linalg.fourier import smoothed
-from unfolded_vamp.linalg.imaging import ImagingMatrix
 from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.operators.linear_step import ImagingMatrix
 
 _PASSES = 3  # of the linear step, which take out all that A measures well
 _SPARE_ROWS = 100  # beyond the rank of A, which give the noise to 15%

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import cropped
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.bases import Basis
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.recovery.image_checks import Measured, check_images, grid_of
 from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.settings import Settings

@@ -15,13 +15,13 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.gaussian import Gaussian
 from unfolded_vamp.likelihoods.stacked import Stacked
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.real_form import real_measurements
-from unfolded_vamp.linalg.rows import Centring, RowMap, with_rows
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.output import Reading
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.problem import Problem
+from unfolded_vamp.recovery.rows import Centring, RowMap, with_rows
 from unfolded_vamp.recovery.settings import Settings
 from unfolded_vamp.recovery.solution import Solution
 

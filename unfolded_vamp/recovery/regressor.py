@@ -13,15 +13,15 @@ from sklearn.utils.validation import _check_sample_weight, check_is_fitted, vali
 
 from unfolded_vamp.core.checks import check_choice, check_number
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
-from unfolded_vamp.linalg.rows import RowMap, with_rows
 from unfolded_vamp.operators.base import CPU
 from unfolded_vamp.operators.convert import as_operator
+from unfolded_vamp.operators.matrix import Dense, Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.advice import Given
 from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.recover import checked_batch, solve
 from unfolded_vamp.recovery.result import NOT_CONVERGED, messages
+from unfolded_vamp.recovery.rows import RowMap, with_rows
 from unfolded_vamp.recovery.settings import Settings
 
 _MOST_REPEATS = 2**16  # samples that whole weights may stand for. Past that, they are precisions
@@ -38,9 +38,9 @@ class Covariance(NamedTuple):
     left: np.ndarray
 
     @classmethod
-    def of(cls, A: DenseMatrix, deviations: np.ndarray, noise_var: float) -> "Covariance":
+    def of(cls, A: Dense, deviations: np.ndarray, noise_var: float) -> "Covariance":
         _, w, B = (
-            part[0].numpy() for part in DenseMatrix(A.stack * torch.from_numpy(deviations)).spectrum
+            part[0].numpy() for part in Dense(A.stack * torch.from_numpy(deviations)).spectrum
         )
         seen = w[0] > 0
         return cls(

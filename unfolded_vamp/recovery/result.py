@@ -8,7 +8,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import half_dimension, power
-from unfolded_vamp.linalg.matrix import Matrix
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.adaptive import GRID_RATIO, SCALES
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian

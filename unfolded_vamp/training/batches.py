@@ -15,12 +15,12 @@ from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import DECIBELS
 from unfolded_vamp.core.tensors import full_precision, power
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.operators.parameters import trainable_tensors
+from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.operators.prepared import trainable_tensors
 from unfolded_vamp.training.sensing import Sensing
 
 KEYS = ("x", "y", "A", "noise_var")

@@ -63,7 +63,7 @@ class Split:
         self.batch = batch
         self.held_out = order[:count]
         rows = order[count:].sort().values
-        A = batch.A.rows(rows)
+        A = batch.A.selected_rows(rows)
         y = batch.y[..., rows[: A.shape[-2]]].reshape(*batch.shape, -1)
         self.given = Batch(A, y, image_shape=batch.image_shape)
 

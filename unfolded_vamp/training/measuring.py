@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.tasks.base import Problems, Varied
 from unfolded_vamp.training.batches import (
     Noise,
@@ -41,7 +41,7 @@ class Measuring:
             self.sensing = data.sensing or sensing
         self._is_trained = self.sensing is not None and self.sensing.is_trained
         self._by_task = self.task is not None and not (data.sensing or self._is_trained)
-        self._fixed: DenseMatrix | None = None
+        self._fixed: Dense | None = None
         self._warned = False
 
     def trained_shape(self) -> tuple[int, int] | None:
@@ -100,12 +100,12 @@ class Measuring:
         familiar = None if self.task is None else self.task.familiar_measurements(network.prior)
         if self.task is None or familiar is None:
             return None
-        fixed = None if self.task.matrix is None else DenseMatrix(self.task.matrix)
+        fixed = None if self.task.matrix is None else Dense(self.task.matrix)
         return calibrate(fixed, familiar, seen, noise_var)
 
-    def _matrix_of(self, problems: Problems) -> DenseMatrix:
+    def _matrix_of(self, problems: Problems) -> Dense:
         """One decomposition serves all steps on a fixed matrix."""
-        A = DenseMatrix(problems.A, constant=True)
+        A = Dense(problems.A, constant=True)
         if self.has_one_matrix(problems):
             with torch.inference_mode(False):  # it outlives the validation that first needs it
                 A = self._fixed = self._fixed or A.snapshot()

@@ -9,10 +9,9 @@ from torch import Tensor, nn
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import narrowed, power
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.operators.parameters import trainable_tensors
-from unfolded_vamp.operators.prepared import Prepared
+from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.operators.prepared import Prepared, trainable_tensors
 
 _NEWTON_STEPS = 2  # back to the fixed power after an optimiser's step. Each squares the error
 _NO_EFFECT = 1e-12  # a squared gradient of ln ‖A‖² this small is rounding: the power cannot change

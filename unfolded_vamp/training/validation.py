@@ -6,7 +6,6 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.calibration import (
     Calibration,
     MeasurementRange,
@@ -14,6 +13,7 @@ from unfolded_vamp.network.calibration import (
     gain_of,
     sketch_of,
 )
+from unfolded_vamp.operators.matrix import Matrix
 
 
 class Validated(NamedTuple):

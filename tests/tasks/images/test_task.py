@@ -37,8 +37,8 @@ from unfolded_vamp import (
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.files.images import grey_levels, read_image, write_image
 from unfolded_vamp.files.photographs import bundled_photographs, folder_images
-from unfolded_vamp.linalg.circulant import Circulant
-from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.operators.circulant import Circulant
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.tasks.images.operators import random_blocks, random_fourier
 from unfolded_vamp.tasks.images.settings import INSTRUMENTS, ImageSettings
 from unfolded_vamp.tasks.images.task import ImageTask
@@ -108,10 +108,10 @@ def test_the_circulant_estimate_is_the_dense_one(kind):
     A = A.real_form() if kind == "mask" else A
     y = torch.randn(1, 2, A.shape[0], generator=seeded(), dtype=torch.float64)
     belief = Belief(torch.ones(1, 2, 42).double(), torch.tensor([[[2.0], [5.0]]]).double())
-    forms = (Circulant.of(A, (6, 7)), DenseMatrix(A.to_dense()))
+    forms = (Circulant.of(A, (6, 7)), Dense(A.to_dense()))
     ours, exact = (each.estimator(y, True)(belief, torch.tensor(0.1).double()) for each in forms)
     torch.testing.assert_close((ours.mean, ours.precision), (exact.mean, exact.precision))
-    assert Circulant.of(DenseMatrix(torch.rand(9, 42, generator=seeded())), (6, 7)) is None
+    assert Circulant.of(Dense(torch.rand(9, 42, generator=seeded())), (6, 7)) is None
 
 
 @pytest.mark.parametrize(
@@ -288,7 +288,8 @@ def test_each_instrument_measures_its_images_with_the_stated_noise(name):
 def test_the_shipped_weights_are_fine_tuned_on_ones_own_operator_and_scans(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("scans").mkdir()
-    np.save("scans/head.npy", [np.roll(phantom((30, 30)), k, 0) for k in range(-2, 3)])
+    for k in range(3):
+        np.save(f"scans/head{k}.npy", [np.roll(phantom((30, 30)), k, axis) for axis in (0, 1)])
     np.save("angles.npy", np.arange(6) * 15)
     own = ["data.folder=scans", "data.operator=radon", "data.operator_file=angles.npy"]
     steps = ["trainer.max_steps=8", "training.lr=0.002", "training.validation_problems=2"]

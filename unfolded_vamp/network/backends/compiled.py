@@ -21,7 +21,6 @@ from unfolded_vamp.core import backend
 from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tracing import any_transformed, is_traced
-from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.backends.kernel_types import (
     BLAS_FROM,
     Array,
@@ -36,6 +35,7 @@ from unfolded_vamp.network.estimators import unit_of
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
 from unfolded_vamp.network.routing import is_controlled
 from unfolded_vamp.network.soundness import leeway_of
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
@@ -47,7 +47,7 @@ _LEAST_ENTRIES = 2000  # of a matrix in all layers. Smaller ones PyTorch takes f
 _MOST_TABLES = 64
 _ONE = np.ones(1)
 _FROZEN = (BernoulliGaussian, UnknownSparsity)  # priors that cannot change between two calls
-_posed_for: "WeakKeyDictionary[DenseMatrix, tuple[Any, list[Any]]]" = WeakKeyDictionary()
+_posed_for: "WeakKeyDictionary[Dense, tuple[Any, list[Any]]]" = WeakKeyDictionary()
 _tables: dict[tuple[Any, ...], Array] = {}  # since `schedule` takes as long as a signal's layers
 
 
@@ -102,7 +102,7 @@ def mixture_of(prior: Prior, N: int) -> Mixture | None:
     return Mixture(weights[None].copy(), variances[None], scale[None] ** 2, prior.nonnegative)
 
 
-def spectral_of(A: DenseMatrix, index: int = 0) -> Spectral:
+def spectral_of(A: Dense, index: int = 0) -> Spectral:
     U, w, B = A.spectrum_arrays
     return Spectral(U[index], w[index, 0], B[index])
 
@@ -135,7 +135,7 @@ class Plan(NamedTuple):
         A, prior = batch.A, network.layer_prior
         if network.variances == "individual" or network.likelihood is not None:
             return None
-        if type(A) is not DenseMatrix or A.dtype.is_complex or A.trainable:
+        if type(A) is not Dense or A.dtype.is_complex or A.trainable:
             return None
         K, S, M = batch.y.shape
         if K > 1 and S * batch.N * len(layers) < _LEAST_ENTRIES:

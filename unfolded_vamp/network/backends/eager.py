@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tracing import is_traced
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.basis import in_basis
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
@@ -17,6 +16,7 @@ from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.routing import footprint, is_controlled
 from unfolded_vamp.network.state import Step
+from unfolded_vamp.operators.matrix import Matrix
 
 Place = tuple[slice, slice]  # of a chunk, among the matrices and the signals of its batch
 

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.linalg.matrix import DenseMatrix
-from unfolded_vamp.linalg.real_form import real_channel, stacked
+from unfolded_vamp.linalg.real_form import stacked
 from unfolded_vamp.network.backends.compiled import is_plain, layer_table
 from unfolded_vamp.network.backends.kernel_types import MATCHED, ONLE, Searched, Symbols
+from unfolded_vamp.operators.matrix import Dense, real_channel
 from unfolded_vamp.priors.constellation import alphabet_of, bits_of
 from unfolded_vamp.priors.guided_search import GuidedSearch
 from unfolded_vamp.priors.posing import LinearModel
@@ -37,7 +37,7 @@ def searched(
         backend.note_backend("numba")
         return _by_kernel(backend.kernel(_KERNEL), layers, prior, H, y, is_soft)
     backend.note_backend("torch")
-    A, y, noise_var = DenseMatrix(H), y[:, None], y.real.new_ones(len(y), 1, 1)
+    A, y, noise_var = Dense(H), y[:, None], y.real.new_ones(len(y), 1, 1)
     if network is None:
         posing = prior.pose_problem(LinearModel(A, y, noise_var, is_average=False))
         return posing.tree(posing.start()).search(prior.paths)
@@ -67,7 +67,7 @@ def _by_kernel(
     gram = H.mH @ H * (factor * abs(alphabet.unit) ** 2)
     matched = (y[:, None] @ H.conj())[:, 0] * (factor * alphabet.unit.conjugate())
     if alphabet.bit_order is not None:
-        gram, matched = real_channel(DenseMatrix(gram)).entries, stacked(matched)
+        gram, matched = real_channel(Dense(gram)).entries, stacked(matched)
     elif is_real:
         gram, matched = gram.real, matched.real
     B, N = matched.shape

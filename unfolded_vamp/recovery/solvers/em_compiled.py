@@ -9,7 +9,6 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.backends import kernel_types as rows
 from unfolded_vamp.network.backends.compiled import (
     blas_threads,
@@ -21,6 +20,7 @@ from unfolded_vamp.network.backends.compiled import (
 from unfolded_vamp.network.backends.kernel_types import Learning, Mixture, Rules
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.state import State, Step
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.adaptive import LEAST_POOLED, PooledMixture
 from unfolded_vamp.priors.base import changed
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
@@ -41,7 +41,7 @@ def covered_prior(estimators: Estimators, parameters: Any) -> Mixture | None:
     y = estimators.y
     if not estimators.average or estimators.bands is not None or estimators.output is not None:
         return None
-    if type(estimators.A) is not DenseMatrix or y.is_complex() or len(y) > 1 or not is_plain(y):
+    if type(estimators.A) is not Dense or y.is_complex() or len(y) > 1 or not is_plain(y):
         return None
     prior = parameters.prior
     has_own_noises = parameters.scaled.least_noise is not None and not parameters.shared
@@ -63,7 +63,7 @@ def iterate_compiled(
 ) -> Ending:
     """`parameters` and `estimators` get what EM learns, as in PyTorch."""
     y, A, mixture = estimators.y, estimators.A, parameters.mixture
-    assert isinstance(A, DenseMatrix) and estimators.scale is not None
+    assert isinstance(A, Dense) and estimators.scale is not None
     _, S, M = y.shape
     N = estimators.N
     U = A.spectrum.U

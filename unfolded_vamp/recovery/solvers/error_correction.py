@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 
 from unfolded_vamp.core.belief import Posterior
-from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.gibbs import MOST_SAMPLED, Gibbs
@@ -41,7 +41,7 @@ class ErrorCorrection(Gibbs):
         weights = torch.as_tensor(reading.relative_noise).expand_as(reading.y)[0, 0, rows].rsqrt()
         y = (reading.y - reading.first_offset)[..., rows] * weights
         settings = replace(problem.settings, bands=None, basis=None)
-        white = Problem(DenseMatrix(wide[rows] * weights[:, None]), y, problem.noise_var, settings)
+        white = Problem(Dense(wide[rows] * weights[:, None]), y, problem.noise_var, settings)
         (found,) = super().solve(white, Solution.unsolved(white))
 
         parts = (found.mean, found.variance, found.support_probability)

@@ -15,7 +15,7 @@ import torch
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.linalg.orthogonal_least_squares import extended_bic
+from unfolded_vamp.recovery.orthogonal_least_squares import extended_bic
 from unfolded_vamp.recovery.problem import LEAST_NOISE, Problem, Scaled
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver

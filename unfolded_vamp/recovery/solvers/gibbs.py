@@ -14,7 +14,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.adaptive import SIGN_ODDS
 from unfolded_vamp.recovery.problem import Problem, Scaled
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution, log_odds
@@ -67,7 +67,7 @@ class Gibbs(Solver):
             findable = problem.N if problem.N <= problem.M else max(16, int(0.7 * problem.M))
             capacity = min(findable, problem.M, math.isqrt(_WORK // len(places)))
             if starts[1].sum() <= capacity:
-                columns = A if len(places) == problem.N else DenseMatrix(A.stack[..., places])
+                columns = A if len(places) == problem.N else Dense(A.stack[..., places])
                 chains = _chains(problem, scaled, s, columns, places, starts, capacity)
                 found = _solution(problem, scaled, s, places, _pooled(chains))
                 crowded = capacity < min(problem.M, problem.N) and _best(chains).crowded > _CROWDED
@@ -76,7 +76,7 @@ class Gibbs(Solver):
         yield solution
 
 
-def _candidates(A: DenseMatrix, support: Tensor) -> Tensor:
+def _candidates(A: Dense, support: Tensor) -> Tensor:
     """All columns, or else those that are most coherent with the support."""
     N = A.shape[-1]
     if N <= MOST_SAMPLED:
@@ -89,7 +89,7 @@ def _chains(
     problem: Problem,
     scaled: Scaled,
     s: int,
-    A: DenseMatrix,
+    A: Dense,
     places: Tensor,
     starts: Tensor,
     capacity: int,

@@ -9,10 +9,10 @@ from torch.nn import functional as F
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, inner, power
-from unfolded_vamp.linalg.circulant import Circulant
 from unfolded_vamp.linalg.fourier import filtered
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.circulant import Circulant
 from unfolded_vamp.priors.image_posing import ImageMemory, ImagePosing
 from unfolded_vamp.priors.posing import Outcome
 from unfolded_vamp.recovery.problem import Problem

@@ -8,13 +8,13 @@ from torch import Tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.misfit import allowed_misfit
 from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.network.backends.choice import run
 from unfolded_vamp.network.basis import in_basis
 from unfolded_vamp.network.calibration import Calibration, gain_of
 from unfolded_vamp.network.routing import is_controlled
 from unfolded_vamp.network.soundness import amended
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.units import factor_by_power, factor_by_risk
 from unfolded_vamp.recovery.diagnostics import UNDETERMINED

@@ -8,13 +8,13 @@ from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.linalg.conjugate_gradients import steps
-from unfolded_vamp.linalg.covariance_fit import noise_from_covariance
+from unfolded_vamp.linalg.krylov import steps
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.network.output import Output
 from unfolded_vamp.priors.grouped import GroupedMixture
 from unfolded_vamp.priors.joint import JointMixture, JointPrior
 from unfolded_vamp.priors.wavelet import WaveletMixture
+from unfolded_vamp.recovery.covariance_fit import noise_from_covariance
 from unfolded_vamp.recovery.problem import (
     CHUNK_ENTRIES,
     COHERENT,

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.linalg.conjugate_gradients import solve
-from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.linalg.matrix_free import MatrixFree
+from unfolded_vamp.linalg.krylov import solve
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.operators.bases import Basis
+from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.operators.matrix_free import MatrixFree
 from unfolded_vamp.recovery.problem import WORKING_POWER, Problem, Scaled
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver

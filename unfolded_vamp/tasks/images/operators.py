@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_vamp.operators.imaging import BlockMatrix, MaskedFourier
+from unfolded_vamp.operators.blocks import BlockMatrix
+from unfolded_vamp.operators.imaging import MaskedFourier
 from unfolded_vamp.tasks.random import uniform
 
 

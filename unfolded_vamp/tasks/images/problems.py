@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import cropped, narrowed, power
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.channels import EachChannel
+from unfolded_vamp.operators.listed import EachChannel
 from unfolded_vamp.tasks.base import Task
 from unfolded_vamp.tasks.images.crops import random_crop, random_scan, with_phase
 from unfolded_vamp.tasks.images.drawings import random_drawing

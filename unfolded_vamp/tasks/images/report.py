@@ -21,7 +21,7 @@ from unfolded_vamp.files.images import grey_levels
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.bases import Wavelet
-from unfolded_vamp.operators.imaging import BlockMatrix
+from unfolded_vamp.operators.blocks import BlockMatrix
 from unfolded_vamp.tasks.images import figures
 from unfolded_vamp.tasks.images.operators import random_fourier
 from unfolded_vamp.tasks.images.problems import ImageProblems, measured, psnr, resized

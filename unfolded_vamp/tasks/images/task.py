@@ -25,7 +25,7 @@ from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.operators.physics import is_physics
+from unfolded_vamp.operators.foreign import is_physics
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.tasks.base import Pair
 from unfolded_vamp.tasks.images import figures

@@ -3,9 +3,9 @@
 The estimate is a formula and no measurement, so that a run repeats on any machine.
 """
 
-from unfolded_vamp.linalg.matrix import DenseMatrix
 from unfolded_vamp.network.basis import in_basis
 from unfolded_vamp.network.routing import controller_pays, footprint, is_affordable
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.tasks.sparse.source import ProblemSource
 
 # Seconds of one core, for 16 layers and their gradient.
@@ -22,7 +22,7 @@ def uses_controller(source: ProblemSource) -> bool:
     """Whether a network with adaptive variances keeps individual ones on these problems."""
     if source.data.likelihood is not None or not is_affordable(source.data.M, source.atoms):
         return False
-    A = in_basis(DenseMatrix(source.fixed_matrix()), source.basis)[0]
+    A = in_basis(Dense(source.fixed_matrix()), source.basis)[0]
     return controller_pays(A, source.data.snapshots)
 
 

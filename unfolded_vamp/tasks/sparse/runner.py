@@ -17,7 +17,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.backend import use_backend
 from unfolded_vamp.core.progress import progress_bar
-from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.stored_form import describe_prior
 from unfolded_vamp.tasks.base import Problems
@@ -35,7 +35,7 @@ class Block(NamedTuple):
 
     number: int
     problems: Problems
-    A: DenseMatrix
+    A: Dense
     top_s: int | None
     prior: Prior | None = None  # which a network is told in place of its own
     snapshots: int = 1
@@ -118,7 +118,7 @@ class Runner:
         most = _BLOCK_PROBLEMS if shared == 1 else max(1, 2 * _BLOCK_PROBLEMS // shared)
         matrices = min(most, max(1, _BLOCK_ENTRIES // (source.data.M * source.data.N)))
         if source.matrix is not None:
-            fixed = DenseMatrix(source.matrix[None].to(self.device), constant=True)
+            fixed = Dense(source.matrix[None].to(self.device), constant=True)
             matrices = 2 * _BLOCK_PROBLEMS
         size = matrices * shared
 
@@ -126,7 +126,7 @@ class Runner:
             L = source.data.snapshots
             problems = source.draw(stream, number, matrices, shared)
             problems = problems.first(L * (count - number * size)).to(self.device)
-            A = fixed or DenseMatrix(problems.A, constant=True)
+            A = fixed or Dense(problems.A, constant=True)
             return Block(number, problems, A, source.top_s, None, L, source.detects)
 
         identity = [_identity(source), stream, *([shared] if shared > 1 else [])]
@@ -155,7 +155,7 @@ class Runner:
         def draw(number: int) -> Block:
             source = sources[number]
             problems = source.draw(stream, number, 1, signals).to(self.device)
-            A = DenseMatrix(problems.A, constant=True)
+            A = Dense(problems.A, constant=True)
             return Block(number, problems, A, None, source.prior if tells_prior else None)
 
         identity = [_identity(sources[0]), [_settings(each) for each in sources], stream]

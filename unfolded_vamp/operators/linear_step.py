@@ -16,11 +16,11 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, inner, narrowed, power
 from unfolded_vamp.linalg import fourier
-from unfolded_vamp.linalg.conjugate_gradients import truncated
+from unfolded_vamp.linalg.krylov import truncated
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.linalg.matrix import Matrix
-from unfolded_vamp.linalg.matrix_free import MatrixFree
 from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.operators.matrix_free import MatrixFree
 
 Solve = Callable[[Tensor, Tensor], Tensor]  # from the residual r and the ridge to the step s
 
@@ -50,6 +50,8 @@ class ImagingMatrix(MatrixFree):
         spectrum: the eigenvalues of Aᴴ A if that is a circular convolution, or else None.
         is_exact: whether the step is.
     """
+
+    image_shape: tuple[int, ...]
 
     def __init__(self, A: Matrix, shape: tuple[int, ...]) -> None:
         super().__init__(A.shape, A)

@@ -1,8 +1,13 @@
-"""A as the solvers see it: checked, in one dtype, and with a cache of what they derive from it."""
+"""The operators that the solvers work on, and the dense one among them.
 
-from abc import ABC, abstractmethod
+A `Matrix` adds to the two products of an `Operator` what the layers need: the LMMSE estimator, the
+column norms, and a cache of decompositions. Signals have the shape (K, S, ·), for S signals on each
+of K matrices.
+"""
+
+from abc import abstractmethod
 from collections.abc import Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -26,11 +31,13 @@ from unfolded_vamp.linalg.lmmse import (
     Factors,
     LinearEstimator,
     SpectralEstimator,
+    Spectrum,
     TrainableEstimator,
+    spectrum_of,
 )
 from unfolded_vamp.linalg.neighbourhood import Neighbourhood
 from unfolded_vamp.linalg.probes import BLOCK_ENTRIES, gaussian
-from unfolded_vamp.linalg.spectrum import Spectrum, spectrum_of
+from unfolded_vamp.operators.base import Operator, operand
 
 WHITENING = 10.0  # σn² Λ over a column's energy. It converges to about N over the non-zeros
 _COHERENCE_PROBES = 15  # columns, whose median stands for all
@@ -54,22 +61,25 @@ class Scene(NamedTuple):
     frame: tuple[slice, ...]
 
 
-class Matrix(ABC):
-    """One matrix (M, N) or K of them (K, M, N), for signals of the shape (K, S, ·).
+class Matrix(Operator):
+    """One matrix (M, N) or K of them (K, M, N), in one dtype and on one device.
 
-    It lives for one call, or while its operator is known to be unchanged. So no cached result
-    outlives the parameters that it came from.
+    The solvers' matrices live for one call, or while their source is known to be unchanged. So no
+    cached result outlives the parameters that it came from.
 
     Attributes:
+        is_live: whether a user holds it, whose tensors may change between calls. It then caches
+            nothing, and `checked` gives each call a copy that does.
         trainable: whether the products depend on tensors that want a gradient.
         real_domain: whether x must be real, although A is complex.
         is_decomposed: whether its LMMSE estimate is exact, and needs no iteration.
-        scene: if y depends on more of an image than x holds, how.
+        wider_scene: if y depends on more of an image than x holds, the matrix for all of that.
     """
 
     real_domain = False
     is_decomposed = False
-    scene: Scene | None = None
+    wider_scene: Scene | None = None
+    _has_estimator = False  # `fastest` knows it
 
     def __init__(
         self, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device, trainable: bool
@@ -78,6 +88,7 @@ class Matrix(ABC):
         self.dtype = dtype
         self.device = device
         self.trainable = trainable
+        self.is_live = False
         self._product: tuple[Tensor, Matrix] | None = None
 
     @abstractmethod
@@ -89,12 +100,12 @@ class Matrix(ABC):
         """Aᴴ y along the last axis."""
 
     @abstractmethod
-    def column_norms(self) -> Tensor:
-        """Computed anew. `norms` caches them."""
+    def _column_norms(self) -> Tensor:
+        """The norm of each column, computed anew. `norms` caches them."""
 
     @abstractmethod
-    def to_dense(self) -> Tensor:
-        """The entries."""
+    def _entries(self) -> Tensor:
+        """The entries of A, computed anew."""
 
     @abstractmethod
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
@@ -113,12 +124,30 @@ class Matrix(ABC):
         """A @ basis, for an N x N tensor."""
 
     @abstractmethod
-    def rows(self, places: Tensor) -> "Matrix":
+    def selected_rows(self, places: Tensor) -> "Matrix":
         """These rows of A, in rising order."""
 
     @abstractmethod
     def real_form(self) -> "Matrix":
         """For a real x: the matrix that gives the real and then the imaginary part of A x."""
+
+    def checked(self, dtype: torch.dtype, device: torch.device) -> "Matrix":
+        return self._current(dtype, device) if self.is_live else self
+
+    def _current(self, dtype: torch.dtype, device: torch.device) -> "Matrix":
+        """For a live matrix, a copy of it as it is now."""
+        raise NotImplementedError
+
+    def _operand(self, name: str, values: Any) -> Tensor:
+        """A user's "x" or "y", checked. The solvers' own need no check."""
+        size = self.shape[-1 if name == "x" else -2]
+        return operand(name, values, size, torch.float32) if self.is_live else values
+
+    def column_norms(self) -> Tensor:
+        return self.checked(self.dtype, self.device).norms
+
+    def to_dense(self) -> Tensor:
+        return self.checked(self.dtype, self.device)._entries()
 
     def normal(self, x: Tensor) -> Tensor:
         """Aᴴ A x along the last axis."""
@@ -134,7 +163,7 @@ class Matrix(ABC):
         return self.real_form().fastest()
 
     @property
-    def dense(self) -> "DenseMatrix | None":
+    def dense(self) -> "Dense | None":
         """A with its entries and decompositions, or None if it is too large for that."""
         return None
 
@@ -162,10 +191,6 @@ class Matrix(ABC):
     def fastest(self) -> "Matrix":
         """The form of A whose LMMSE estimate costs least."""
         return self.dense or self
-
-    def converted(self, dtype: torch.dtype, device: torch.device) -> Self:
-        """For signals of at least `dtype` on `device`."""
-        return self
 
     def footprint(self, average: bool) -> int:
         """How many numbers the estimator holds per signal."""
@@ -206,7 +231,7 @@ class Matrix(ABC):
     @cached
     def norms(self) -> Tensor:
         """The norm of each column."""
-        return self.column_norms()
+        return self._column_norms()
 
     @cached
     def equalized(self) -> Equalized:
@@ -254,7 +279,7 @@ class Matrix(ABC):
         return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median()
 
 
-class DenseMatrix(Matrix):
+class Dense(Matrix):
     """Entries of the shape (M, N) or (K, M, N), and the decompositions that all layers share.
 
     Args:
@@ -263,29 +288,34 @@ class DenseMatrix(Matrix):
 
     is_decomposed = True
 
-    def __init__(self, entries: Tensor, constant: bool = False) -> None:
+    def __init__(self, entries: Tensor, constant: bool = False, is_live: bool = False) -> None:
         super().__init__(tuple(entries.shape), entries.dtype, entries.device, entries.requires_grad)
         self.entries = entries
         self.constant = constant
-        self._groups: dict[int, list[DenseMatrix]] = {}
+        self.is_live = is_live
+        self._groups: dict[int, list[Dense]] = {}
 
     def forward(self, x: Tensor) -> Tensor:
+        x = self._operand("x", x)
         x = x.to(torch.promote_types(x.dtype, self.dtype))
         return x @ self.entries.to(x.dtype).mT
 
     def adjoint(self, y: Tensor) -> Tensor:
+        y = self._operand("y", y)
         y = y.to(torch.promote_types(y.dtype, self.dtype))
         return y @ self.entries.to(y.dtype).conj()
 
-    def column_norms(self) -> Tensor:
+    def _column_norms(self) -> Tensor:
         return root(power(self.entries).sum(-2))
 
-    def to_dense(self) -> Tensor:
+    def _entries(self) -> Tensor:
         return self.entries
 
-    def converted(self, dtype: torch.dtype, device: torch.device) -> Self:
+    def checked(self, dtype: torch.dtype, device: torch.device) -> "Dense":
         entries = self.entries.to(device, torch.promote_types(self.dtype, dtype))
-        return self if entries is self.entries else type(self)(entries).in_domain_of(self)
+        if self.is_live:
+            return Dense(entries if torch.is_grad_enabled() else entries.detach())
+        return self if entries is self.entries else Dense(entries).in_domain_of(self)
 
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
         if not average:
@@ -294,13 +324,13 @@ class DenseMatrix(Matrix):
             return TrainableEstimator(self.stack, self.factors, y)
         return SpectralEstimator(self.spectrum, y)
 
-    def parts(self, most: int | None = None) -> Iterator["DenseMatrix"]:
+    def parts(self, most: int | None = None) -> Iterator["Dense"]:
         M, N = self.shape[-2:]
         in_cache = max(1, _GROUP_ENTRIES // (M * N))
         size = min(in_cache, most or in_cache)
         if len(self.stack) <= size:
             return iter([self])
-        groups = map(DenseMatrix, self.entries.split(size))  # one by one, so that each can be freed
+        groups = map(Dense, self.entries.split(size))  # one by one, so that each can be freed
         # Other sizes serve individual variances, whose N x N matrices are too many to cache.
         if not self.constant or size not in (1, in_cache):
             return groups
@@ -311,27 +341,27 @@ class DenseMatrix(Matrix):
     def fingerprint(self) -> Tensor:
         return self.entries
 
-    def snapshot(self) -> "DenseMatrix":
-        return DenseMatrix(self.entries.clone(), constant=True)
+    def snapshot(self) -> "Dense":
+        return Dense(self.entries.clone(), constant=True)
 
-    def right_multiplied(self, basis: Tensor) -> "DenseMatrix":
-        return DenseMatrix(self.stack @ basis)
+    def right_multiplied(self, basis: Tensor) -> "Dense":
+        return Dense(self.stack @ basis)
 
-    def after(self, other: Matrix) -> "DenseMatrix":
+    def after(self, other: Matrix) -> "Dense":
         rows = other.adjoint(self.entries.conj().resolve_conj())
-        return DenseMatrix(rows.conj().resolve_conj()).in_domain_of(self, other)
+        return Dense(rows.conj().resolve_conj()).in_domain_of(self, other)
 
-    def rows(self, places: Tensor) -> "DenseMatrix":
-        return DenseMatrix(self.entries[..., places, :]).in_domain_of(self)
+    def selected_rows(self, places: Tensor) -> "Dense":
+        return Dense(self.entries[..., places, :]).in_domain_of(self)
 
-    def real_form(self) -> "DenseMatrix":
-        return DenseMatrix(torch.cat([self.entries.real, self.entries.imag], -2))
+    def real_form(self) -> "Dense":
+        return Dense(torch.cat([self.entries.real, self.entries.imag], -2))
 
-    def divided(self, norms: Tensor) -> "DenseMatrix":
-        return DenseMatrix(self.stack / norms)
+    def divided(self, norms: Tensor) -> "Dense":
+        return Dense(self.stack / norms)
 
     @property
-    def dense(self) -> "DenseMatrix":
+    def dense(self) -> "Dense":
         return self
 
     @property
@@ -340,8 +370,8 @@ class DenseMatrix(Matrix):
         return self.entries if self.entries.dim() == 3 else self.entries[None]
 
     @cached
-    def single(self) -> "DenseMatrix":
-        single = DenseMatrix(narrowed(self.entries))
+    def single(self) -> "Dense":
+        single = Dense(narrowed(self.entries))
         vars(single)["spectrum"] = Spectrum(*map(narrowed, self.spectrum))
         return single
 
@@ -388,3 +418,10 @@ class DenseMatrix(Matrix):
         whitened = narrowed(B * (w.mT + WHITENING).rsqrt())
         norms = power(whitened).sum(1, keepdim=True).sqrt()
         return whitened / norms.clamp_min(1e-6)  # a column of zeros resembles no other
+
+
+def real_channel(A: Matrix) -> Dense:
+    """The matrix that takes the real and then the imaginary part of x to those of A x."""
+    H = A.to_dense()
+    rows = (torch.cat([H.real, -H.imag], -1), torch.cat([H.imag, H.real], -1))
+    return Dense(torch.cat(rows, -2))

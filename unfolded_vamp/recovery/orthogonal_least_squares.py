@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.tensors import energy, half_dimension, power
-from unfolded_vamp.linalg.matrix import DenseMatrix
+from unfolded_vamp.operators.matrix import Dense
 
 _MOST_STEPS = 48  # a path that stops short overstates the noise, which errs on the safe side
 _IN_SPAN = 1e-12  # of the energy of a column or of y: any less that is left of it is rounding
@@ -27,7 +27,7 @@ class SparseFit(NamedTuple):
 
 
 @torch.inference_mode()
-def sparse_fit(A: DenseMatrix, y: Tensor) -> SparseFit:
+def sparse_fit(A: Dense, y: Tensor) -> SparseFit:
     """For one matrix with columns of equal norm, and signals y of the shape (S, M)."""
     M, N = A.shape[-2:]
     steps = min(N, M // 3, _MOST_STEPS)  # past M / 3, greedy choices fit the noise
@@ -46,7 +46,7 @@ def sparse_fit(A: DenseMatrix, y: Tensor) -> SparseFit:
     return SparseFit(support, noise_var, cost[:, 0])
 
 
-def _path(A: DenseMatrix, y: Tensor, steps: int) -> tuple[np.ndarray, np.ndarray]:
+def _path(A: Dense, y: Tensor, steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Each step's column, and the energy that it explains. NumPy's small calls cost far less."""
     columns = A.columns.cpu()
     match = (y.cpu() @ columns.mH).numpy()  # of each column with the residual
@@ -58,7 +58,7 @@ def _path(A: DenseMatrix, y: Tensor, steps: int) -> tuple[np.ndarray, np.ndarray
     signals = np.arange(len(y))
     rows, transposed = columns.numpy(), columns.mH
     if backend.chosen() == "numba" and len(y) <= _MOST_COMPILED:
-        greedy_path = backend.kernel("unfolded_vamp.linalg.greedy_kernel:greedy_path")
+        greedy_path = backend.kernel("unfolded_vamp.recovery.greedy_kernel:greedy_path")
         greedy_path(rows, match, left, least, overlaps, picks, gains)
         return picks, gains
     for k in range(steps):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import power, scattered
-from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
-from unfolded_vamp.linalg.matrix_free import MatrixFree, Scaled
 from unfolded_vamp.linalg.probes import gaussian, signs
+from unfolded_vamp.operators.matrix import Dense, Matrix
+from unfolded_vamp.operators.matrix_free import MatrixFree, Scaled
 
 _PROBES = 4  # so that no sum is small by chance
 _ROUNDING = 1e-24  # of a column's energy: what is left of a constant column
@@ -65,7 +65,7 @@ def with_rows(rows: Matrix, A: Matrix) -> Matrix:
     if A.dense is None:
         return Scaled(rows.after(A), kept.flatten().to(A.dtype.to_real()))
     mapped = rows.forward(A.dense.stack.mT) * kept.mT
-    return DenseMatrix(mapped.mT.contiguous().view(*A.shape[:-2], -1, A.shape[-1]))
+    return Dense(mapped.mT.contiguous().view(*A.shape[:-2], -1, A.shape[-1]))
 
 
 def _reflected(x: Tensor, mirror: Tensor) -> Tensor:

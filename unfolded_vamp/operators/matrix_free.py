@@ -1,17 +1,19 @@
 """Matrices that are known by their products, and materialised only if they are small."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.core.tensors import cached, scattered
 from unfolded_vamp.linalg import probes
-from unfolded_vamp.linalg.iterative import IterativeEstimator
-from unfolded_vamp.linalg.lanczos import Quadrature, lanczos_quadrature
-from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.linalg.matrix import DenseMatrix, Matrix
+from unfolded_vamp.linalg.krylov import Quadrature, lanczos_quadrature
+from unfolded_vamp.linalg.lmmse import IterativeEstimator, LinearEstimator, OrthonormalEstimator
+from unfolded_vamp.operators.matrix import Dense, Equalized, Matrix
 
 SMALL = 2**22  # entries up to which one decomposition is cheaper than conjugate gradients
 
@@ -19,15 +21,19 @@ SMALL = 2**22  # entries up to which one decomposition is cheaper than conjugate
 class MatrixFree(Matrix):
     """One matrix, in the dtype and on the device of the `parts` that it is made of."""
 
-    def __init__(self, shape: tuple[int, ...], *parts: Matrix) -> None:
-        trainable = any(part.trainable for part in parts)
-        super().__init__(shape, parts[0].dtype, parts[0].device, trainable)
-        self.in_domain_of(*parts)
+    def __init__(self, shape: tuple[int, ...], *parts: Any) -> None:
+        if all(isinstance(part, Matrix) and not part.is_live for part in parts):
+            trainable = any(part.trainable for part in parts)
+            super().__init__(shape, parts[0].dtype, parts[0].device, trainable)
+            self.in_domain_of(*parts)
+        else:  # the parts' dtypes are not known before they are checked
+            super().__init__(shape, torch.float64, parts[-1].device, False)
+            self.is_live = True
 
-    def column_norms(self) -> Tensor:
+    def _column_norms(self) -> Tensor:
         return probes.column_norms(self) if self.dense is None else self.dense.norms
 
-    def to_dense(self) -> Tensor:
+    def _entries(self) -> Tensor:
         check_entries("A", self.shape, "Leave it as an operator")
         return probes.materialised(self)
 
@@ -45,14 +51,14 @@ class MatrixFree(Matrix):
     def right_multiplied(self, basis: Tensor) -> Matrix:
         return self._materialised.right_multiplied(basis)
 
-    def rows(self, places: Tensor) -> Matrix:
+    def selected_rows(self, places: Tensor) -> Matrix:
         return Rows(self, places)
 
     def real_form(self) -> Matrix:
         return RealForm(self)
 
     @property
-    def dense(self) -> DenseMatrix | None:
+    def dense(self) -> Dense | None:
         return self._materialised if math.prod(self.shape) <= SMALL else None
 
     @cached
@@ -61,17 +67,30 @@ class MatrixFree(Matrix):
         return lanczos_quadrature(self)
 
     @cached
-    def _materialised(self) -> DenseMatrix:
-        return DenseMatrix(self.to_dense()).in_domain_of(self)
+    def _materialised(self) -> Dense:
+        return Dense(self._entries()).in_domain_of(self)
 
 
 class Product(MatrixFree):
-    """left @ right."""
+    """`left @ right`, which is never formed unless it is small."""
 
-    def __init__(self, left: Matrix, right: Matrix) -> None:
+    def __init__(self, left: Any, right: Any) -> None:
+        if len(left.shape) != 2 or len(right.shape) != 2 or left.shape[1] != right.shape[0]:
+            raise InputError(
+                f"Operators of the shapes {left.shape} and {right.shape} cannot be composed: "
+                "they must be (M, K) and (K, N)."
+            )
         super().__init__((left.shape[0], right.shape[1]), left, right)
+        self.image_shape = right.image_shape
         self.left = left
         self.right = right
+
+    def _current(self, dtype: torch.dtype, device: torch.device) -> Matrix:
+        right = self.right.checked(dtype, device)
+        left = self.left.checked(right.dtype, device)
+        if left.dtype != right.dtype:
+            right = self.right.checked(left.dtype, device)
+        return Product(left, right)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.left.forward(self.right.forward(x))
@@ -79,9 +98,9 @@ class Product(MatrixFree):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.right.adjoint(self.left.adjoint(y))
 
-    def column_norms(self) -> Tensor:
+    def _column_norms(self) -> Tensor:
         if (factors := self.right.diagonal) is None:
-            return super().column_norms()
+            return super()._column_norms()
         return self.left.norms * factors.abs()
 
 
@@ -100,7 +119,7 @@ class Scaled(MatrixFree):
     def adjoint(self, y: Tensor) -> Tensor:
         return self.A.adjoint(y) * self.factors
 
-    def column_norms(self) -> Tensor:
+    def _column_norms(self) -> Tensor:
         return self.A.norms * self.factors.abs()
 
 
@@ -141,34 +160,51 @@ class RealForm(MatrixFree):
     def narrowed(self) -> Matrix:
         return RealForm(self.A.narrowed())
 
-    def column_norms(self) -> Tensor:
+    def _column_norms(self) -> Tensor:
         return self.A.norms
 
 
-class ChannelWise(MatrixFree):
-    """I ⊗ A: the same matrix for each of several equal parts of x."""
+class Structured(MatrixFree):
+    """A matrix whose LMMSE estimate needs no solver, as long as its columns are not equalised.
 
-    def __init__(self, A: Matrix, channels: int) -> None:
-        super().__init__((channels * A.shape[0], channels * A.shape[1]), A)
+    Args:
+        estimator: gives that estimate, as `Operator.estimator` does. None stands for A Aᴴ = I.
+    """
+
+    is_decomposed = True
+
+    def __init__(
+        self, A: Matrix, estimator: Callable[[Tensor, bool], LinearEstimator] | None = None
+    ) -> None:
+        super().__init__(A.shape, A)
         self.A = A
-        self.channels = channels
-        if A.scene is not None:
-            self.scene = A.scene._replace(matrix=ChannelWise(A.scene.matrix, channels))
+        self._estimator = estimator
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.A.forward(self._apart(x)).reshape(*x.shape[:-1], -1)
+        return self.A.forward(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return self.A.adjoint(self._apart(y)).reshape(*y.shape[:-1], -1)
+        return self.A.adjoint(y)
 
-    def normal(self, x: Tensor) -> Tensor:
-        return self.A.normal(self._apart(x)).reshape(x.shape)
+    def _column_norms(self) -> Tensor:
+        return self.A.norms
+
+    def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
+        if self._estimator is not None:
+            return self._estimator(y, average)
+        return OrthonormalEstimator(self, y) if average else self.A.estimator(y, average)
+
+    def fastest(self) -> Matrix:
+        return self
 
     def narrowed(self) -> Matrix:
-        return ChannelWise(self.A.narrowed(), self.channels)
+        return self if self._estimator else Structured(self.A.narrowed())
 
-    def column_norms(self) -> Tensor:
-        return self.A.norms.flatten().tile(self.channels)
+    def selected_rows(self, places: Tensor) -> Matrix:
+        rows = super().selected_rows(places)
+        return rows if self._estimator else Structured(rows)
 
-    def _apart(self, values: Tensor) -> Tensor:
-        return values.reshape(1, -1, values.shape[-1] // self.channels)
+    @cached
+    def equalized(self) -> Equalized:
+        one = torch.ones(1, 1, 1, dtype=self.dtype.to_real(), device=self.device)
+        return Equalized(self, one, one)

@@ -8,9 +8,9 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.linalg.fourier import filtered
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.linalg.matrix import Matrix
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.linalg.structured import Structured
+from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.operators.matrix_free import Structured
 
 _TOLERANCE = 1e-3  # far above the rounding of single precision
 _ROUNDING = 1e-5  # of the largest eigenvalue: what is smaller is 0, up to that rounding
