@@ -14,11 +14,11 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from unfolded_vamp import BlockMatrix, MaskedFourier, Operator, VAMPLayer, load_checkpoint, recover
-from unfolded_vamp.files.images import grey_levels, image_files, read_image
+from unfolded_vamp.imaging.files.images import grey_levels, image_files, read_image
+from unfolded_vamp.imaging.task.report import BLOCK, image_methods, recovered, summarised
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.storage.checkpoint import locate
-from unfolded_vamp.tasks.images.report import BLOCK, image_methods, recovered, summarised
 from unfolded_vamp.tasks.rows import Row, as_text
 
 # Each test's folder and matrix, our target, and ISTA-Net+ with its authors' weights on these files.

@@ -31,14 +31,19 @@ from unfolded_vamp import (
     load_checkpoint,
     recover,
 )
-from unfolded_vamp.baselines.total_variation import total_variation
-from unfolded_vamp.files.images import grey_levels, image_files, read_image
+from unfolded_vamp.imaging.files.images import grey_levels, image_files, read_image
+from unfolded_vamp.imaging.task.crops import smooth_field
+from unfolded_vamp.imaging.task.problems import psnr
+from unfolded_vamp.imaging.task.random_operators import (
+    coil_maps,
+    first_share,
+    motion_kernel,
+    within,
+)
+from unfolded_vamp.imaging.task.report import images_figure
+from unfolded_vamp.imaging.task.total_variation import total_variation
 from unfolded_vamp.storage.atomic import write_figure
 from unfolded_vamp.storage.checkpoint import locate
-from unfolded_vamp.tasks.images import figures, optics, scanners
-from unfolded_vamp.tasks.images.crops import smooth_field
-from unfolded_vamp.tasks.images.operators import first_share
-from unfolded_vamp.tasks.images.problems import psnr
 from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
 
 T = TypeVar("T")
@@ -83,7 +88,7 @@ def simulated(folder: Path, side: int, count: int | None = None) -> Iterator[Pro
     heads = torch.cat(shrunk[:count])[:, 0].clamp(0, 1)
     generator = torch.Generator().manual_seed(0)
     phases = smooth_field(heads.shape, side / 6, generator) + 0.5 * heads
-    maps = scanners.coil_maps(sides, 8, generator)
+    maps = coil_maps(sides, 8, generator)
     maps = maps / maps.norm(dim=0)
 
     def problem(name: str, A: Operator, x: Tensor, deviation: float, target: float) -> Problem:
@@ -93,7 +98,7 @@ def simulated(folder: Path, side: int, count: int | None = None) -> Iterator[Pro
         return Problem(name, A, x.flatten(1), y, deviation**2, target)
 
     yield problem("Gaussian blur", Convolution(sides, _gaussian(1.6)), middles, 0.01, 2)
-    shake = optics.within(optics.motion_kernel(generator, 17), sides)
+    shake = within(motion_kernel(generator, 17), sides)
     yield problem("motion blur", Convolution(sides, shake), middles, 0.01, 2)
     yield problem("super-resolution x2", Downsampling(sides, 2, _gaussian(0.9)), middles, 0.005, 2)
     kept = torch.rand(sides, generator=generator) < 0.3
@@ -191,7 +196,7 @@ def _draw(path: Path, results: list[tuple[Problem, dict[str, Tensor]]]) -> None:
         ]
         others = list(estimates.items())[1:]
         titles.append([problem.name, *(f"{k}, {scores(problem, x)[0]:.1f} dB" for k, x in others)])
-    write_figure(path, figures.images(shown, list(zip(*titles, strict=True))))
+    write_figure(path, images_figure(shown, list(zip(*titles, strict=True))))
 
 
 def main(arguments: list[str] | None = None) -> list[Row]:

@@ -9,11 +9,10 @@ import numpy as np
 import torch
 
 from unfolded_vamp import MIMODetector, load_pretrained
-from unfolded_vamp.baselines.expectation_propagation import expectation_propagation
-from unfolded_vamp.baselines.k_best import k_best
-from unfolded_vamp.tasks.mimo.counting import baseline, count_errors, learned, tuned_damping
-from unfolded_vamp.tasks.mimo.problems import MimoSettings
-from unfolded_vamp.tasks.mimo.task import MimoTask
+from unfolded_vamp.mimo.baselines import expectation_propagation, k_best
+from unfolded_vamp.mimo.counting import baseline, count_errors, learned, tuned_damping
+from unfolded_vamp.mimo.problems import MimoSettings
+from unfolded_vamp.mimo.task import MimoTask
 from unfolded_vamp.tasks.rows import Row, as_text, paired
 
 # Transmitters, receivers, order, correlation, and an SNR with about 1% of wrong symbols.

@@ -17,8 +17,8 @@ import nibabel
 import numpy as np
 from PIL import Image
 
-from unfolded_vamp.files.images import image_files, write_image
-from unfolded_vamp.files.photographs import bundled_photographs
+from unfolded_vamp.imaging.files.images import image_files, write_image
+from unfolded_vamp.imaging.files.photographs import bundled_photographs
 
 # Below usr/share, under the licence that the package states. The rest are blurred or drawn.
 PHOTOGRAPHS = {

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 from scipy.signal import fftconvolve
 
-from unfolded_vamp.files.photographs import bundled_photographs
+from unfolded_vamp.imaging.files.photographs import bundled_photographs
 
 BELL = np.exp(-(np.arange(-3, 4) ** 2) / 3)
 BLUR = np.outer(BELL, BELL) / BELL.sum() ** 2

@@ -5,16 +5,18 @@ import graphlib
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pytest
 import torch
 import yaml
 
 import unfolded_vamp
-from tests.helpers import ROOT, TINY, command, python, rows
+from tests.helpers import QUICK, ROOT, TINY, command, decibels, flat, python, rows
 from tests.processes import run_code
 
 pytestmark = pytest.mark.as_user
@@ -29,6 +31,7 @@ LAYERS = [
     {"baselines", "files", "storage"},
     {"tasks"},
     {"training", "evaluation", "recovery"},
+    {"imaging", "mimo"},
     {"cli"},
 ]
 RUN_EACH_NETWORK = """
@@ -180,16 +183,24 @@ def test_no_private_name_of_pytorch_is_used():
         assert not re.search(pattern, path.read_text()), path
 
 
-def test_generic_code_knows_only_the_interface_of_a_task():
-    graph = imports_of_each_file()
-    built_in = ("sparse", "images", "mimo")
-    for name, imported in graph.items():
-        own = name.split(".")[2] if name.startswith("unfolded_vamp.tasks.") else None
-        used = {
-            other.split(".")[2] for other in imported if other.startswith("unfolded_vamp.tasks.")
-        }
-        if name != "unfolded_vamp.training.problem_data":  # the sparse task's own data module
-            assert used & set(built_in) <= {own}, name
+def test_the_core_works_without_the_applications(tmp_path):
+    left_out = shutil.ignore_patterns("imaging", "mimo", "__pycache__")
+    shutil.copytree(ROOT / "unfolded_vamp", tmp_path / "unfolded_vamp", ignore=left_out)
+    shutil.copytree(ROOT / "conf", tmp_path / "conf")
+    A, y, x = (part.numpy() for part in flat(N=40, M=20, s=2)[:3])
+    np.savez(tmp_path / "problem.npz", A=A, y=y, x=x)
+    python(
+        "import os, unfolded_vamp; from unfolded_vamp.cli.main import main\n"
+        "assert unfolded_vamp.__file__.startswith(os.getcwd())\n"
+        f"main(['train', *{TINY}, 'evaluation.recover_problems=2', 'output_dir=run'])\n"
+        f"main(['evaluate', 'ckpt=run/checkpoints/best.ckpt', *{QUICK}, 'output_dir=scored'])\n"
+        "main(['recover', 'problem.npz', '-o', 'x.npy'])\n"
+        "main(['recover', 'problem.npz', '--model', 'adaptive', '-o', 'by_model.npy'])",
+        cwd=tmp_path,
+        env=os.environ | {"UNFOLDED_VAMP_BACKEND": "torch"},
+    )
+    assert rows(tmp_path / "scored")["learned"]["layers"] == 3
+    assert max(decibels(np.load(tmp_path / name), x) for name in ("x.npy", "by_model.npy")) < -20
 
 
 def test_the_version(capsys):

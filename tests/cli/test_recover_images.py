@@ -23,7 +23,7 @@ from tests.imaging import (
     psnr,
     with_phase,
 )
-from unfolded_vamp.files.kspace import read_scan
+from unfolded_vamp.imaging.files.kspace import read_scan
 
 UNIT = 3e-6  # raw k-space is far from 1
 HEAD = phantom((40, 36))

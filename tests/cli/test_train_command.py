@@ -9,8 +9,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.helpers import QUICK, SHORT, TINY, command, flat, refusal, rows, scores
 from unfolded_vamp import load_checkpoint
-from unfolded_vamp.priors import losses
 from unfolded_vamp.tasks.sparse.source import ProblemSource
+from unfolded_vamp.training import objective
 from unfolded_vamp.training.recipe import TrainingSettings
 
 
@@ -101,9 +101,9 @@ def test_training_draws_a_new_batch_each_step_and_none_from_the_test_stream(tmp_
 
 @pytest.mark.parametrize("poison", [lambda x: x * torch.inf, lambda x: x + (x - x).sqrt()])
 def test_a_loss_or_gradient_that_is_not_finite_is_skipped(tmp_path, monkeypatch, capsys, poison):
-    calls, log_error = itertools.count(), losses.log_error
+    calls, log_error = itertools.count(), objective.log_error
     monkeypatch.setattr(
-        losses,
+        objective,
         "log_error",
         lambda *x: poison(log_error(*x)) if next(calls) in (2, 5) else log_error(*x),
     )

@@ -14,8 +14,8 @@ from PIL import Image, ImageOps
 
 from tests.helpers import command, refusal
 from unfolded_vamp import InputError
-from unfolded_vamp.files.images import read_image, white_level, write_image
-from unfolded_vamp.files.photographs import folder_images
+from unfolded_vamp.imaging.files.images import read_image, white_level, write_image
+from unfolded_vamp.imaging.files.photographs import folder_images
 from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.storage.atomic import write_table
 from unfolded_vamp.storage.checkpoint import locate, read_record

@@ -10,11 +10,11 @@ import tifffile
 from pydicom import Dataset, encaps, uid
 
 from unfolded_vamp import InputError
-from unfolded_vamp.files.geometry import Geometry
-from unfolded_vamp.files.image_formats import read_pixels
-from unfolded_vamp.files.kspace import read_scan
-from unfolded_vamp.files.photographs import folder_images
-from unfolded_vamp.files.volumes import read_geometry, read_volume, write_volume
+from unfolded_vamp.imaging.files.geometry import Geometry
+from unfolded_vamp.imaging.files.image_formats import read_pixels
+from unfolded_vamp.imaging.files.kspace import read_scan
+from unfolded_vamp.imaging.files.photographs import folder_images
+from unfolded_vamp.imaging.files.volumes import read_geometry, read_volume, write_volume
 
 RANDOM = np.random.default_rng(0)
 GREY = RANDOM.integers(256, size=(6, 8), dtype="u1")

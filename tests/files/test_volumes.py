@@ -8,8 +8,8 @@ from pydicom import Dataset
 from pydicom.uid import CTImageStorage, generate_uid
 
 from unfolded_vamp import InputError
-from unfolded_vamp.files.photographs import folder_images
-from unfolded_vamp.files.volumes import read_volume, write_volume
+from unfolded_vamp.imaging.files.photographs import folder_images
+from unfolded_vamp.imaging.files.volumes import read_volume, write_volume
 
 SLICES = np.random.default_rng(0).integers(0, 2000, (4, 6, 8)).astype(np.int16)
 

@@ -21,7 +21,7 @@ from unfolded_vamp import (
     recover,
     state_evolution,
 )
-from unfolded_vamp.likelihoods.gaussian import Gaussian
+from unfolded_vamp.likelihoods.base import Gaussian
 
 pytestmark = pytest.mark.filterwarnings(
     "error::unfolded_vamp.RecoveryWarning", "ignore::sklearn.exceptions.ConvergenceWarning"

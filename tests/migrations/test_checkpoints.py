@@ -60,9 +60,7 @@ def test_an_evaluation_that_named_its_study_by_a_path_is_resumed_and_repeated(ol
 
 def test_a_prior_that_a_checkpoint_named_by_a_path_gets_its_public_name(tmp_path):
     record = json.loads(locate("detector").read_bytes()) | {"format": 4}
-    record["config"]["model"]["prior"]["_target_"] = (
-        "unfolded_vamp.priors.guided_search.GuidedSearch"
-    )
+    record["config"]["model"]["prior"]["_target_"] = "unfolded_vamp.mimo.guided_search.GuidedSearch"
     (tmp_path / "old.json").write_text(json.dumps(record))
     prior = read_record(tmp_path / "old.json")["config"]["model"]["prior"]
     assert prior["_target_"] == "unfolded_vamp.GuidedSearch"

@@ -156,7 +156,7 @@ def test_a_convolution_from_before_it_had_a_mode_opens(tmp_path):
     expected = A @ np.arange(36.0)
     del A.mode, A.measured_shape
     stored = pickle.dumps(A, 0).replace(
-        type(A).__module__.encode(), b"unfolded_vamp.operators.imaging"
+        type(A).__module__.encode(), b"unfolded_vamp.imaging.operators.masks"
     )
     (tmp_path / "old").write_bytes(stored)
     old = load_pickle(tmp_path / "old")

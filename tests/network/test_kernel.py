@@ -128,7 +128,8 @@ def test_the_kernel_is_the_network(
     found, expected = by_both(lambda: run(dtype))
     with use_backend("torch"):
         exact = run(torch.float64)
-    for ours, theirs, right in zip(found, expected, exact, strict=True):
+    parts = ((*each.posterior, each.layer_means) for each in (found, expected, exact))
+    for ours, theirs, right in zip(*parts, strict=True):
         assert (ours.shape, ours.dtype) == (theirs.shape, theirs.dtype)
         # In single precision, the kernel may err as PyTorch does.
         allowed = 1e-6 if dtype == torch.float64 else 1e-3 + 10 * relative(theirs, right)

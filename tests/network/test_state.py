@@ -9,6 +9,7 @@ from lightning import Trainer
 
 import unfolded_vamp as uv
 from unfolded_vamp.network.state import State, Step
+from unfolded_vamp.priors.network_prior import NetworkPrior
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vamp.RecoveryWarning")
@@ -77,7 +78,7 @@ def test_two_threads_share_a_network(name):
 def test_a_prior_may_remember_from_layer_to_layer():
     seen = []
 
-    class Counting(uv.BernoulliGaussian):
+    class Counting(uv.BernoulliGaussian, NetworkPrior):
         def layer_step(self, belief, context, memory):
             seen.append((context.layer, memory))
             return self.posterior(belief), (memory or 0) + 10

@@ -47,7 +47,7 @@ def test_the_adjoint_the_normal_product_and_the_gradient_are_those_of_the_entrie
 @pytest.mark.parametrize("stored", [2**24, 0])
 @pytest.mark.parametrize("shape", [(20, 20), (21, 30), (33, 17)])
 def test_the_sinogram_is_that_of_scikit_image(shape, stored, monkeypatch):
-    monkeypatch.setattr("unfolded_vamp.operators.radon._MOST_STORED", stored)
+    monkeypatch.setattr("unfolded_vamp.imaging.operators.radon._MOST_STORED", stored)
     image = rng.random(shape)
     A = uv.Radon(shape, ANGLES)
     sinogram = radon(image, ANGLES, circle=False)

@@ -19,8 +19,8 @@ from tests.imaging import (
     psnr,
     with_phase,
 )
-from unfolded_vamp.baselines.total_variation import total_variation
-from unfolded_vamp.operators.linear_step import LEAST_RIDGE, ImagingMatrix
+from unfolded_vamp.imaging.network.linear_step import LEAST_RIDGE, ImagingMatrix
+from unfolded_vamp.imaging.task.total_variation import total_variation
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
 SIDES = (48, 48)

@@ -115,7 +115,7 @@ def test_a_block_matrix_has_the_evidence_of_its_entries():
     for load in (noise(1, 2, 1) ** 2, noise(1, 2, 36) ** 2):
         forms = (each.ready(y.dtype, y.device) for each in (A, as_operator(A.to_dense())))
         found = [each.estimator(y, load.size == 2).log_det(torch.tensor(load)) for each in forms]
-        assert_same(*found)
+        torch.testing.assert_close(*found)
 
 
 def test_band_variances_are_the_means_of_the_individual_ones():

@@ -9,6 +9,7 @@ from unfolded_vamp.core.tensors import with_rounding
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.network_prior import needs_complex
 
 
 def back_projection(A: Any, y: Tensor, noise_var: float) -> Tensor:
@@ -18,7 +19,7 @@ def back_projection(A: Any, y: Tensor, noise_var: float) -> Tensor:
 
 def lmmse(A: Any, y: Tensor, noise_var: float | Tensor, prior: Prior) -> Tensor:
     """The best linear estimate for entries with the prior's mean and average variance."""
-    batch = Batch(A, y, prior.needs_complex)
+    batch = Batch(A, y, needs_complex(prior))
     mean, variance = prior.moments()
     noise = with_rounding(batch.per_signal("noise_var", noise_var), batch.y)
     estimates = batch.y.new_zeros(*batch.y.shape[:2], batch.N) + mean

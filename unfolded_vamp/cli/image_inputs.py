@@ -5,25 +5,32 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.memory import check_memory
-from unfolded_vamp.files import images, instruments, volumes
 from unfolded_vamp.files.arrays import ArrayFile, locate_file
-from unfolded_vamp.files.geometry import Geometry
-from unfolded_vamp.files.image_formats import read_pixels
-from unfolded_vamp.files.kspace import read_scan
 from unfolded_vamp.files.sheet import TextOptions
+from unfolded_vamp.files.signals import Oriented, orient
+from unfolded_vamp.imaging.files import images, instruments, volumes
+from unfolded_vamp.imaging.files.geometry import Geometry
+from unfolded_vamp.imaging.files.image_formats import read_pixels
+from unfolded_vamp.imaging.files.instruments import masked
+from unfolded_vamp.imaging.files.kspace import read_scan
+from unfolded_vamp.imaging.operators.blocks import BlockMatrix
+from unfolded_vamp.imaging.operators.convolution import Convolution, Downsampling
+from unfolded_vamp.imaging.operators.radon import Radon
+from unfolded_vamp.imaging.wavelets.bases import DCT, Wavelet
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.convolution import Downsampling
-from unfolded_vamp.operators.radon import Radon
+from unfolded_vamp.recovery.extension import Basis
 
 _Y_NAMES = ("y", "sinogram", "sino", "kspace", "image", "blurred", "b")
 _WORKING_BYTES = 250  # for each pixel of a slice, at least. The network for images takes twice that
 _RESULT_BYTES = 16  # for each voxel: x and its variance, and their copies
+_CLEARLY = 0.95  # of a misfit. Noise alone does not favour a wrong scale by as much
 
 
 @dataclass
@@ -184,3 +191,54 @@ def _photographs(given: argparse.Namespace, of_operator: str | None, file: str) 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def basis_of(given: argparse.Namespace, shape: tuple[int, ...]) -> Basis | None:
+    if given.levels is not None and (given.basis or "dct").lower() == "dct":
+        raise InputError("--levels belongs to a wavelet: give one, as in --basis db2.")
+    if given.basis is None:
+        return None
+    return DCT(shape) if given.basis.lower() == "dct" else Wavelet(shape, given.basis, given.levels)
+
+
+def true_image(path: Path, sides: tuple[int, ...] | None, A: Any, y: np.ndarray) -> np.ndarray:
+    """In the units of the file, unless others, such as from 0 to 1, explain y clearly better."""
+    count = y[..., 0].size
+    best: np.ndarray = np.empty(0)
+    least = np.inf
+    for image in images.readings(path):
+        image = images.grey_levels(image)[None] if count == 1 else image
+        if image.shape != (count, *(sides or ())):
+            raise InputError(
+                f"The true image {path} has the shape {image.shape} (channels, rows, columns): "
+                "give the same --shape, and a signal for each channel."
+            )
+        x = image.reshape(count, -1)
+        measured = np.asarray(A @ x.T).T
+        misfit = np.linalg.norm(np.nan_to_num(y.reshape(count, -1) - measured))
+        if not best.size or misfit < _CLEARLY * least:
+            best, least = x, float(misfit)
+    return best.reshape(*y.shape[:-1], -1)
+
+
+def block_by_block(A: BlockMatrix, y: np.ndarray, name: str, signals_in: str | None) -> Oriented:
+    """y may also have a row or a column for each block, or be a stack of such tables."""
+    m = len(A.Phi)
+    table = (A.shape[0] // m, m)
+    if y.shape in (table, table[::-1]):
+        blocks = orient(y, m, name, signals_in, "--signals-in ")
+        return blocks._replace(signals=blocks.signals.ravel())
+    y = y.reshape(len(y), -1) if y.shape[1:] == table else y
+    return orient(y, A.shape[0], name, signals_in, "--signals-in ")
+
+
+def flat_operator(given: argparse.Namespace, array: Any) -> Any:
+    """The operator of a mask, kernel or block matrix. A mask's shape is the image's, by default."""
+    if given.blocks:
+        if given.operator or given.shape is None:
+            raise InputError("--blocks needs the --shape of the image, and takes no --operator.")
+        return BlockMatrix(array, given.shape)
+    if given.operator == "convolution":
+        return Convolution(given.shape, array, given.border or "wrap")
+    given.shape = given.shape or array.shape
+    return masked(given.operator, array)

@@ -13,7 +13,8 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.base import check_prior
+from unfolded_vamp.priors.network_prior import ExamplePrior
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage.checkpoint import load_pretrained, stored_prior
 from unfolded_vamp.storage.description import build_network, structure
@@ -85,8 +86,7 @@ def _model(config: Config, task: Task) -> dict[str, Any]:
         )
         check_prior(prior)
         layers = check_count("model.layers", model["layers"], at_most=MAX_LAYERS)
-        starts_from_data = type(prior).for_training is not Prior.for_training
-        if starts_from_data:
+        if isinstance(prior, ExamplePrior):
             prior = prior.for_training(task.training_signals(), layers)
         if (first := model.pop("own_layer", None)) is not None:
             if not isinstance(first, VAMPLayer):

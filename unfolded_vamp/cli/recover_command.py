@@ -2,44 +2,47 @@
 
 import argparse
 import math
+import os
 import sys
 import warnings
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from unfolded_vamp.cli import recover_images
-from unfolded_vamp.cli import recover_outputs as outputs
-from unfolded_vamp.cli.image_inputs import is_for_instrument
-from unfolded_vamp.cli.recover_inputs import Inputs, basis_of, read_beside_y, read_inputs
+from unfolded_vamp.cli.recover_inputs import Inputs, read_beside_y, read_inputs
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files import images, volumes
-from unfolded_vamp.files.arrays import WRITABLE, ArrayFile, write_arrays
-from unfolded_vamp.files.instruments import CAMERAS
+from unfolded_vamp.files.arrays import WRITABLE, ArrayFile, locate_file, write_arrays
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.likelihoods.outliers import Outliers
 from unfolded_vamp.likelihoods.quantized import Quantized
-from unfolded_vamp.operators.bases import Basis
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.discrete import Discrete
+from unfolded_vamp.priors.network_prior import is_separable
 from unfolded_vamp.recovery.recover import recover
 from unfolded_vamp.recovery.result import Recovery
-from unfolded_vamp.storage.atomic import write_figure
+from unfolded_vamp.storage.atomic import check_writable, write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 
+_IMAGE_FLAGS = ("operator", "shape", "basis", "levels", "factor", "border", "axes")
 _FIGURES = (".png", ".pdf", ".svg")
 
 
 def run(given: argparse.Namespace) -> None:
-    output = outputs.target(given, given.output, (*WRITABLE, *images.WRITABLE, *volumes.NIFTI))
-    figure = outputs.target(given, given.plot, _FIGURES)
-    if output and figure and outputs.are_one_file(output, figure):
+    is_array = given.output is None or given.output.lower().endswith(WRITABLE)
+    images = None
+    if not is_array or any(getattr(given, flag) is not None for flag in _IMAGE_FLAGS):
+        from unfolded_vamp.cli import recover_images
+
+        images = recover_images
+    output = _target(given, given.output, WRITABLE + (images.WRITABLE if images else ()))
+    figure = _target(given, given.plot, _FIGURES)
+    if output and figure and _are_one_file(output, figure):
         raise InputError(f"-o and --plot both name {output}: give the plot another name.")
-    _check_instrument_flags(given)
-    if is_for_instrument(given):
-        return recover_images.run(given, output, figure)
+    if images and images.takes_over(given):
+        return images.run(given, output, figure)
     prior = _prior(given)
     model = load_checkpoint(locate(given.model)) if given.model else None
     inputs = read_inputs(given)
@@ -53,15 +56,12 @@ def run(given: argparse.Namespace) -> None:
     if output and output.suffix.lower() == ".csv" and y.signals.ndim > 2:
         raise InputError("A CSV file cannot hold a batch of matrices' signals: use .npy or .mat.")
 
-    as_image = output is not None and output.suffix.lower() in images.WRITABLE
-    if output and as_image:
-        images.check_writable_image(output, given.shape, math.prod(y.signals.shape[:-1]))
-    as_volume = output is not None and volumes.suffix_of(output) in volumes.NIFTI
-    if output and as_volume:
-        images.check_writable_image(output, given.shape, 1)
+    if images and output and not is_array:
+        images.check_flat_output(output, given.shape, math.prod(y.signals.shape[:-1]))
 
     options = _options(given, inputs)
-    if model is not None and not model.prior.is_separable:
+    options["basis"] = images and images.flat_basis(given, A.shape[-1])
+    if model is not None and not is_separable(model.prior):
         options["shape"] = given.shape
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -69,29 +69,23 @@ def run(given: argparse.Namespace) -> None:
     if inputs.names is not None and len(inputs.names) == A.shape[-1]:
         result = replace(result, names=inputs.names)
     print(_summary(A, result, truth, given))
+    is_picture = len(given.shape or ()) == 2
+    if images and is_picture and truth is not None and (result.x != truth).any():
+        print(images.psnr_line(result.x, truth))
     for warning in caught:
         print(f"warning: {warning.message}", file=sys.stderr)
-    if output and as_image:
-        outputs.write_image(output, result.x.reshape(-1, *given.shape))
-    elif output and as_volume:
-        outputs.write_volume(output, result.x.reshape(-1, 1, *given.shape))
+    if images and output and not is_array:
+        images.write_flat(output, result.x, given.shape)
     elif output:
         write_arrays(output, _arrays(result, y.in_columns, inputs.order), y.in_columns)
         print(f"wrote       {output}")
-    if figure:
-        from unfolded_vamp.recovery.plot import plot_images, plot_recovery
+    if images and figure and is_picture:
+        images.draw(figure, result, given.shape, truth)
+    elif figure:
+        from unfolded_vamp.recovery.plot import plot_recovery
 
-        if len(given.shape or ()) == 2:
-            write_figure(figure, plot_images(result, given.shape, truth))
-        else:
-            write_figure(figure, plot_recovery(result, truth))
+        write_figure(figure, plot_recovery(result, truth))
         print(f"wrote       {figure}")
-
-
-def _check_instrument_flags(given: argparse.Namespace) -> None:
-    for flag, kinds in {"factor": CAMERAS[1:], "border": CAMERAS, "axes": ("multicoil",)}.items():
-        if getattr(given, flag) is not None and given.operator not in kinds:
-            raise InputError(f"--{flag} belongs to --operator {' or '.join(kinds)}: leave it out.")
 
 
 def _options(given: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
@@ -106,7 +100,6 @@ def _options(given: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
     if given.missing:
         options["observed"] = np.isfinite(inputs.y.signals) * options.get("observed", 1)
     options["progress"] = not given.no_progress
-    options["basis"] = _basis(given, N)
     if given.bands:
         options["bands"] = ArrayFile(given.bands).read(("bands", "labels"), N)
     return {name: value for name, value in options.items() if value is not None}
@@ -118,17 +111,6 @@ def _likelihood(given: argparse.Namespace) -> Likelihood | None:
     if given.thresholds:
         return Quantized(given.thresholds)
     return Outliers() if given.outliers else None
-
-
-def _basis(given: argparse.Namespace, N: int) -> Basis | None:
-    if given.shape is not None and math.prod(given.shape) != N:
-        raise InputError(
-            f"--shape gives {math.prod(given.shape):,} pixels, and A has {N:,} columns: A must act "
-            "on the flattened image."
-        )
-    if given.basis is not None and given.shape is None:
-        raise InputError(f"--basis needs --shape: rows and columns, or {N} for a signal in time.")
-    return basis_of(given, given.shape)
 
 
 def _prior(given: argparse.Namespace) -> Prior | None:
@@ -157,7 +139,7 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
         f"method      {result.method}, in up to {result.n_iter} iterations",
         f"converged   {np.sum(result.converged)} of {count}",
     ]
-    if not prior.is_separable:  # an image has no support
+    if not is_separable(prior):  # an image has no support
         del lines[2]
     if result.names is not None and count == 1:
         chosen = np.flatnonzero(result.support_probability.ravel() > 0.5)
@@ -174,10 +156,6 @@ def _summary(A: Any, result: Recovery, truth: np.ndarray | None, given: Any) -> 
             ratio = float(np.mean(error[energy > 0] / energy[energy > 0]))
             decibels = 10 * math.log10(ratio) if ratio else -math.inf
             lines.append(f"error       {decibels:.2f} dB against the true x (NMSE {ratio / N:.4g})")
-        if len(given.shape or ()) == 2 and error.any():
-            white = images.white_level(truth)
-            psnr = 10 * math.log10(white**2 * N / error.mean())
-            lines.append(f"PSNR        {psnr:.2f} dB, with {white:g} as white")
     return "\n".join(lines)
 
 
@@ -197,3 +175,30 @@ def _arrays(result: Recovery, in_columns: bool, order: Any) -> dict[str, Any]:
         if (value := getattr(result.prior, name, None)) is not None:
             arrays[f"prior_{name}"] = value
     return arrays
+
+
+def _target(given: argparse.Namespace, name: str | None, suffixes: tuple[str, ...]) -> Path | None:
+    if name is None:
+        return None
+    path = Path(name).expanduser()
+    if ".." in path.parts:  # behind a folder that does not exist yet, it would hide what is there
+        path = Path(os.path.realpath(path))
+    if not path.name.lower().endswith(suffixes) or path.is_dir():
+        raise InputError(f"Cannot write {path}: give a file that ends in {', '.join(suffixes)}.")
+    inputs = [locate_file(each)[0] for each in _input_files(given)]
+    if path.exists() and any(map(path.samefile, inputs)):
+        raise InputError(f"{path} is also an input, which would be lost: choose another name.")
+    if os.path.lexists(path) and not given.overwrite:
+        raise InputError(f"{path} exists: choose another name, or pass --overwrite.")
+    check_writable(path.parent)
+    return path
+
+
+def _are_one_file(first: Path, second: Path) -> bool:
+    """Case does not count, as on Windows and macOS."""
+    return str(first.resolve()).casefold() == str(second.resolve()).casefold()
+
+
+def _input_files(given: argparse.Namespace) -> list[str]:
+    files = (given.A, given.y, given.truth, given.bands, given.observed, given.noise_var)
+    return [each for each in files if each and isinstance(each, str)]

@@ -1,4 +1,8 @@
-"""`unfolded-vamp recover` for an instrument: slice by slice, from its files to images."""
+"""All that `unfolded-vamp recover` does for images. The command imports this file only for those.
+
+An instrument's files are recovered here, slice by slice. Flat measurements go the general way,
+and take their basis and their output from here.
+"""
 
 import argparse
 import math
@@ -11,19 +15,29 @@ from typing import Any
 
 import numpy as np
 
-from unfolded_vamp.cli import recover_outputs as outputs
-from unfolded_vamp.cli.image_inputs import Slices, read_images, read_slices
-from unfolded_vamp.cli.recover_inputs import basis_of
+from unfolded_vamp.cli.image_inputs import (
+    Slices,
+    basis_of,
+    is_for_instrument,
+    read_images,
+    read_slices,
+)
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.progress import progress_bar
-from unfolded_vamp.files import images, volumes
 from unfolded_vamp.files.arrays import write_arrays
+from unfolded_vamp.imaging.files import images, volumes
+from unfolded_vamp.imaging.files.geometry import Geometry
+from unfolded_vamp.imaging.files.instruments import CAMERAS
+from unfolded_vamp.imaging.network.base import TrainedImagePrior
+from unfolded_vamp.imaging.plot import plot_images
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.recovery.extension import Basis
 from unfolded_vamp.recovery.recover import recover
 from unfolded_vamp.recovery.result import Recovery
 from unfolded_vamp.storage.atomic import write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 
+WRITABLE = (*images.WRITABLE, *volumes.NIFTI)
 # These describe sparse signals, or flat measurements.
 _OTHER_FLAGS = ["rho", "variance", "alphabet", "joint", "bands", "blocks", "missing", "observed"]
 _OTHER_FLAGS += ["intercept", "outliers", "thresholds"]
@@ -53,13 +67,11 @@ def run(given: argparse.Namespace, output: Path | None, figure: Path | None) -> 
         _write(output, result, slices)
     if given.truth:
         truth = _comparable(truth, result.x, given.truth)
-        print(_score(result.x, truth))
+        # Complex images count by their magnitude, since coil maps leave the phase open.
+        print(psnr_line(*(abs(x) if np.iscomplexobj(x) else x for x in (result.x, truth))))
     if figure is not None:
-        from unfolded_vamp.recovery.plot import plot_images
-
         each = replace(result, converged=np.repeat(result.converged, slices.channels))
-        write_figure(figure, plot_images(each, result.x.shape[2:], truth))
-        print(f"wrote       {figure}")
+        draw(figure, each, result.x.shape[2:], truth)
 
 
 def _check_output(path: Path, slices: Slices) -> None:
@@ -102,7 +114,7 @@ def _one(
     names = ("noise_var", "nonnegative", "real", "max_iter", "tol", "seed")
     options: dict[str, Any] = {name: getattr(given, name) for name in names}
     options = {name: value for name, value in options.items() if value is not None}
-    if slices.channels > 1 and model is not None and model.prior.takes_any_image:
+    if slices.channels > 1 and model is not None and isinstance(model.prior, TrainedImagePrior):
         options["shape"] = (slices.channels, *A.image_shape)
     basis = basis_of(given, A.image_shape)
     result = recover(A, slices.y[index], model=model, basis=basis, **options)
@@ -131,9 +143,9 @@ def _summary(result: Recovery, given: argparse.Namespace) -> str:
 
 def _write(path: Path, result: Recovery, slices: Slices) -> None:
     if volumes.suffix_of(path) in (*volumes.NIFTI, *volumes.TIFF):
-        return outputs.write_volume(path, result.x, slices.geometry)
+        return write_volume(path, result.x, slices.geometry)
     if path.suffix.lower() in images.WRITABLE:
-        return outputs.write_image(path, result.x[0], slices.white)
+        return write_image(path, result.x[0], slices.white)
     # As the images were read: any colours last, and no axis for a single slice.
     arrays = {
         name: np.moveaxis(getattr(result, name), 1, -1).squeeze() for name in ("x", "variance")
@@ -151,10 +163,63 @@ def _comparable(truth: np.ndarray, x: np.ndarray, file: str) -> np.ndarray:
     return truth
 
 
-def _score(x: np.ndarray, truth: np.ndarray) -> str:
-    """Complex images by their magnitude, since coil maps leave the phase open."""
-    x, truth = (abs(each) if np.iscomplexobj(each) else each for each in (x, truth))
+def psnr_line(x: np.ndarray, truth: np.ndarray) -> str:
     white = images.white_level(truth)
-    error = float(np.mean((x - truth) ** 2))
+    error = float(np.mean(abs(x - truth) ** 2))
     psnr = 10 * math.log10(white**2 / error) if error else math.inf
     return f"PSNR        {psnr:.2f} dB, with {white:g} as white"
+
+
+def draw(path: Path, result: Recovery, shape: tuple[int, ...], truth: np.ndarray | None) -> None:
+
+    write_figure(path, plot_images(result, shape, truth))
+    print(f"wrote       {path}")
+
+
+def check_flat_output(path: Path, shape: tuple[int, ...] | None, signals: int) -> None:
+    """Raise unless so many flat signals of this shape fit into an image file of this kind."""
+    is_volume = volumes.suffix_of(path) in volumes.NIFTI
+    images.check_writable_image(path, shape, 1 if is_volume else signals)
+
+
+def write_flat(path: Path, x: np.ndarray, shape: tuple[int, ...]) -> None:
+    if volumes.suffix_of(path) in volumes.NIFTI:
+        write_volume(path, x.reshape(-1, 1, *shape))
+    else:
+        write_image(path, x.reshape(-1, *shape))
+
+
+def write_image(path: Path, image: np.ndarray, white: float | None = None) -> None:
+    white = images.write_image(path, image, white)
+    print(f"wrote       {path}, with 0 as black and {white:g} as white")
+    below, above = images.clipped_shares(image, white)
+    if below or above:
+        print(
+            f"clipped     {100 * below:.3g}% of the values to black and {100 * above:.3g}% to "
+            "white; a .npy file keeps them all"
+        )
+
+
+def write_volume(path: Path, slices: np.ndarray, geometry: Geometry | None = None) -> None:
+    volumes.write_volume(path, slices, geometry)
+    what = ", as magnitudes; a .npy file keeps the phase" if np.iscomplexobj(slices) else ""
+    print(f"wrote       {path}{what}")
+
+
+def takes_over(given: argparse.Namespace) -> bool:
+    """Whether the flags and the files are those of an instrument, and so for `run`."""
+    for flag, kinds in {"factor": CAMERAS[1:], "border": CAMERAS, "axes": ("multicoil",)}.items():
+        if getattr(given, flag) is not None and given.operator not in kinds:
+            raise InputError(f"--{flag} belongs to --operator {' or '.join(kinds)}: leave it out.")
+    return is_for_instrument(given)
+
+
+def flat_basis(given: argparse.Namespace, N: int) -> Basis | None:
+    if given.shape is not None and math.prod(given.shape) != N:
+        raise InputError(
+            f"--shape gives {math.prod(given.shape):,} pixels, and A has {N:,} columns: A must act "
+            "on the flattened image."
+        )
+    if given.basis is not None and given.shape is None:
+        raise InputError(f"--basis needs --shape: rows and columns, or {N} for a signal in time.")
+    return basis_of(given, given.shape)

@@ -8,21 +8,15 @@ from typing import Any
 import numpy as np
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files import images
-from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
-from unfolded_vamp.files.instruments import masked
+from unfolded_vamp.files.arrays import MATRIX_NAMES, PICTURES, ArrayFile
 from unfolded_vamp.files.names import names_a_counter
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.signals import Oriented, is_counter, orient
 from unfolded_vamp.files.source import Source, UndecidedError, pick, resolve
 from unfolded_vamp.files.table import Table
-from unfolded_vamp.operators.bases import DCT, Basis, Wavelet
-from unfolded_vamp.operators.blocks import BlockMatrix
-from unfolded_vamp.operators.convolution import Convolution
 
 _Y_NAMES = ("y", "b")
 _X_NAMES = ("x", "x_true", "x0")
-_CLEARLY = 0.95  # of a misfit. Noise alone does not favour a wrong scale by as much
 
 
 @dataclass
@@ -56,7 +50,11 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
         source.forced = {flag for flag in ("header", "index") if getattr(given, flag) == name}
     matrix, measured = resolve(sources, lambda A, y: _fit(A, y, given))
 
-    A = _operator(given, matrix.values) if _builds_operator(given) else matrix.values
+    A = matrix.values
+    if _builds_operator(given):
+        from unfolded_vamp.cli.image_inputs import block_by_block, flat_operator
+
+        A = flat_operator(given, A)
     A = A[:, None] if len(A.shape) == 1 and isinstance(sources[0].content, Sheet) else A
     if len(A.shape) not in (2, 3):
         raise InputError(f"A in {first.path} has the shape {A.shape}: give a matrix.")
@@ -65,7 +63,7 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
     signals_in = given.signals_in or _by_labels(matrix, measured)
     place = f"y in {second.path}"
     if given.blocks:
-        y = _block_by_block(A, measured.values, place, signals_in)
+        y = block_by_block(A, measured.values, place, signals_in)
     elif given.operator and M not in measured.values.shape and measured.values.ndim > 1:
         y = Oriented(np.asarray(A.gathered(measured.values)), False)  # y is on its grid
     else:
@@ -89,14 +87,6 @@ def read_beside_y(inputs: Inputs, file: str, name: str, decimal: str | None) -> 
     if values.shape[-1:] == (M,):
         return values[..., inputs.order]
     return values[..., None] if values.shape == signals.shape[:-1] else values
-
-
-def basis_of(given: argparse.Namespace, shape: tuple[int, ...]) -> Basis | None:
-    if given.levels is not None and (given.basis or "dct").lower() == "dct":
-        raise InputError("--levels belongs to a wavelet: give one, as in --basis db2.")
-    if given.basis is None:
-        return None
-    return DCT(shape) if given.basis.lower() == "dct" else Wavelet(shape, given.basis, given.levels)
 
 
 def _options(given: argparse.Namespace, name: str, **more: Any) -> TextOptions:
@@ -199,8 +189,11 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
         return
     N = inputs.A.shape[-1]
     shape = (*inputs.y.signals.shape[:-1], N)
-    if given.truth and Path(given.truth).suffix.lower() in images.READABLE:
-        inputs.truth = _true_image(Path(given.truth).expanduser(), given.shape, inputs)
+    if given.truth and Path(given.truth).suffix.lower() in PICTURES:
+        from unfolded_vamp.cli.image_inputs import true_image
+
+        path = Path(given.truth).expanduser()
+        inputs.truth = true_image(path, given.shape, inputs.A, inputs.y.signals)
         return
 
     def fits(x: Table) -> bool:
@@ -231,49 +224,5 @@ def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) ->
         )
 
 
-def _true_image(path: Path, sides: tuple[int, ...] | None, inputs: Inputs) -> np.ndarray:
-    """In the units of the file, unless others, such as from 0 to 1, explain y clearly better."""
-    y = inputs.y.signals
-    count = y[..., 0].size
-    best: np.ndarray = np.empty(0)
-    least = np.inf
-    for image in images.readings(path):
-        image = images.grey_levels(image)[None] if count == 1 else image
-        if image.shape != (count, *(sides or ())):
-            raise InputError(
-                f"The true image {path} has the shape {image.shape} (channels, rows, columns): "
-                "give the same --shape, and a signal for each channel."
-            )
-        x = image.reshape(count, -1)
-        measured = np.asarray(inputs.A @ x.T).T
-        misfit = np.linalg.norm(np.nan_to_num(y.reshape(count, -1) - measured))
-        if not best.size or misfit < _CLEARLY * least:
-            best, least = x, float(misfit)
-    return best.reshape(*y.shape[:-1], -1)
-
-
 def _builds_operator(given: argparse.Namespace) -> bool:
     return bool(given.operator or given.blocks)
-
-
-def _block_by_block(A: BlockMatrix, y: np.ndarray, name: str, signals_in: str | None) -> Oriented:
-    """y may also have a row or a column for each block, or be a stack of such tables."""
-    m = len(A.Phi)
-    table = (A.shape[0] // m, m)
-    if y.shape in (table, table[::-1]):
-        blocks = orient(y, m, name, signals_in, "--signals-in ")
-        return blocks._replace(signals=blocks.signals.ravel())
-    y = y.reshape(len(y), -1) if y.shape[1:] == table else y
-    return orient(y, A.shape[0], name, signals_in, "--signals-in ")
-
-
-def _operator(given: argparse.Namespace, array: Any) -> Any:
-    """The operator of a mask, kernel or block matrix. A mask's shape is the image's, by default."""
-    if given.blocks:
-        if given.operator or given.shape is None:
-            raise InputError("--blocks needs the --shape of the image, and takes no --operator.")
-        return BlockMatrix(array, given.shape)
-    if given.operator == "convolution":
-        return Convolution(given.shape, array, given.border or "wrap")
-    given.shape = given.shape or array.shape
-    return masked(given.operator, array)

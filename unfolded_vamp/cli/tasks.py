@@ -1,6 +1,6 @@
 """From the config to its task: a built-in one by `data.task`, or the user's by `data._target_`."""
 
-from pkgutil import resolve_name
+from importlib import import_module
 from typing import Any
 
 from unfolded_vamp.cli.config import Config, instantiated
@@ -10,7 +10,13 @@ from unfolded_vamp.storage.description import trained_matrix
 from unfolded_vamp.tasks.base import Task
 from unfolded_vamp.tasks.request import Request
 
-BUILT_IN = ("sparse", "families", "images", "mimo")  # the folders of unfolded_vamp/tasks
+# Each module has the function `requested`, and is imported only if a job needs it.
+BUILT_IN = {
+    "sparse": "unfolded_vamp.tasks.sparse.task",
+    "families": "unfolded_vamp.tasks.families.task",
+    "images": "unfolded_vamp.imaging.task.task",
+    "mimo": "unfolded_vamp.mimo.task",
+}
 _OF_MATRIX = ("matrix", "matrix_seed", "M", "N")
 
 
@@ -25,7 +31,7 @@ def build_task(config: Config, record: dict[str, Any] | None = None) -> Task:
         task = _own_task(request)
     else:
         check_choice("data.task", name := config["data"].get("task", "sparse"), BUILT_IN)
-        task = resolve_name(f"unfolded_vamp.tasks.{name}.task:requested")(request)
+        task = import_module(BUILT_IN[name]).requested(request)
     typed = sorted(key for key in config.touched if key.startswith("range."))
     if typed and task.range_share != config["range"]["share"] and config["range"]["share"]:
         raise InputError(f"data={task.name} varies by its own data.* keys: leave out {typed[0]}.")

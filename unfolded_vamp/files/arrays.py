@@ -25,6 +25,7 @@ from unfolded_vamp.storage.atomic import replacing
 
 MATRIX_NAMES = ("A", "Phi", "H")
 WRITABLE = (".npy", ".npz", ".mat", ".csv")
+PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".webp", ".gif", ".pgm", ".ppm")
 
 
 def locate_file(given: str) -> tuple[Path, str]:

@@ -13,8 +13,9 @@ from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.routing import can_control, is_controlled
 from unfolded_vamp.operators.matrix import Matrix
-from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.unknown_sparsity import first_rho, signal_power
+from unfolded_vamp.priors.bernoulli_gaussian import is_spike_and_slab
+from unfolded_vamp.priors.scale_mixture import ScaleMixture
+from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity, first_rho, signal_power
 
 NEAR_DUPLICATE = 0.7  # the correlation past which a column explains half of its neighbour's energy
 # How often an entry on such a column really belongs to its neighbour, although average variances
@@ -25,8 +26,7 @@ _MISPLACED = 0.25
 def is_amendable(network: Any) -> bool:
     """The paper's literal algorithm, and priors of other signals, keep their results."""
     prior = network.prior
-    is_mixture = type(prior).components is not Prior.components  # a graph cannot read them
-    is_sparse = prior.is_spike_and_slab or prior.finds_sparsity or is_mixture
+    is_sparse = is_spike_and_slab(prior) or isinstance(prior, UnknownSparsity | ScaleMixture)
     return is_sparse and network.likelihood is None and network.clipping != "paper"
 
 

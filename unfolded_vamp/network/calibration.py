@@ -11,6 +11,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy, power, widened
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.priors.network_prior import is_separable, whitening_of
 from unfolded_vamp.priors.stored_form import decode_all, encode_all
 
 _SAME_MATRIX = 0.01  # the relative difference up to which a matrix is the same, as after rounding
@@ -145,7 +146,7 @@ def check_model(model: Any, shape: Sequence[int]) -> None:
     """Raise if the network's d and e were trained on a matrix of another shape."""
     if model.controller is not None:  # which serves any matrix
         check_entries_match(model, shape)
-    elif model.trained_shape not in (None, tuple(shape)) and model.prior.is_separable:
+    elif model.trained_shape not in (None, tuple(shape)) and is_separable(model.prior):
         raise InputError(
             f"The model was trained on a matrix of shape {model.trained_shape}, and A has the "
             f"shape {tuple(shape)}: train on this matrix, or leave the model out."
@@ -155,7 +156,7 @@ def check_model(model: Any, shape: Sequence[int]) -> None:
 def check_entries_match(model: Any, shape: Sequence[int]) -> None:
     """Raise if the network has weights for each entry of x, and A has other entries."""
     prior = model.prior
-    if model.trained_shape is None or model.trained_shape[1] == shape[1] or not prior.is_separable:
+    if model.trained_shape is None or model.trained_shape[1] == shape[1] or not is_separable(prior):
         return
     weights = [
         each
@@ -163,7 +164,9 @@ def check_entries_match(model: Any, shape: Sequence[int]) -> None:
         if not (name.endswith(".shift") or name.startswith("controller."))
     ]
     weights += [each for each in prior.moments() if isinstance(each, Tensor)]
-    if prior.whitening is not None or any(model.trained_shape[1] in each.shape for each in weights):
+    if whitening_of(prior) is not None or any(
+        model.trained_shape[1] in each.shape for each in weights
+    ):
         raise InputError(
             f"The model was trained on a matrix of shape {model.trained_shape}, with weights for "
             f"each entry of x, and A has the shape {tuple(shape)}: train on this matrix."

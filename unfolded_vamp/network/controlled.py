@@ -21,8 +21,13 @@ from unfolded_vamp.network.controller import Controller, Controls
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian, IfActive, if_active
-from unfolded_vamp.priors.posing import LinearModel
+from unfolded_vamp.priors.bernoulli_gaussian import (
+    BernoulliGaussian,
+    IfActive,
+    if_active,
+    is_spike_and_slab,
+)
+from unfolded_vamp.priors.preprocessing import LinearModel
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity, first_rho, signal_power
 
 _LEAST_NOISE = 1e-9  # of the power of y. Below, the covariance of y cannot be factorised reliably
@@ -78,7 +83,7 @@ class ControlledEstimators(Estimators):
         self.controller, self.layers = controller, layers
         self.reviews = reviews and model.snapshots > 1 and model.A.shape[-2] < self.N
         self.around: Neighbourhood = model.A.dense.neighbourhood
-        self.is_told = prior.is_spike_and_slab
+        self.is_told = is_spike_and_slab(prior)
         self.estimates_noise = not self.is_told and cast(UnknownSparsity, prior).estimates_noise
 
         y = widened(hosted(model.y)).unflatten(1, (-1, model.snapshots))

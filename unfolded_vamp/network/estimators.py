@@ -15,15 +15,16 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import constant, power, with_rounding
 from unfolded_vamp.core.tracing import is_traced
-from unfolded_vamp.likelihoods.base import Likelihood
-from unfolded_vamp.likelihoods.stacked import Stacked
+from unfolded_vamp.likelihoods.base import Likelihood, Stacked
 from unfolded_vamp.linalg.subbands import BandEstimator
 from unfolded_vamp.network.output import Output, Reading
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.joint import JointPrior
-from unfolded_vamp.priors.posing import Context, LinearModel, Outcome, Posing
+from unfolded_vamp.priors.network_prior import NetworkPrior, at_layer, preprocess, whitening_of
+from unfolded_vamp.priors.preprocessing import Context, LinearModel, Outcome, Preprocessing
+from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
 _NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit
 
@@ -51,14 +52,14 @@ class Estimators:
         scale: Tensor | None = None,
         bands: Bands | None = None,
         output: Output | None = None,
-        posing: Posing | None = None,
+        preprocessing: Preprocessing | None = None,
     ) -> None:
         self.A = A
         self.output = output
         self.y = y
         self.N = A.shape[-1]
         self.noise_var = with_rounding(noise_var, y)
-        self.posing = posing or Posing(LinearModel(A, y, noise_var))
+        self.preprocessing = preprocessing or Preprocessing(LinearModel(A, y, noise_var))
         self.prior = prior
         self.average = average
         self.bands = bands
@@ -69,8 +70,8 @@ class Estimators:
             self.squares = scale.square()
 
     def initial_belief(self) -> Belief:
-        """The Gaussian with the prior's mean and variance, unless the posing has a better start."""
-        if (start := self.posing.start()) is not None:
+        """The Gaussian with the prior's moments, unless the preprocessing has a better start."""
+        if (start := self.preprocessing.start()) is not None:
             return start
         mean, variance = self.prior.moments()
         shape = (1, 1, self.N)
@@ -87,10 +88,10 @@ class Estimators:
 
     def in_layer(self, index: int, prior: Prior, state: State) -> "Estimators":
         """The estimators as the layer with this index, prior and incoming state gets them."""
-        snapshots = self.posing.model.snapshots
-        if snapshots > 1 and not prior.finds_sparsity:
+        snapshots = self.preprocessing.model.snapshots
+        if snapshots > 1 and not isinstance(prior, UnknownSparsity):
             prior = JointPrior(prior, snapshots)
-        context = Context(index, state.to_linear, self.posing)
+        context = Context(index, state.to_linear, self.preprocessing)
         return LayerEstimators(self, prior, context, state.memory)
 
     def given(self, state: State) -> "Estimators":
@@ -102,13 +103,13 @@ class Estimators:
         return None
 
     def outcome(self, step: Step) -> Outcome:
-        """What the posing needs of a step, to give the result."""
+        """What the preprocessing needs of a step, to give the result."""
         beliefs = (self.about_x(step.to_prior), self.about_x(step.state.to_linear))
         return Outcome(step.posterior, *beliefs, step.state.memory, self.linear)
 
     def posterior_of(self, step: Step) -> tuple[Tensor, ...]:
-        """A layer's result in the user's units, as `Posing.about_x` gives it."""
-        return self.posing.about_x(self.outcome(step))
+        """A layer's result in the user's units, as `Preprocessing.about_x` gives it."""
+        return self.preprocessing.about_x(self.outcome(step))
 
     def result(self, step: Step) -> tuple[Tensor, ...]:
         """The same about the signal, also where the layers have estimated its coefficients."""
@@ -186,14 +187,17 @@ class LayerEstimators(Estimators):
 
     def given(self, state: State) -> "LayerEstimators":
         """For a subclass that changes the state, and hands it to `VAMPLayer.forward`."""
-        context = Context(self.context.layer, state.to_linear, self.context.posing)
+        context = Context(self.context.layer, state.to_linear, self.context.preprocessing)
         memory = self.memory if state.memory is None else state.memory
         other = LayerEstimators(self.shared, self.prior, context, memory)
         other.answers = self.answers
         return other
 
     def denoise(self, belief: Belief) -> Posterior:
-        answer = self.prior.layer_step(self.about_x(belief), self.context, self.memory)
+        belief = self.about_x(belief)
+        if not isinstance(self.prior, NetworkPrior):
+            return self.prior.posterior(belief)
+        answer = self.prior.layer_step(belief, self.context, self.memory)
         self.answers.append(answer)
         return answer[0]
 
@@ -215,16 +219,16 @@ def estimators_for(
     """For the problem as the prior poses it, on columns of equal norm if `equalize`."""
     if model.A.real_domain and prior.is_complex:
         raise InputError("The operator takes only a real x, and the prior is complex.")
-    posing = prior.pose_problem(model)
-    A, y, noise_var = posing.model.A, posing.model.y, posing.model.noise_var
-    if likelihood is not None and posing.model.is_real_form:
+    preprocessing = preprocess(prior, model)
+    A, y, noise_var = preprocessing.model.A, preprocessing.model.y, preprocessing.model.noise_var
+    if likelihood is not None and preprocessing.model.is_real_form:
         likelihood = Stacked(likelihood)
 
     if unit is None:
-        unit = 1.0 if posing.is_normalised or y.is_meta else unit_of(prior, noise_var)
+        unit = 1.0 if preprocessing.is_normalised or y.is_meta else unit_of(prior, noise_var)
     size: float | Tensor = 1.0
     scale = None
-    if equalize and not posing.is_normalised:
+    if equalize and not preprocessing.is_normalised:
         A, scale, gain = A.equalized
         size = gain * unit
         scale = scale / unit
@@ -235,8 +239,10 @@ def estimators_for(
     if scale is not None:
         y = y / size
         noise_var = noise_var / size / size
-    first = prior.at_layer(0)
-    return Estimators(A, y, noise_var, first, model.is_average, scale, output=output, posing=posing)
+    first = at_layer(prior, 0)
+    return Estimators(
+        A, y, noise_var, first, model.is_average, scale, output=output, preprocessing=preprocessing
+    )
 
 
 def unit_of(prior: Prior, like: Tensor) -> float | Tensor:
@@ -244,7 +250,7 @@ def unit_of(prior: Prior, like: Tensor) -> float | Tensor:
 
     In a graph, which may not look at the prior's values, it is a tensor like `like`.
     """
-    if prior.whitening is not None:
+    if whitening_of(prior) is not None:
         return 1.0
     low, high = _NEAR_ONE
     if not is_traced():

@@ -10,6 +10,8 @@ import torch
 from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.network.controller import WIDTH
 from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.priors.bernoulli_gaussian import is_spike_and_slab
+from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
 _MOST_WORK = 2**28  # multiplications for one signal and layer: about a second for all layers
 _MANY_ROWS = 100  # from which the variances of an incoherent matrix differ too little to matter
@@ -21,7 +23,7 @@ def can_control(network: Any, A: Matrix) -> bool:
     prior = network.prior
     if network.variances != "adaptive" or network.likelihood is not None:
         return False
-    if not (prior.finds_sparsity or prior.is_spike_and_slab):
+    if not (isinstance(prior, UnknownSparsity) or is_spike_and_slab(prior)):
         return False
     return is_affordable(*A.shape[-2:]) and A.dense is not None
 

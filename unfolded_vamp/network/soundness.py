@@ -16,6 +16,7 @@ from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.routing import can_control
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.network_prior import whitening_of
 
 _RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
 _OF_CHANNELS = " The error of a channel estimate is noise too: see channel_var of MIMODetector."
@@ -81,7 +82,7 @@ def leeway_of(prior: Prior) -> float:
 
     A learned prior was trained for its error and not for its fit, so it may be off by all of it.
     """
-    return NEAR if prior.whitening is None else 1.0
+    return NEAR if whitening_of(prior) is None else 1.0
 
 
 @torch.no_grad()

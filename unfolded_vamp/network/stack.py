@@ -9,6 +9,7 @@ its parameters, Borgerding, Schniter and Rangan, 2017.
 """
 
 import copy
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -39,7 +40,8 @@ from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
-from unfolded_vamp.priors.posing import LinearModel, Posing
+from unfolded_vamp.priors.network_prior import at_layer, layer_defaults, needs_complex, working_copy
+from unfolded_vamp.priors.preprocessing import LinearModel, Outcome, Preprocessing
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
 
@@ -122,7 +124,7 @@ class UnfoldedVAMP(nn.Module):
     ) -> None:
         super().__init__()
         check_prior(prior)
-        defaults = prior.layer_defaults
+        defaults = layer_defaults(prior)
         if not isinstance(layers, list | tuple | nn.ModuleList):
             count = check_count("layers", layers, at_most=MAX_LAYERS)
             layers = [VAMPLayer(*defaults[:4]) for _ in range(count)]
@@ -145,8 +147,8 @@ class UnfoldedVAMP(nn.Module):
         for name, value in (("damping", damping), ("clipping", clipping), ("frozen", frozen)):
             if value is not None:
                 setattr(self, name, value)
-        suits = defaults.equalize and prior.is_separable and prior.whitening is None
-        suits &= all(type(layer) is VAMPLayer for layer in layers)  # others expect beliefs about x
+        # A user's own layers expect beliefs about x itself.
+        suits = defaults.equalize and all(type(layer) is VAMPLayer for layer in layers)
         self.equalize = suits and self.clipping != "paper" if equalize is None else equalize
         self.chose_equalize = equalize is not None
         self.likelihood = likelihood
@@ -199,7 +201,7 @@ class UnfoldedVAMP(nn.Module):
     @property
     def needs_complex(self) -> bool:
         """Whether a real A and y are to be taken as complex ones."""
-        return self.prior.needs_complex or (self.basis is not None and self.basis.is_complex())
+        return needs_complex(self.prior) or (self.basis is not None and self.basis.is_complex())
 
     @property
     def layer_prior(self) -> Prior:
@@ -286,10 +288,12 @@ class UnfoldedVAMP(nn.Module):
         estimators.basis = basis
         return estimators
 
-    def estimators_of(self, posing: Posing) -> Estimators:
-        """The same for a problem that the prior has posed before, in units of its own."""
-        A, y, noise_var = posing.model.A, posing.model.y, posing.model.noise_var
-        return Estimators(A, y, noise_var, self.prior.at_layer(0), True, posing=posing)
+    def outcome(self, problem: Preprocessing) -> Outcome:
+        """What the last layer finds, for a problem that its prior has preprocessed before."""
+        A, y, noise_var = problem.model.A, problem.model.y, problem.model.noise_var
+        first = at_layer(self.prior, 0)
+        estimators = Estimators(A, y, noise_var, first, True, preprocessing=problem)
+        return estimators.outcome(deque(self.unfold(estimators), maxlen=1)[0])
 
     def unfold(self, estimators: Estimators, schedule: Tensor | None = None) -> Iterator[Step]:
         """The layers, one after another. A `schedule` replaces their d and e, as in `forward`."""
@@ -297,7 +301,7 @@ class UnfoldedVAMP(nn.Module):
         d, e = (part.to(estimators.noise_var).unbind() for part in pairs)
         state, prior = State.initial(estimators), self.layer_prior
         for k, layer in enumerate(self.layers):
-            own = estimators.in_layer(k, prior.at_layer(k), state)
+            own = estimators.in_layer(k, at_layer(prior, k), state)
             step = layer(state, own, d[k], e[k])
             state = step.state
             if state.memory is None:  # a layer of the user's own need not know of it
@@ -314,7 +318,7 @@ class UnfoldedVAMP(nn.Module):
 
     def on(self, y: Tensor) -> "UnfoldedVAMP":
         """The same network, ready for inference on y. `self` stays as it is."""
-        other = self.with_prior(self.prior.working_copy(y.dtype, y.device))
+        other = self.with_prior(working_copy(self.prior, y.dtype, y.device))
         other.finds_scale = self.finds_scale
         if self.controller is not None and self.controller.gate.weight.device != y.device:
             other.controller = copy.deepcopy(self.controller).to(y.device)

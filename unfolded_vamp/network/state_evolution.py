@@ -12,6 +12,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.network_prior import working_copy
 
 _ENTRIES = 2**20  # drawn from the prior. With 1% of non-zeros they give each error to 0.1 dB
 _CHUNK_ENTRIES = 2**14  # which stay in cache
@@ -43,7 +44,7 @@ def state_evolution(A: Any, prior: Prior, noise_var: float, layers: int = 20) ->
     linear = ready.estimator(y, average=True)
     noise = y.real.new_full((1, 1, 1), max(noise_var, 1e-100))
 
-    prior = prior.working_copy(ready.dtype, torch.device("cpu"))
+    prior = working_copy(prior, ready.dtype, torch.device("cpu"))
     generator = torch.Generator().manual_seed(0)
     x = prior.sample((-(-_ENTRIES // N), N), generator, ready.dtype)
     disturbance = torch.randn(x.shape, generator=generator, dtype=x.dtype)

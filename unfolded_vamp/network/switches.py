@@ -12,6 +12,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.migrations.checkpoints import implied_switches
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.stored_form import stored_fields
 
 _KEY = "_switches"
 VARIANCES = ("average", "individual", "adaptive")
@@ -101,7 +102,7 @@ def mismatches(network: Any, stored: Tensor) -> list[str]:
 
 def _checksum(prior: Prior) -> bytes:
     try:
-        fields = {key: value for key, value in prior.stored().items() if key != "state"}
+        fields = {key: value for key, value in stored_fields(prior).items() if key != "state"}
     except (InputError, TypeError):  # it cannot be stored, so only its class is compared
         fields = {}
     return zlib.crc32(json.dumps([type(prior).__name__, fields], default=str).encode()).to_bytes(4)

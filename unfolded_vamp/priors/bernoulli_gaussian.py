@@ -13,8 +13,7 @@ from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import constant, energy, half_dimension, mean_power, power
-from unfolded_vamp.priors.base import Prior, Slab, changed
-from unfolded_vamp.priors.posing import LinearModel, Posing
+from unfolded_vamp.priors.base import Prior, changed
 
 
 @dataclass(frozen=True)
@@ -39,14 +38,18 @@ class BernoulliGaussian(Prior):
     def is_per_entry(self) -> bool:
         return isinstance(self.rho, tuple) or isinstance(self.variance, tuple)
 
-    def as_tensors(self, like: Tensor, N: int | None = None) -> tuple[Tensor, Tensor]:
-        """rho and `variance`, for signals of N entries."""
+    def check_length(self, N: int) -> None:
+        """Raise unless the prior suits signals of N entries."""
         for name, values in (("rho", self.rho), ("variance", self.variance)):
-            if N is not None and isinstance(values, tuple) and len(values) != N:
+            if isinstance(values, tuple) and len(values) != N:
                 raise InputError(
                     f"The prior's {name} has the shape ({len(values)},), and x has the shape "
                     f"({N},): give one number, or one for each column of A."
                 )
+
+    def as_tensors(self, like: Tensor, N: int) -> tuple[Tensor, Tensor]:
+        """rho and `variance`, for signals of N entries."""
+        self.check_length(N)
         return like.new_tensor(self.rho), like.new_tensor(self.variance)
 
     def moments(self) -> tuple[float, float | Tensor]:
@@ -54,11 +57,6 @@ class BernoulliGaussian(Prior):
             return 0.0, self.rho * self.variance
         lengths = [len(each) for each in (self.rho, self.variance) if isinstance(each, tuple)]
         return 0.0, torch.mul(*self.as_tensors(torch.empty(0, dtype=torch.float64), lengths[0]))
-
-    def pose_problem(self, model: LinearModel) -> Posing:
-        if self.is_per_entry:
-            self.as_tensors(model.noise_var, model.A.shape[-1])
-        return super().pose_problem(model)
 
     def posterior(self, belief: Belief) -> Posterior:
         precision = belief.precision
@@ -88,7 +86,7 @@ class BernoulliGaussian(Prior):
         values = torch.randn(shape, generator=generator, dtype=dtype)
         return (values * variance.sqrt() * active).to(dtype)
 
-    def told(self, **facts: Any) -> "BernoulliGaussian":
+    def with_known(self, **facts: Any) -> "BernoulliGaussian":
         return changed(self, **facts)
 
     def rescaled(self, factor: float) -> "BernoulliGaussian":
@@ -108,22 +106,31 @@ class BernoulliGaussian(Prior):
         rho = min(max(active, 0.1) / posterior.mean.numel(), 1 - 1e-9)
         return changed(self, rho=rho, variance=total / active)
 
-    @property
-    def is_spike_and_slab(self) -> bool:
-        """A subclass may have another posterior."""
-        return type(self).posterior is BernoulliGaussian.posterior
-
-    @property
-    def slab(self) -> Slab | None:
-        is_alike = self.is_spike_and_slab and not self.is_per_entry
-        return Slab(self.rho, self.variance) if is_alike else None
-
     def summary(self) -> str:
         rho, variance = (
             f"{min(each):.4g} to {max(each):.4g}" if isinstance(each, tuple) else f"{each:.4g}"
             for each in (self.rho, self.variance)
         )
         return f"rho {rho}, variance of the non-zeros {variance}"
+
+
+class Slab(NamedTuple):
+    """The share of non-zeros, and their variance."""
+
+    rho: float
+    variance: float
+
+
+def is_spike_and_slab(prior: Prior) -> bool:
+    """Whether it has the posterior of `BernoulliGaussian`. A subclass may have another one."""
+    return type(prior).posterior is BernoulliGaussian.posterior
+
+
+def slab_of(prior: Prior) -> Slab | None:
+    """The parameters of a spike and one Gaussian that all entries share; or else None."""
+    if isinstance(prior, BernoulliGaussian) and is_spike_and_slab(prior) and not prior.is_per_entry:
+        return Slab(prior.rho, prior.variance)
+    return None
 
 
 class IfActive(NamedTuple):

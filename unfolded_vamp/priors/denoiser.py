@@ -11,14 +11,15 @@ from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors import stored_form
-from unfolded_vamp.priors.base import NetworkPrior, Prior
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.gaussian_fit import fit_gaussian
-from unfolded_vamp.priors.whitening import Whitening
+from unfolded_vamp.priors.network_prior import ExamplePrior
+from unfolded_vamp.priors.preprocessing import Whitening
 
 _DROPOUT = 0.3  # gains about 1 dB with a thousand examples, and costs nothing with many
 
 
-class LearnedDenoiser(NetworkPrior, nn.Module):
+class LearnedDenoiser(ExamplePrior, nn.Module):
     """The Gaussian of the examples, plus a network's correction that sees the whole vector.
 
     The layers work on the whitened signal u, where x = mean + basis u. Given a belief (r, Λ) about

@@ -3,22 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+import unfolded_vamp
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import half_dimension, power
-from unfolded_vamp.priors import losses
-from unfolded_vamp.priors.base import LayerDefaults, Prior, changed
-from unfolded_vamp.priors.constellation import alphabet_of, grid_levels, qam_points
-from unfolded_vamp.priors.llr_calibration import LlrCalibration
-from unfolded_vamp.priors.posing import Context, LinearModel
-from unfolded_vamp.priors.stored_form import encode_all, state_of
-from unfolded_vamp.priors.symbol_posing import SymbolPosing
+from unfolded_vamp.priors.base import Prior, changed
 
 
 @dataclass(frozen=True)
@@ -62,14 +56,14 @@ class Discrete(Prior):
         real A and a real y, it takes them as that form: x holds real parts, then imaginary ones.
         The prior is a module, whose few weights learn to calibrate that `llr`.
         """
-        return GrayCoded(qam_points(order, labels))
+        return unfolded_vamp.GrayCoded.square(order, labels)  # which mimo/ provides
 
     @property
     def is_complex(self) -> bool:
         return isinstance(self.values[0], complex)
 
     def moments(self) -> tuple[complex, float]:
-        pairs = list(zip(self._probabilities(), self.values, strict=True))
+        pairs = list(zip(self.chances, self.values, strict=True))
         mean = sum(p * value for p, value in pairs)
         return mean, sum(p * abs(value - mean) ** 2 for p, value in pairs)
 
@@ -87,7 +81,7 @@ class Discrete(Prior):
     def sample(
         self, shape: Sequence[int], generator: torch.Generator, dtype: torch.dtype
     ) -> Tensor:
-        chances = torch.tensor(self._probabilities())
+        chances = torch.tensor(self.chances)
         picks = torch.multinomial(chances, math.prod(shape), replacement=True, generator=generator)
         return torch.tensor(self.values, dtype=dtype)[picks].view(*shape)
 
@@ -103,18 +97,8 @@ class Discrete(Prior):
     def needs_fitting(self) -> bool:
         return self.probabilities is None
 
-    @property
-    def alphabet(self) -> dict[complex, float] | None:
-        same_posterior = (type(self).posterior, type(self).weights) == (
-            Discrete.posterior,
-            Discrete.weights,
-        )
-        return (
-            dict(zip(self.values, self._probabilities(), strict=True)) if same_posterior else None
-        )
-
     def summary(self) -> str:
-        pairs = zip(self.values, self._probabilities(), strict=True)
+        pairs = zip(self.values, self.chances, strict=True)
         return ", ".join(f"P({value:g}) = {chance:.3g}" for value, chance in pairs)
 
     def _logits(self, belief: Belief) -> Tensor:
@@ -122,90 +106,11 @@ class Discrete(Prior):
         dtype = belief.mean.dtype.to_complex() if self.is_complex else belief.mean.dtype
         shape = (-1, *[1] * max(belief.mean.dim(), belief.precision.dim()))
         values = belief.mean.new_tensor(self.values, dtype=dtype).view(shape)
-        log_prior = values.real.new_tensor([*map(math.log, self._probabilities())]).view(shape)
+        log_prior = values.real.new_tensor([*map(math.log, self.chances)]).view(shape)
         scale = -half_dimension(belief.mean) * belief.precision
         return torch.addcmul(log_prior, power(belief.mean - values), scale)
 
-    def _probabilities(self) -> Sequence[float]:
+    @property
+    def chances(self) -> Sequence[float]:
+        """The probabilities, also where they were left out."""
         return self.probabilities or [1 / len(self.values)] * len(self.values)
-
-
-class GrayCoded(Discrete, nn.Module):
-    """The symbols of `Discrete.qam`, or the levels of their real part, in the order of labels."""
-
-    def __init__(self, values: Sequence[complex]) -> None:
-        nn.Module.__init__(self)
-        Discrete.__init__(self, values, [1 / len(values)] * len(values))
-        self.calibration = LlrCalibration()
-
-    @property
-    def bits(self) -> int:
-        return len(self.values).bit_length() - 1
-
-    @property
-    def layer_defaults(self) -> LayerDefaults:
-        """An alphabet's denoiser adds little precision at first.
-
-        With e < 1, or damped towards the layer before as by cNLE, it ends below its own input, and
-        the extrinsic precision turns negative.
-        """
-        return LayerDefaults(0.1, 1.0, "oNLE", "matched", "individual", equalize=False)
-
-    @property
-    def needs_complex(self) -> bool:
-        """A real A and y are taken as the real form."""
-        return False
-
-    @property
-    def has_own_unit(self) -> bool:
-        return True
-
-    def for_real_data(self) -> "GrayCoded":
-        return self.at_layer(0)
-
-    def pose_problem(self, model: LinearModel) -> SymbolPosing:
-        return SymbolPosing(model, self.at_layer(0), self._bit_order if self.is_complex else None)
-
-    def layer_step(
-        self, belief: Belief, context: Context, memory: Belief | None
-    ) -> tuple[Posterior, Belief]:
-        """It remembers the first layer's belief, for the calibration of the LLRs."""
-        return self.posterior(belief), belief if memory is None else memory
-
-    def training_loss(self, scored: losses.Scored) -> Tensor:
-        symbols = self if scored.means.is_complex() else self.at_layer(0)
-        return losses.symbol_error(scored, symbols.labels(scored.x.to(scored.means.dtype)))
-
-    def at_layer(self, index: int) -> "GrayCoded":
-        if not self.is_complex:
-            return self
-        levels = tuple(grid_levels(self.values, self._bit_order).tolist())
-        return changed(self, values=levels, probabilities=(1 / len(levels),) * len(levels))
-
-    @property
-    def _bit_order(self) -> list[int]:
-        """Each bit's place among those of the real and then of the imaginary part."""
-        return alphabet_of(tuple(self.values)).bit_order or list(range(self.bits))
-
-    def llr(self, belief: Belief) -> Tensor:
-        """ln P(1) / P(0) for each bit, along a new last axis."""
-        logits = self._logits(belief)
-        bits = logits.unflatten(0, (2,) * self.bits)  # an axis for each bit of the label
-        halves = [bits.movedim(k, 0).reshape(2, -1, *logits.shape[1:]) for k in range(self.bits)]
-        zero, one = torch.stack(halves, 1).logsumexp(2)
-        return (one - zero).movedim(0, -1)
-
-    def labels(self, x: Tensor) -> Tensor:
-        """The bits of the value that is nearest to each entry, along a new last axis."""
-        index = power(x[..., None] - x.new_tensor(self.values)).argmin(-1, keepdim=True)
-        return (index >> torch.arange(self.bits - 1, -1, -1, device=x.device)) % 2 == 1
-
-    def summary(self) -> str:
-        return f"{len(self.values)}-{'QAM' if self.is_complex else 'PAM'}"
-
-    def working_copy(self, dtype: torch.dtype, device: torch.device) -> "GrayCoded":
-        """The calibration follows its inputs."""
-        return self
-
-    def stored(self) -> dict[str, Any]:
-        return {"fields": encode_all({"values": self.values}), "state": state_of(self)}

@@ -1,60 +1,12 @@
 """Priors for signals that share a support: an entry takes the same component in all of them."""
 
-import torch
 from torch import Tensor
 
-from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import power
-from unfolded_vamp.priors.adaptive import GRID_RATIO
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian, group_posterior
-from unfolded_vamp.priors.grouped import GroupedMixture
-from unfolded_vamp.priors.scale_mixture import mix
-
-# Faint components help to find the support. But many signals would then take any unevenness of
-# their noise for one. So the floor rises to this many belief variances, over some forty iterations.
-_HIGHEST_FLOOR = 8.0
-_RISE = 1.05
-# With more active entries than measurements, the others drown each one, and a belief's variance
-# stays above that of the active entries. The floor must not pass this share of theirs.
-_OF_ACTIVE = 0.3
-
-
-class JointMixture(GroupedMixture):
-    """EM learns the weights, and moves each variance within its cell of the grid.
-
-    S signals show an entry's variance to within √(2/S), which is far finer than the grid. An entry
-    between two fixed variances would fit neither, and be taken for zero.
-    """
-
-    def __init__(self, mean_square: float, bands: Bands, nonnegative: bool) -> None:
-        super().__init__(mean_square, bands, nonnegative, joint=True)
-        self.cells = self.grid
-        self.active = self.grid[0]  # the variance of the entries that hold most of the energy
-
-    def floor_under(self, belief: Belief) -> Tensor:
-        return super().floor_under(belief).clamp_max(_OF_ACTIVE * self.active)
-
-    def least_seen(self, belief: Belief) -> Tensor:
-        return super().least_seen(belief).clamp_max(_OF_ACTIVE * self.active)
-
-    def note(self, belief: Belief, responsibilities: Tensor) -> None:
-        self.excess = (power(belief.mean) - 1 / belief.precision).mean(0)
-        self.shares = responsibilities[1:, 0]
-
-    def learn(self, noise_var: Tensor) -> None:
-        super().learn(noise_var)
-        self.floor = min(_HIGHEST_FLOOR, _RISE * self.floor)
-        used = len(self.shares)
-        counts = self.shares.sum(-1)
-        cells = self.cells[:used]
-        fitted = (self.shares @ self.excess + cells) / (counts + 1)  # a cell counts as one entry
-        fitted = fitted.clamp(cells / GRID_RATIO**0.5, cells * GRID_RATIO**0.5)
-        self.grid = torch.cat([fitted, self.cells[used:]])
-        energies = (counts * fitted).clamp_min(1e-30)
-        self.active = (energies @ fitted.log() / energies.sum()).exp()
+from unfolded_vamp.priors.scale_mixture import components_of, mix
 
 
 class JointPrior(Prior):
@@ -65,13 +17,13 @@ class JointPrior(Prior):
     """
 
     def __init__(self, prior: Prior, snapshots: int | None = None) -> None:
-        if prior.components is None and type(prior) is not BernoulliGaussian:
+        if components_of(prior) is None and type(prior) is not BernoulliGaussian:
             raise InputError(
                 "joint=True needs a prior that is a spike and Gaussians: use BernoulliGaussian or "
                 "ScaleMixture, or leave the prior out."
             )
         self.prior = prior
-        self.given = prior.components
+        self.given = components_of(prior)
         self.snapshots = snapshots
 
     def moments(self) -> tuple[complex | Tensor, float | Tensor]:

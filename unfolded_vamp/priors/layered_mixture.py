@@ -9,10 +9,10 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.priors import stored_form
-from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.gaussian_fit import as_examples, spread_of
+from unfolded_vamp.priors.network_prior import ExamplePrior
+from unfolded_vamp.priors.preprocessing import Whitening
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
-from unfolded_vamp.priors.whitening import Whitening
 
 _VARIANCES = (1 / 64, 1 / 16, 1 / 4, 1.0, 4.0, 16.0, 64.0)  # of an entry with a mean square of 1
 _RESOLUTION = 300.0  # the precision at which examples are compared with the spike
@@ -22,7 +22,7 @@ _POOLED = 10.0  # examples' worth of the shared weights, in each entry's own
 _WORTHWHILE = 0.01  # nats per entry that own weights must gain on held-out examples
 
 
-class LayeredMixture(Prior, nn.Module):
+class LayeredMixture(ExamplePrior, nn.Module):
     """A `ScaleMixture` per layer, for x over its entries' root mean squares.
 
     Each starts as EM's fit to the examples. It is non-negative if they are, and has a scale and

@@ -13,7 +13,8 @@ from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.core.truncated import positive_moments
-from unfolded_vamp.priors.base import Components, Prior
+from unfolded_vamp.priors.base import Prior, module_copy
+from unfolded_vamp.priors.bernoulli_gaussian import slab_of
 
 _EM_STEPS = 10  # which reach the best likelihood to a fraction of a nat
 
@@ -105,7 +106,7 @@ class ScaleMixture(Prior, nn.Module):
         return ((values.abs() if self.nonnegative else values) * deviations).to(dtype)
 
     def rescaled(self, factor: float) -> "ScaleMixture":
-        other = self.working_copy(self.logits.dtype, self.logits.device)
+        other = module_copy(self, self.logits.dtype, self.logits.device)
         other.log_variances.data += 2 * math.log(factor)
         return other
 
@@ -113,16 +114,9 @@ class ScaleMixture(Prior, nn.Module):
         """Each weight becomes its component's mean responsibility. The variances stay."""
         shares = self._mixed(belief).responsibilities.detach().movedim(0, -1)
         shares = shares.reshape(-1, *self.logits.shape).mean(0)
-        other = self.working_copy(self.logits.dtype, self.logits.device)
+        other = module_copy(self, self.logits.dtype, self.logits.device)
         other.logits.data.copy_(shares.clamp_min(1e-12).log())
         return other
-
-    @property
-    def components(self) -> Components | None:
-        if self.logits.dim() > 1 or type(self).posterior is not ScaleMixture.posterior:
-            return None
-        weights = self.weights.tolist()
-        return Components(weights, self.variances.tolist(), self.nonnegative, self.scale)
 
     def summary(self) -> str:
         kind = "a non-negative scale mixture" if self.nonnegative else "a scale mixture"
@@ -145,6 +139,27 @@ class ScaleMixture(Prior, nn.Module):
         variances = nn.functional.pad(self.variances, (1, 0)).view(-1, *axes, 1)
         variances = variances if self.scale is None else variances * self.scale**2
         return mix(belief, log_weights.to(mean.real), variances.to(mean.real), self.nonnegative)
+
+
+class Components(NamedTuple):
+    """A spike and zero-mean Gaussians, which may be folded onto x ≥ 0, for x / scale."""
+
+    weights: list[float]
+    variances: list[float]
+    nonnegative: bool = False
+    scale: Tensor | None = None
+
+
+def components_of(prior: Prior) -> Components | None:
+    """The Gaussians of a prior that consists of such, with the same weights for all entries."""
+    if (slab := slab_of(prior)) is not None:
+        return Components([slab.rho], [slab.variance])
+    if not isinstance(prior, ScaleMixture) or type(prior).posterior is not ScaleMixture.posterior:
+        return None
+    if prior.logits.dim() > 1:
+        return None
+    weights = prior.weights.tolist()
+    return Components(weights, prior.variances.tolist(), prior.nonnegative, prior.scale)
 
 
 def mix(

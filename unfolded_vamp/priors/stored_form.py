@@ -21,6 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+import unfolded_vamp
 from unfolded_vamp.core.errors import InputError, InputTypeError
 
 KNOWN: dict[str, Any] = {}  # each class under "module.name", and under its bare name
@@ -50,16 +51,23 @@ def _detached(value: Any) -> Any:
     return value.detach() if isinstance(value, Tensor) else value
 
 
+def known_class(name: str) -> Any:
+    """The class of this name, or None. A built-in one is imported through its public name."""
+    if name in unfolded_vamp.__all__:
+        getattr(unfolded_vamp, name)
+    return KNOWN.get(name)
+
+
 def describe_prior(prior: Any) -> dict[str, Any]:
     kind = type(prior)
     origin = {} if _is_built_in(kind) else {"module": kind.__module__}
-    return {"name": kind.__name__} | origin | prior.stored()
+    return {"name": kind.__name__} | origin | stored_fields(prior)
 
 
 def build_prior(description: dict[str, Any]) -> Any:
     """Only classes that are already defined: a file never decides what gets imported."""
     name = description["name"]
-    kind = KNOWN.get(name)
+    kind = known_class(name)
     if "module" in description:  # it may since have moved, as from a script into a module
         namesakes = [each for each in KNOWN.values() if each.__name__ == name]
         namesakes = [None, *(each for each in namesakes if not _is_built_in(each))]
@@ -69,11 +77,13 @@ def build_prior(description: dict[str, Any]) -> Any:
             f"The network uses the prior {name}: import the module that defines it first, "
             "or call load_checkpoint(path, prior=...)."
         )
-    return kind.from_stored({k: v for k, v in description.items() if k not in ("name", "module")})
+    return _rebuilt(kind, {k: v for k, v in description.items() if k not in ("name", "module")})
 
 
-def contents(prior: Any) -> dict[str, Any]:
-    """The default of `Prior.stored`."""
+def stored_fields(prior: Any) -> dict[str, Any]:
+    """Plain values from which it can be built again. A method `stored` of its own comes first."""
+    if hasattr(prior, "stored"):
+        return prior.stored()
     if isinstance(prior, nn.Module):
         return {"fields": _module_arguments(prior), "state": state_of(prior)}
     if dataclasses.is_dataclass(prior):
@@ -87,8 +97,10 @@ def contents(prior: Any) -> dict[str, Any]:
     return {"fields": encode_all({name: getattr(prior, name) for name in names})}
 
 
-def rebuilt(kind: Any, stored: dict[str, Any]) -> Any:
-    """The default of `Prior.from_stored`."""
+def _rebuilt(kind: Any, stored: dict[str, Any]) -> Any:
+    """The way back from `stored_fields`. A class method `from_stored` comes first."""
+    if hasattr(kind, "from_stored"):
+        return kind.from_stored(stored)
     if "attributes" in stored:
         prior = kind.__new__(kind)
         vars(prior).update(decode_all(stored["attributes"]))
@@ -102,7 +114,7 @@ def with_trained_state(prior: Any, description: dict[str, Any]) -> Any:
     """A copy of `prior` with the described weights, if it was built like the described one."""
     if "state" not in description or type(prior).__name__ != description["name"]:
         return prior
-    if prior.stored().get("fields") != description["fields"]:
+    if stored_fields(prior).get("fields") != description["fields"]:
         return prior
     return with_state(copy.deepcopy(prior), description)
 
@@ -175,11 +187,11 @@ def _encode(value: Any) -> Any:
         return value
     if isinstance(value, dict) and all(isinstance(key, str) for key in value):
         return {"dict": encode_all(value)}
-    if hasattr(value, "from_stored"):
+    if type(value) in KNOWN.values():
         return {"prior": describe_prior(value)}
     raise InputTypeError(
         f"A prior's fields must be numbers, text, lists, arrays or priors, not {type(value)}. "
-        "For others, override its methods stored and from_stored."
+        "For others, give it the methods stored and from_stored."
     )
 
 

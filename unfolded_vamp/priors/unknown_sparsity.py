@@ -14,9 +14,10 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import half_dimension, mean_power, power
 from unfolded_vamp.core.tracing import is_traced
-from unfolded_vamp.priors.base import NetworkPrior, Prior
+from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian, group_posterior
-from unfolded_vamp.priors.posing import Context, LinearModel, Outcome, Posing
+from unfolded_vamp.priors.network_prior import NetworkPrior
+from unfolded_vamp.priors.preprocessing import Context, LinearModel, Outcome, Preprocessing
 
 # The power of x over that of a guess, within which the guess stands. A third or three times the
 # sparsity stays well inside, and an x that is fainter than its prior costs less than a louder one.
@@ -63,53 +64,53 @@ class UnknownSparsity(NetworkPrior):
             raise InputError("guess must be a BernoulliGaussian with one rho and one variance.")
 
     def moments(self) -> tuple[complex | Tensor, float | Tensor]:
-        """In the units that `pose_problem` gives each signal."""
+        """In the units that `preprocess` gives each signal."""
         return (0.0, 1.0) if self.guess is None else self.guess.moments()
 
     def first(self, M: int, N: int) -> BernoulliGaussian:
         """What the first layer assumes."""
         return self.guess or BernoulliGaussian(first_rho(M, N), 1 / first_rho(M, N))
 
-    def pose_problem(self, model: LinearModel) -> Posing:
-        return OwnUnits(super().pose_problem(model).model, self)
+    def preprocess(self, model: LinearModel) -> Preprocessing:
+        return OwnUnits(super().preprocess(model).model, self)
 
     def layer_step(self, belief: Belief, context: Context, memory: Any) -> tuple[Posterior, Any]:
         """The memory is the sparsity and the variance of each group."""
-        posing = context.posing
-        assert isinstance(posing, OwnUnits)
-        L = posing.model.snapshots
-        if self.guess is not None and posing.learns is None and L == 1:
+        preprocessing = context.preprocessing
+        assert isinstance(preprocessing, OwnUnits)
+        L = preprocessing.model.snapshots
+        if self.guess is not None and preprocessing.learns is None and L == 1:
             return self.guess.posterior(belief), None
-        rho, variance = memory or posing.first
+        rho, variance = memory or preprocessing.first
         posterior = group_posterior(belief, rho.logit(), variance, L)
         mean, error, p = (part.unflatten(1, (-1, L)) for part in posterior)
         # Half an entry's worth of the old values keeps both above 0.
         count = p[:, :, :1].sum(-1, keepdim=True) + 0.5
         total = (mean_power(mean) + error[:, :, :1]).sum(-1, keepdim=True) + 0.5 * variance
-        learns = torch.zeros_like(rho, dtype=torch.bool) if posing.learns is None else posing.learns
+        learns = (
+            torch.zeros_like(rho, dtype=torch.bool)
+            if preprocessing.learns is None
+            else preprocessing.learns
+        )
         rho = torch.where(learns, count / (p.shape[-1] + 1), rho)
         return posterior, (rho, torch.where(learns, total / count, variance))
 
-    def told(self, **facts: Any) -> Prior:
+    def with_known(self, **facts: Any) -> Prior:
         """A sparsity replaces that of the guess. Without a guess, the prior is then known."""
         if "rho" not in facts:
             return replace(self, **facts)
         if self.guess is None:
             return BernoulliGaussian(**facts)
-        return replace(self, guess=self.guess.told(**facts))
+        return replace(self, guess=self.guess.with_known(**facts))
 
     def rescaled(self, factor: float) -> Prior:
         return self if self.guess is None else replace(self, guess=self.guess.rescaled(factor))
-
-    @property
-    def finds_sparsity(self) -> bool:
-        return True
 
     def summary(self) -> str:
         return "sparse, with the sparsity and the scale of each signal estimated from y"
 
 
-class OwnUnits(Posing):
+class OwnUnits(Preprocessing):
     """Each group of snapshots in the units in which it has the prior's power.
 
     Attributes:

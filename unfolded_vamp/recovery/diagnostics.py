@@ -53,7 +53,7 @@ def _check_residual(problem: Problem, solution: Solution) -> None:
     leeway = (NEAR if model is None else leeway_of(model.prior)) * problem.in_y(solution.variance)
     leeway += allowed_misfit(1) * rounding
     solution.flag(~(misfit <= allowed_misfit(M) * solution.noise_var + leeway), Flag.MISFIT)
-    if problem.noise_var is None and not (model and problem.settings.has_denoiser):
+    if problem.noise_var is None:
         _check_noise(problem, solution, (misfit - leeway) / M)
         if solution.prior is not None and model is None:
             solution.flag(_has_other_noise(problem, solution, misfit), Flag.MISMATCH)

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from unfolded_vamp.priors.scale_mixture import components_of
 from unfolded_vamp.recovery.diagnostics import diagnose
 from unfolded_vamp.recovery.drift import flag_drift
 from unfolded_vamp.recovery.faint_entries import add_faint_entries
 from unfolded_vamp.recovery.problem import Problem
+from unfolded_vamp.recovery.settings import Settings
 from unfolded_vamp.recovery.solution import Flag, Solution
-from unfolded_vamp.recovery.solvers.adaptive_vamp import AdaptiveVamp
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.bayesian_ridge import BayesianRidge
-from unfolded_vamp.recovery.solvers.denoising_vamp import DenoisingVamp
 from unfolded_vamp.recovery.solvers.em_bg_vamp import EmBgVamp
 from unfolded_vamp.recovery.solvers.em_gm_vamp import EmGmVamp
 from unfolded_vamp.recovery.solvers.error_correction import ErrorCorrection
@@ -21,15 +21,10 @@ from unfolded_vamp.recovery.solvers.exhaustive_search import ExhaustiveSearch
 from unfolded_vamp.recovery.solvers.expectation_propagation import ExpectationPropagation
 from unfolded_vamp.recovery.solvers.g_prior import GPrior
 from unfolded_vamp.recovery.solvers.gibbs import Gibbs
-from unfolded_vamp.recovery.solvers.gvamp import Gvamp
-from unfolded_vamp.recovery.solvers.image_network import ImageNetwork
-from unfolded_vamp.recovery.solvers.image_prior_network import ImagePriorNetwork
-from unfolded_vamp.recovery.solvers.learned_vamp import LearnedVamp
-from unfolded_vamp.recovery.solvers.mmv_vamp import MmvVamp
-from unfolded_vamp.recovery.solvers.vdamp import Vdamp
-from unfolded_vamp.recovery.solvers.wiener import Wiener
+from unfolded_vamp.recovery.solvers.network import Network, ShippedNetwork
+from unfolded_vamp.recovery.solvers.vdamp import Gvamp, MmvVamp, Vdamp
 
-_NETWORK = AdaptiveVamp()
+_NETWORK = ShippedNetwork()
 _UNSOUND = Flag.FAILED | Flag.APPROXIMATE
 _UNCLEAR = _UNSOUND | Flag.UNFINISHED | Flag.HIGH_VARIANCE | Flag.WEAK_EFFECTS
 
@@ -46,43 +41,36 @@ POLICY: dict[str, list[tuple[Solver, Flag]]] = {
         (BayesianRidge(), Flag.AMBIGUOUS),
         (GPrior(), Flag.COLLINEAR),
     ],
-    "grouped": [
-        (Vdamp(), Flag.UNSOLVED),
-        (MmvVamp(), Flag.UNSOLVED),
-        (Wiener(), Flag.FAILED),
-        (Gibbs(), _UNSOUND),
-    ],
+    "grouped": [(Vdamp(), Flag.UNSOLVED), (MmvVamp(), Flag.UNSOLVED), (Gibbs(), _UNSOUND)],
     "snapshots": [(_NETWORK, Flag.UNSOLVED)],
     "likelihood": [
         (Gvamp(), Flag.UNSOLVED),
         (ErrorCorrection(), _UNSOUND | Flag.HIGH_VARIANCE | Flag.UNKNOWN_NOISE),
     ],
-    "model": [(LearnedVamp(), Flag.UNSOLVED)],
-    "image model": [(ImageNetwork(), Flag.UNSOLVED)],
-    "image prior": [(ImagePriorNetwork(), Flag.UNSOLVED)],
-    "denoiser": [(DenoisingVamp(), Flag.UNSOLVED)],
+    "model": [(Network(), Flag.UNSOLVED)],
 }
 
 
-def methods() -> list[str]:
-    """The solvers' names, in the order of the table."""
-    return list(dict.fromkeys(solver.name for rows in POLICY.values() for solver, _ in rows))
+def methods(settings: Settings) -> list[str]:
+    """The names of the solvers that may run, in the order of the table."""
+    plans = [*POLICY.values(), settings.extension.solvers() if settings.extension else ()]
+    return list(dict.fromkeys(solver.name for plan in plans for solver, _ in plan))
 
 
 def kind_of(problem: Problem) -> str:
     """Its part of the table. A prior that is still open needs the solver that fits it."""
     settings = problem.settings
-    if settings.takes_any_image:
-        return "image prior"
     if settings.model is not None:
-        return "image model" if settings.has_denoiser else "model"
-    if settings.has_denoiser:
-        return "denoiser"
+        return "model"
+    if settings.has_denoiser and settings.extension and settings.extension.solvers():
+        return "extension"
     if problem.reading is not None:
         return "likelihood"
     if _NETWORK.can_solve(problem):
         return "snapshots"
-    return "grouped" if problem.is_grouped and not settings.has_open_prior else "sparse"
+    if not problem.is_grouped or settings.has_open_prior:
+        return "sparse"
+    return "grouped" if settings.basis is None else "extension"
 
 
 @torch.inference_mode()
@@ -96,7 +84,8 @@ def solve(problem: Problem) -> Solution:
     best.flag(kind == "sparse" and problem.is_coherent, Flag.COHERENT)
     best.flags[_is_surely_zero(problem)] = 0
     tried: dict[str, Tensor] = {}
-    for solver, calls in POLICY[kind]:
+    extension, is_own = problem.settings.extension, problem.settings.model_extension is not None
+    for solver, calls in extension.solvers() if extension and kind == "extension" else POLICY[kind]:
         wanted = best.has(calls) & ~tried.get(solver.name, torch.tensor(False))
         if not (wanted.any() and solver.can_solve(problem)):
             continue
@@ -105,8 +94,8 @@ def solve(problem: Problem) -> Solution:
             problem.settings.announce(solver.name, len(places))
             current = best if part is problem else best[places]
             for found in solver.solve(part, current):
-                found.method[:] = methods().index(solver.name)
-                if not solver.checks_itself:
+                found.method[:] = methods(problem.settings).index(solver.name)
+                if not is_own:
                     diagnose(part, found, solver.coherence_limit(part))
                 current = current.combined(found)
             if part is problem:
@@ -117,7 +106,7 @@ def solve(problem: Problem) -> Solution:
             problem.settings.advance(len(places))
     if kind == "sparse":
         add_faint_entries(problem, best)
-    if kind in ("sparse", "model"):
+    if kind in ("sparse", "model") and not is_own:
         flag_drift(problem, best)
     return best
 
@@ -125,7 +114,7 @@ def solve(problem: Problem) -> Solution:
 def _is_surely_zero(problem: Problem) -> Tensor:
     """y = 0 shows no noise and no scale, so x = 0 unless both are given."""
     prior = problem.settings.prior
-    open_scale = prior is None or (problem.noise_var is None and prior.components is not None)
+    open_scale = prior is None or (problem.noise_var is None and components_of(prior) is not None)
     open_scale = (open_scale and problem.settings.model is None) or problem.settings.has_denoiser
     silent = ~problem.energies.view(-1, problem.snapshots).any(-1, keepdim=True)
     if problem.count > problem.snapshots > 1:  # the network takes all groups, or none
@@ -134,6 +123,6 @@ def _is_surely_zero(problem: Problem) -> Tensor:
 
 
 def _parts(problem: Problem, wanted: Tensor, solver: Solver) -> Iterable[tuple[Tensor, Problem]]:
-    if solver.takes_matrices and wanted.all():
+    if solver.takes_matrices and wanted.all() and not problem.settings.model_extension:
         return [(wanted.nonzero()[:, 0], problem)]
     return problem.split(wanted, solver.chunk_size(problem))

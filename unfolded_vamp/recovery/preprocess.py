@@ -13,8 +13,7 @@ from torch.nn.functional import pad
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.likelihoods.gaussian import Gaussian
-from unfolded_vamp.likelihoods.stacked import Stacked
+from unfolded_vamp.likelihoods.base import Gaussian, Stacked
 from unfolded_vamp.linalg.real_form import real_measurements
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.output import Reading

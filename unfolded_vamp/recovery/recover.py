@@ -20,23 +20,25 @@ from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import check_model
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.operators.bases import Basis, check_basis
 from unfolded_vamp.operators.checked import products_on
 from unfolded_vamp.operators.convert import as_operator
-from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.recovery import imaging, policy
-from unfolded_vamp.recovery.advice import Given
+from unfolded_vamp.priors.base import Prior, Rescaled, changed
+from unfolded_vamp.priors.network_prior import at_layer, needs_complex, working_copy
+from unfolded_vamp.recovery import policy
+from unfolded_vamp.recovery.extension import Basis, PriorExtension, Result, check_basis
 from unfolded_vamp.recovery.measurements import MeasurementModel, checked_measurements
 from unfolded_vamp.recovery.preprocess import problems, restore
 from unfolded_vamp.recovery.result import (
     NOT_CONVERGED,
+    Given,
     Recovery,
     messages,
     summary_prior,
 )
+from unfolded_vamp.recovery.scene import View, image_shape, like_y
 from unfolded_vamp.recovery.settings import Settings
 from unfolded_vamp.recovery.solution import Solution
-from unfolded_vamp.recovery.solvers.learned_vamp import assumed_noise
+from unfolded_vamp.recovery.solvers.network import assumed_noise
 
 _PATIENCE = 2.0  # seconds before a progress bar shows
 
@@ -107,20 +109,18 @@ def recover(
     operator = as_operator(A, None if shape is None else check_image_shape(shape))
     if basis is not None:
         check_basis(basis, operator.shape[-1])
-    view = imaging.View(operator, imaging.image_shape(operator, shape), basis)
+    view = View(operator, image_shape(operator, shape), basis)
     # Labels and trained sparse networks belong to the entries of x, and to no wider scene.
-    if bands is None and (model is None or settings.takes_any_image):
-        view = imaging.View.of(operator, view.shape, basis)
+    if bands is None and (model is None or settings.model_extension):
+        view = View.of(operator, view.shape, basis)
     basis = view.basis
     settings.image_shape = view.shape
     if prior is not None and view.shape is not None:
-        settings.prior = prior.for_images(view.shape)
-    if model is not None and model.prior.has_own_checks and not settings.takes_any_image:
-        real = True
+        settings.prior = _for_shape(prior, view.shape)
     y, measured = checked_measurements(
         operator.gathered(y),
-        imaging.like_y(operator, noise_var),
-        imaging.like_y(operator, observed),
+        like_y(operator, noise_var),
+        like_y(operator, observed),
         intercept,
         real or nonnegative,
         likelihood,
@@ -130,9 +130,9 @@ def recover(
         with products_on(home if is_hosted else None):
             batch = checked_batch(view.operator, y if is_hosted else y.to(home), settings)
         on_pixels = batch.A
-        is_image = basis is not None or settings.has_denoiser
-        if is_image and model is None:
-            measured = imaging.without_zero_rows(on_pixels, batch.y, measured)
+        extension = settings.extension = basis or settings.extension
+        if extension is not None and model is None:
+            measured = extension.measurement_model(on_pixels, batch.y, measured)
         if basis is not None:
             settings.nonnegative = False  # which is said of the image
             batch.A = batch.A.after(basis.checked(batch.A.dtype, batch.A.device)).fastest()
@@ -147,16 +147,21 @@ def recover(
         if basis is not None:
             x = basis.forward(x).clamp_min(0) if nonnegative else basis.forward(x)
             variance = basis.variance(variance)
-        if is_image:
-            imaging.check_estimates(solution, x, on_pixels, batch.y, view, measured, settings)
-        if settings.takes_any_image and x.is_complex() and not x.imag.any():
+        if extension is not None:
+            shapes = (view.shape or (basis.sides if basis else None), view.operator.measured_shape)
+            found = Result(x, on_pixels, batch.y, *shapes, measured, model is not None)
+            extension.check_result(solution, found)
+        if settings.model_extension and x.is_complex() and not x.imag.any():
             x = x.real.contiguous()
         for message in messages(solution, Given(settings, noise_var is not None)):
             warnings.warn(message, RecoveryWarning, stacklevel=3)
 
         if prior is None or prior.needs_fitting:
             # One solver's prior describes the batch if that solver answered for most of it.
-            most = policy.methods()[int(solution.method.mode().values)] in ("average", "model")
+            most = policy.methods(settings)[int(solution.method.mode().values)] in (
+                "average",
+                "model",
+            )
             prior = solution.prior if most or prior is not None else None
             prior = prior or summary_prior(solution, batch.A, settings.bands)
         support = solution.support_probability
@@ -182,7 +187,7 @@ def recover(
         prior,
         returned(~solution.has(NOT_CONVERGED)),
         int(solution.n_iter.max()),
-        ", ".join(policy.methods()[index] for index in solution.method.unique().tolist()),
+        ", ".join(policy.methods(settings)[index] for index in solution.method.unique().tolist()),
         returned(None if basis is None else solution.mean),
         returned(solution.offset if intercept else None),
         returned(solution.outliers if solution.outliers.shape[1] else None),
@@ -200,7 +205,7 @@ def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solut
     measured = replace(measured, real=measured.real or batch.A.real_domain)
     if settings.prior is not None:
         dtype = y.real.dtype if measured.real else y.dtype
-        settings.prior = settings.prior.working_copy(dtype, y.device)
+        settings.prior = working_copy(settings.prior, dtype, y.device)
     if model is not None:
         measured = replace(measured, likelihood=model.likelihood)
         if measured.noise_var is None:
@@ -219,6 +224,12 @@ def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solut
     if not (all_finite(solution.mean) and all_finite(solution.variance)):
         raise FloatingPointError("The estimate is not finite: leave out the model and the prior.")
     return solution if len(parts) == 1 else solution[torch.cat(places).argsort()]
+
+
+def _for_shape(prior: Prior, shape: tuple[int, ...]) -> Prior:
+    if isinstance(prior, Rescaled):
+        return changed(prior, original=_for_shape(prior.original, shape))
+    return prior.for_shape(shape) if isinstance(prior, PriorExtension) else prior
 
 
 def _check_row_labels(A: Any, y: Any) -> None:
@@ -257,7 +268,7 @@ def _check_combination(
         )
     if model is None:
         return
-    if model.prior.has_own_checks:
+    if settings.model_extension:
         if prior is not None:
             raise InputError("This model's denoiser is its prior: leave out prior.")
         return
@@ -285,19 +296,17 @@ def _check_combination(
 def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
     prior = settings.prior
     if settings.model is not None:
-        if not settings.takes_any_image:  # which, even fine-tuned, serves other sizes
+        if not settings.model_extension:  # which, even fine-tuned, serves other sizes
             check_model(settings.model, A.shape[-2:])
         prior = prior or settings.model.prior
-    is_complex = prior is not None and prior.needs_complex
+    is_complex = prior is not None and needs_complex(prior)
     if settings.model is not None and settings.model.basis is not None:
         is_complex |= settings.model.basis.is_complex()
     joint = settings.joint and y.dim() > 1 and len(A.shape) == 2
-    batch = Batch(A, y, is_complex, single_products=settings.takes_any_image, joint=joint)
-    if (
-        prior is not None
-        and not batch.y.is_complex()
-        and (real := prior.for_real_data()) is not prior
-    ):
+    single = settings.model_extension is not None and settings.model_extension.single_products
+    batch = Batch(A, y, is_complex, single_products=single, joint=joint)
+    if prior is not None and prior.is_complex and not batch.y.is_complex():
+        real = at_layer(prior, 0)  # the prior takes the data as a real form, like its layers
         settings.prior = settings.prior and real
         settings.model = settings.model and settings.model.with_prior(real)
     count = batch.y.shape[0] * batch.y.shape[1]

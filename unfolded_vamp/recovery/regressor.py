@@ -17,10 +17,9 @@ from unfolded_vamp.operators.base import CPU
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.matrix import Dense, Matrix
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.recovery.advice import Given
 from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.recover import checked_batch, solve
-from unfolded_vamp.recovery.result import NOT_CONVERGED, messages
+from unfolded_vamp.recovery.result import NOT_CONVERGED, Given, messages
 from unfolded_vamp.recovery.rows import RowMap, with_rows
 from unfolded_vamp.recovery.settings import Settings
 

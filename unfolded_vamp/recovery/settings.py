@@ -11,8 +11,9 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_number
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
-from unfolded_vamp.operators.bases import Basis
-from unfolded_vamp.priors.base import Prior, check_prior
+from unfolded_vamp.priors.base import Prior, check_prior, unscaled
+from unfolded_vamp.priors.network_prior import is_separable
+from unfolded_vamp.recovery.extension import Basis, Extension, ModelExtension
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Settings:
         snapshots: how many signals in a row share a support.
         single: whether y came in single precision.
         basis: whose coefficients x is, if `bands` are its subbands.
+        extension: the basis or the prior, if it brings solvers and checks of its own.
     """
 
     prior: Prior | None = None
@@ -38,6 +40,7 @@ class Settings:
     bands: Bands | None = None
     basis: Basis | None = None
     image_shape: tuple[int, ...] | None = None
+    extension: Extension | None = None
     bar: "tqdm | None" = None
 
     def __post_init__(self) -> None:
@@ -53,6 +56,9 @@ class Settings:
             raise InputTypeError(
                 "model must be an UnfoldedVAMP, from load_checkpoint or load_pretrained."
             )
+        prior = self.prior or (None if self.model is None else self.model.prior)
+        if prior is not None and isinstance(inner := unscaled(prior), Extension):
+            self.extension = inner
         if self.nonnegative and (self.prior is not None or self.model is not None):
             raise InputError(
                 "A given prior or model is used as it is, so leave out either that or nonnegative. "
@@ -67,12 +73,13 @@ class Settings:
     def has_denoiser(self) -> bool:
         """Whether the prior acts on whole images, so that checks of a support do not apply."""
         prior = self.prior or (None if self.model is None else self.model.prior)
-        return prior is not None and not prior.is_separable
+        return prior is not None and not is_separable(prior)
 
     @property
-    def takes_any_image(self) -> bool:
-        """Whether the model finds a phase, and rows that measure nothing, by itself."""
-        return self.model is not None and self.model.prior.takes_any_image
+    def model_extension(self) -> ModelExtension | None:
+        """The model's prior, if that runs the model in a way of its own."""
+        prior = None if self.model is None else self.model.prior
+        return prior if isinstance(prior, ModelExtension) else None
 
     @contextmanager
     def progress_bar(self, delay: float | None) -> Iterator[None]:

@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.recovery.extension import FIRST_OWN_FLAG
 from unfolded_vamp.recovery.problem import Problem
 
 DECISIVE = 6.0  # nats below the best evidence, past which another has under 2% of its weight
@@ -38,22 +39,15 @@ class Flag(IntFlag):
     REFUTED = auto()  # by a plain fit that leaves far less noise, or is far sparser
     UNFAMILIAR = auto()
     OTHER_MATRIX = auto()
-    OTHER_OPERATOR = auto()
-    DIVERGED = auto()
     UNSOLVED = auto()
-    BORDER = auto()  # of an image, which y shows to be another than A has
-    SHIFTED = auto()  # k-space
-    NO_LEVEL = auto()  # A does not measure the brightness
-    ROUGH = auto()  # far more so than least squares
-    UNFOUNDED = auto()  # it is far from least squares, and neither smoother nor a better fit
     AVERAGED = auto()  # by a model, over columns that are coherent
     DRIFT = auto()
 
     # A posterior whose variances may be too small, and none at all.
     APPROXIMATE = COHERENT | FEW_ROWS | UNMIXED | MISMATCH | AVERAGED
-    UNTRAINED = UNFAMILIAR | OTHER_MATRIX | OTHER_OPERATOR
-    OF_IMAGES = BORDER | SHIFTED | NO_LEVEL | ROUGH | UNFOUNDED
-    FAILED = NO_FIXED_POINT | DIVERGED | MISFIT | REFUTED | UNTRAINED | UNSOLVED | OF_IMAGES
+    UNTRAINED = UNFAMILIAR | OTHER_MATRIX
+    OF_EXTENSION = 0xFF * FIRST_OWN_FLAG
+    FAILED = NO_FIXED_POINT | MISFIT | REFUTED | UNTRAINED | UNSOLVED | OF_EXTENSION
 
 
 @dataclass
@@ -98,9 +92,7 @@ class Solution:
         reading = problem.reading
         has_outliers = reading and reading.likelihood.has_outliers and not problem.settings.model
         outliers = zeros.new_zeros(len(mean), problem.M if has_outliers else 0)
-        model = problem.settings.model
-        bits = 0 if model is None else (problem.settings.prior or model.prior).bits
-        llr = zeros.new_zeros(*mean.shape, bits)
+        llr = zeros.new_zeros(*mean.shape, 0)
         return cls(
             mean, variance, support, zeros + noise_var.flatten(), whole, zeros - math.inf,
             whole.clone(), whole + n_iter, zeros, zeros.clone(), zeros + 0j, outliers, llr,
@@ -129,10 +121,10 @@ class Solution:
         for ours, theirs in zip(self.tensors(), other.tensors(), strict=True):
             ours[signals] = theirs
 
-    def flag(self, where: Tensor | bool, flag: Flag) -> None:
+    def flag(self, where: Tensor | bool, flag: int) -> None:
         self.flags |= where * int(flag)
 
-    def has(self, flags: Flag) -> Tensor:
+    def has(self, flags: int) -> Tensor:
         """For each signal, whether it has any of them."""
         return self.flags & int(flags) != 0
 

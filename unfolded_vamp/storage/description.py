@@ -1,36 +1,21 @@
-"""Networks as plain values, from which they can be built again.
-
-A description may name any built-in prior or likelihood. Importing its module makes it known.
-"""
+"""Networks as plain values, from which they can be built again."""
 
 from typing import Any
 
 from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.likelihoods import outliers, quantized  # noqa: F401
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.controller import Controller
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors import (  # noqa: F401
-    bernoulli_gaussian,
-    denoiser,
-    discrete,
-    guided_search,
-    image_denoiser,
-    image_prior,
-    layered_mixture,
-    scale_mixture,
-    unknown_sparsity,
-)
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.stored_form import (
-    KNOWN,
     build_prior,
     decode_all,
     describe_prior,
     encode_all,
+    known_class,
     state_of,
 )
 from unfolded_vamp.storage.own_layers import describe_layers, restored_layers
@@ -100,7 +85,7 @@ def trained_matrix(description: dict[str, Any]) -> Tensor | None:
 
 def build_likelihood(description: dict[str, Any]) -> Likelihood:
     """A likelihood is stored like a prior."""
-    if description["name"] not in KNOWN:
+    if known_class(description["name"]) is None:
         raise InputError(
             f"The network uses the likelihood {description['name']}: import the module that "
             "defines it first."

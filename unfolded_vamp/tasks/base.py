@@ -21,6 +21,7 @@ from unfolded_vamp.core.tensors import power
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.network_prior import layer_defaults
 from unfolded_vamp.tasks.random import stream_generator
 from unfolded_vamp.tasks.report import Bench, Report
 
@@ -167,7 +168,7 @@ class Task(ABC):
 
     def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
         """The d and the e that "auto" stands for."""
-        return network.prior.layer_defaults[:2]
+        return layer_defaults(network.prior)[:2]
 
     def validation_baselines(self, network: UnfoldedVAMP, start: Pair) -> dict[str, UnfoldedVAMP]:
         """Untrained networks, whose validation scores TensorBoard shows beside the network's."""

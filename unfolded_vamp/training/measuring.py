@@ -9,6 +9,7 @@ from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.matrix import Dense
+from unfolded_vamp.priors.network_prior import is_separable
 from unfolded_vamp.tasks.base import Problems, Varied
 from unfolded_vamp.training.batches import (
     Noise,
@@ -92,7 +93,7 @@ class Measuring:
         self, network: UnfoldedVAMP, seen: Validated, noise_var: float
     ) -> Calibration | None:
         """None for a general network: one with a controller, or only d and e for random data."""
-        if network.prior.has_own_checks or (network.controller and network.likelihood is None):
+        if not is_separable(network.prior) or (network.controller and network.likelihood is None):
             return None
         if self.sensing is not None and not self._by_task:
             A = self.sensing.current()

@@ -12,6 +12,8 @@ from unfolded_vamp.network.backends.choice import in_training
 from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.losses import log_error
+from unfolded_vamp.priors.network_prior import NetworkPrior
 from unfolded_vamp.tasks.scores import SOLVED
 from unfolded_vamp.training.batches import StepBatch
 from unfolded_vamp.training.clipping import clipped_schedule, clipped_states
@@ -22,7 +24,8 @@ from unfolded_vamp.training.recipe import TrainingSettings
 
 def told(network: UnfoldedVAMP, step: StepBatch) -> UnfoldedVAMP:
     """The network, whose prior knows what the task tells of this problem."""
-    return network.with_prior(network.prior.told(**step.told)) if step.told else network
+    prior: Any = network.prior  # a task states parameters only to a prior that takes them
+    return network.with_prior(prior.with_known(**step.told)) if step.told else network
 
 
 def estimate_of(
@@ -71,7 +74,7 @@ class Objective:
                 f'The batch has no true x: put it under "x", or train with loss="{SPLITTING}".'
             )
         network = told(network, step)
-        if self.loss is None and step.x is not None:
+        if self.loss is None and step.x is not None and isinstance(network.prior, NetworkPrior):
             prior = network.prior.for_loss(step.x.reshape(*step.batch.y.shape[:2], -1))
             network = network if prior is network.prior else network.with_prior(prior)
         weights = self.settings.layer_weights(len(network.layers), index)
@@ -93,7 +96,12 @@ class Objective:
         else:
             assert step.x is not None
             facts = {"is_synthetic": self.is_synthetic, "floor": SOLVED * step.is_varied}
-            errors = network.prior.training_loss(scored_rows(means, estimate, step.x, **facts))
+            scored, prior = scored_rows(means, estimate, step.x, **facts), network.prior
+            errors = (
+                prior.training_loss(scored)
+                if isinstance(prior, NetworkPrior)
+                else log_error(scored)
+            )
         return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.unet import Conv
+from unfolded_vamp.priors.network_prior import NetworkPrior
 from unfolded_vamp.training.recipe import TrainingSettings
 
 _FEW_WEIGHTS = 200  # beside d and e, up to which a full matrix of moments costs less than a step
@@ -41,7 +41,9 @@ def optimizer_for(
             {"params": [weight for weight in weights if weight in own]},
             {"params": [weight for weight in weights if weight not in own]},
         ]
-    elif kernels := {each.kernel for each in network.modules() if isinstance(each, Conv)}:
+    elif isinstance(prior := network.prior, NetworkPrior) and (
+        kernels := prior.convolution_kernels()
+    ):
         kind = Muon
         groups = [
             {"params": [weight for weight in weights if weight in kernels]},

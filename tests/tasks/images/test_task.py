@@ -35,13 +35,13 @@ from unfolded_vamp import (
     recover,
 )
 from unfolded_vamp.core.belief import Belief
-from unfolded_vamp.files.images import grey_levels, read_image, write_image
-from unfolded_vamp.files.photographs import bundled_photographs, folder_images
-from unfolded_vamp.operators.circulant import Circulant
+from unfolded_vamp.imaging.files.images import grey_levels, read_image, write_image
+from unfolded_vamp.imaging.files.photographs import bundled_photographs, folder_images
+from unfolded_vamp.imaging.network.real_preprocessing import Circulant
+from unfolded_vamp.imaging.task.random_operators import random_blocks, random_fourier
+from unfolded_vamp.imaging.task.settings import INSTRUMENTS, ImageSettings
+from unfolded_vamp.imaging.task.task import ImageTask
 from unfolded_vamp.operators.matrix import Dense
-from unfolded_vamp.tasks.images.operators import random_blocks, random_fourier
-from unfolded_vamp.tasks.images.settings import INSTRUMENTS, ImageSettings
-from unfolded_vamp.tasks.images.task import ImageTask
 from unfolded_vamp.training import VAMPModule
 
 SIDES = (66, 99)
@@ -157,11 +157,16 @@ def test_the_network_takes_odd_sizes_dense_matrices_and_channels(net, photograph
     torch.testing.assert_close(direct, recover(blocks, y, 0.0, model=net).x, rtol=0, atol=2e-3)
 
 
-def test_an_earlier_network_warns_of_operators_unlike_its_training(x):
-    earlier = UnfoldedVAMP(ImageDenoiser(width=4), layers=2)
-    A = MaskedPixels(torch.rand(SIDES, generator=seeded()) < 0.3)
-    with pytest.warns(RecoveryWarning, match="A acts like neither"):
-        assert not recover(A, A @ x, 1e-6, model=earlier).converged
+def test_an_image_denoiser_goes_through_the_same_solver_and_checks(x):
+    network = UnfoldedVAMP(ImageDenoiser(width=4), layers=2).requires_grad_(False)
+    A = BlockMatrix(torch.randn(32, 64, generator=seeded()).double() / 8, SIDES)
+    y = A @ x.double()
+    with warnings.catch_warnings(action="ignore"):
+        found, expected = recover(A, y, 1e-4, model=network).x, network(A, y, 1e-4).mean
+    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
+    network.prior.tail.kernel.mul_(1e4)
+    with pytest.warns(RecoveryWarning, match="ran away"):
+        assert not recover(A, y, model=network).converged
 
 
 @pytest.mark.parametrize("is_fine_tuned", [False, True])

@@ -20,7 +20,7 @@ from unfolded_vamp import (
     recover,
     use_backend,
 )
-from unfolded_vamp.priors.constellation import bits_of, standard_points
+from unfolded_vamp.mimo.constellation import bits_of, standard_points
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
 PSK = torch.polar(torch.ones(8), torch.pi / 4 * torch.tensor([0.0, 1, 3, 2, 7, 6, 4, 5]))

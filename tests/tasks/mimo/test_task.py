@@ -20,11 +20,10 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.baselines.expectation_propagation import expectation_propagation, unbiased_lmmse
-from unfolded_vamp.baselines.k_best import k_best
-from unfolded_vamp.tasks.mimo.counting import baseline, rate_with_interval
-from unfolded_vamp.tasks.mimo.problems import MimoSettings
-from unfolded_vamp.tasks.mimo.task import MimoTask
+from unfolded_vamp.mimo.baselines import expectation_propagation, k_best, unbiased_lmmse
+from unfolded_vamp.mimo.counting import baseline, rate_with_interval
+from unfolded_vamp.mimo.problems import MimoSettings
+from unfolded_vamp.mimo.task import MimoTask
 
 SMALL = ["data=mimo", "model=mimo", "model.layers=3", "data.test_snr_db=[8,60]", "problems=300"]
 SMALL += ["training.validation_problems=256", "evaluation.tuning_problems=20"]

@@ -36,8 +36,9 @@ from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
 from unfolded_vamp.network.routing import is_controlled
 from unfolded_vamp.network.soundness import leeway_of
 from unfolded_vamp.operators.matrix import Dense
-from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.base import Prior, Rescaled
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.network_prior import NetworkPrior, at_layer, whitening_of
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
@@ -147,13 +148,13 @@ class Plan(NamedTuple):
         key = (prior, network.equalize) if type(prior) in _FROZEN else None
         finds = prior if type(prior) is UnknownSparsity else None
         prior = prior if finds is None else finds.first(M, batch.N)
-        basis, mean = prior.whitening or (None, None)
+        basis, mean = whitening_of(prior) or (None, None)
         if mean is not None or (basis is not None and basis.shape != (batch.N,)):
             return None
         if not is_plain(A.entries, batch.y, noise_var, basis):
             return None
-        is_layered = type(prior).at_layer is not Prior.at_layer
-        priors = [prior.at_layer(k) for k in range(len(layers))] if is_layered else [prior]
+        is_layered = isinstance(prior, NetworkPrior | Rescaled)
+        priors = [at_layer(prior, k) for k in range(len(layers))] if is_layered else [prior]
         mixture = _joined([mixture_of(each, batch.N) for each in priors])
         if mixture is None:
             return None

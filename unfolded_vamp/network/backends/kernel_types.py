@@ -73,21 +73,3 @@ class Rules(NamedTuple):
     pace: float
     outlying: float
     seed: float
-
-
-class Symbols(NamedTuple):
-    """What an entry of the detector's search can be."""
-
-    levels: Array  # (L,), real or complex
-    labels: Array  # (L, bits)
-    h: float  # ½, or 1 for complex levels
-
-
-class Searched(NamedTuple):
-    """The parts of `tree_search.Found`, with odds in place of their logarithms."""
-
-    odds: Array
-    precision: Array
-    place: Array
-    summary: Array
-    best: Array

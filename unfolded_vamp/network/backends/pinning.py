@@ -9,6 +9,7 @@ from unfolded_vamp.core.tracing import run_untraced
 from unfolded_vamp.network.amendments import coherent_columns
 from unfolded_vamp.network.routing import can_control
 from unfolded_vamp.operators.prepared import Prepared
+from unfolded_vamp.priors.network_prior import whitening_of
 
 NETWORKS: "WeakValueDictionary[int, Any]" = WeakValueDictionary()  # each one under its id
 
@@ -19,9 +20,9 @@ def pin_by_keys(network: int, A: str, dtype: torch.dtype, device: torch.device) 
 
 
 def pin(network: Any, A: Any, dtype: torch.dtype, device: torch.device) -> None:
-    """Posing one ordinary problem leaves all that the graph needs in `A.pinned`."""
+    """Preprocessing one ordinary problem leaves all that the graph needs in `A.pinned`."""
     dtype = dtype.to_complex() if network.needs_complex else dtype
-    hidden_basis = torch.compiler.is_exporting() and network.prior.whitening is not None
+    hidden_basis = torch.compiler.is_exporting() and whitening_of(network.prior) is not None
 
     @torch.no_grad()
     def decompose() -> None:

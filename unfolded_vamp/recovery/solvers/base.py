@@ -1,10 +1,10 @@
 """The interface of all solvers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, Problem
-from unfolded_vamp.recovery.solution import Solution
+from unfolded_vamp.recovery.solution import Flag, Solution
 
 
 class Solver(ABC):
@@ -13,12 +13,10 @@ class Solver(ABC):
     Attributes:
         name: what `Recovery.method` says.
         takes_matrices: whether it takes a batch of matrices at once, and not one by one.
-        checks_itself: whether it flags its own misfits, and needs none of diagnostics.py.
     """
 
     name: str
     takes_matrices = False
-    checks_itself = False
 
     @abstractmethod
     def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
@@ -35,3 +33,8 @@ class Solver(ABC):
     def coherence_limit(self, problem: Problem) -> float | None:
         """The correlation of columns past which its variances are too small, if there is one."""
         return None
+
+
+Solvers = Sequence[
+    tuple[Solver, Flag]
+]  # solvers in their order, each with the flags that call for it

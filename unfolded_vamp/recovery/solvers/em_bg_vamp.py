@@ -12,9 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
-from unfolded_vamp.priors.goodness_of_fit import slab_suits
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian, slab_of
+from unfolded_vamp.priors.network_prior import working_copy
+from unfolded_vamp.priors.scale_mixture import fitted_weights
+from unfolded_vamp.recovery.mixtures import GRID_RATIO
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, COHERENT, Problem, Scaled
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver
@@ -26,6 +30,10 @@ _QUORUM = 0.9  # of the signals. The slowest few go on to the next pass
 _DAMPED = Schedule(d=0.85, max_iter=60, quorum=_QUORUM)  # past these, a mixture is the better bet
 _UNDAMPED = Schedule(d=1.0, max_iter=12, quorum=_QUORUM)  # easy signals converge in about six
 _OPEN = Flag.FAILED | Flag.UNFINISHED
+_ENTRIES = 2**13  # that are enough for the tests
+_BY_CHANCE = 2.0  # nats that a mixture gains on a Bernoulli-Gaussian signal once in thirty tries
+_WORTHWHILE = 0.06  # nats per non-zero. Laplace amplitudes gain less, and no accuracy
+_PRECISE = 0.05  # of the energy of x. Under a smaller error, its signs would gain next to nothing
 
 
 class SharedFit(NamedTuple):
@@ -110,8 +118,40 @@ def _finish(problem: Problem, prior: Prior, solution: Solution) -> None:
             part = problem.of(columns)
             scaled = Scaled(part, prior)
             scaled = scaled.in_single_precision() if single and schedule is _UNDAMPED else scaled
-            own = prior.working_copy(scaled.y.dtype, scaled.y.device)
+            own = working_copy(prior, scaled.y.dtype, scaled.y.device)
             found, _ = iterate(part, Parameters(scaled, own), schedule)
             places = problem.places(columns)
             failed = solution.has(_OPEN)[places]
             solution[places[failed]] = found if failed.all() else found[failed]
+
+
+def slab_suits(prior: Prior, belief: Belief) -> bool:
+    """For a Bernoulli-Gaussian `prior` that was fitted to `belief`, of the shape (K, S, N)."""
+    slab = slab_of(prior)
+    assert slab is not None
+    rho, variance = slab
+    stride = math.ceil(belief.mean.numel() / _ENTRIES)
+    mean, precision = (part.expand_as(belief.mean) for part in (belief.mean, belief.precision))
+    belief = Belief(
+        mean.flatten(0, 1)[::stride].flatten(), precision.flatten(0, 1)[::stride].flatten()
+    )
+    estimate, errors, support = prior.posterior(belief)
+    bar = _BY_CHANCE + _WORTHWHILE * support.sum()
+    standardized = belief.mean * belief.precision.sqrt()
+
+    # Against the same slab, folded onto x ≥ 0.
+    if not mean.is_complex() and errors.sum() > _PRECISE * power(estimate).sum():
+        positive = torch.special.ndtr(standardized / (1 + 1 / (variance * belief.precision)).sqrt())
+        if (1 + support * (2 * positive - 1)).log().sum() > bar:
+            return False
+
+    # Against the slab together with Gaussians of all sizes above the noise.
+    squares = power(standardized)
+    steps = torch.arange(math.ceil(math.log(2 + float(squares.max()), GRID_RATIO))).to(squares)
+    grid = (2 * GRID_RATIO**steps)[:, None].expand(-1, len(squares))
+    totals = 1 + torch.cat([0 * grid[:1], variance * belief.precision[None], grid])
+    logits = -half_dimension(mean) * (totals.log() + squares / totals)
+    likelihoods = logits.softmax(0)
+    start = squares.new_tensor([1 - rho, rho, *[rho / len(steps)] * len(steps)])
+    ratios = fitted_weights(likelihoods, start) @ likelihoods / (start[:2] @ likelihoods[:2])
+    return bool(ratios.log().sum() <= bar)

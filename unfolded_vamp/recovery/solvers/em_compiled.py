@@ -21,9 +21,9 @@ from unfolded_vamp.network.backends.kernel_types import Learning, Mixture, Rules
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.operators.matrix import Dense
-from unfolded_vamp.priors.adaptive import LEAST_POOLED, PooledMixture
 from unfolded_vamp.priors.base import changed
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.recovery.mixtures import LEAST_POOLED, PooledMixture
 
 
 class Ending(NamedTuple):

@@ -6,7 +6,7 @@ Each signal has its own scale, noise and weights, which are partially pooled ove
 from collections.abc import Iterator
 
 from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.priors.adaptive import SIGN_ODDS, PooledMixture
+from unfolded_vamp.recovery.mixtures import SIGN_ODDS, PooledMixture
 from unfolded_vamp.recovery.problem import COHERENT, WORKING_POWER, Problem, Scaled
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver

@@ -15,14 +15,14 @@ from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.misfit import NEAR
 from unfolded_vamp.core.tensors import energy, half_dimension, power
-from unfolded_vamp.likelihoods.gaussian import OUTLYING, partially_pooled_noise, pooled_noise
+from unfolded_vamp.likelihoods.base import OUTLYING, partially_pooled_noise, pooled_noise
 from unfolded_vamp.network.backends.kernel_types import Rules
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.output import Output
 from unfolded_vamp.network.state import State, Step
-from unfolded_vamp.priors.adaptive import LEAST_POOLED, SEED, GridMixture
 from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.recovery.mixtures import LEAST_POOLED, SEED, GridMixture
 from unfolded_vamp.recovery.problem import Problem, Scaled
 from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.em_compiled import Ending, covered_prior, iterate_compiled

@@ -6,6 +6,8 @@ import torch
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.priors.base import Prior
+from unfolded_vamp.priors.discrete import Discrete
 from unfolded_vamp.recovery.problem import LEAST_NOISE, Problem
 from unfolded_vamp.recovery.solution import Solution
 from unfolded_vamp.recovery.solvers.base import Solver
@@ -19,7 +21,7 @@ class ExhaustiveSearch(Solver):
     name = "exact"
 
     def can_solve(self, problem: Problem) -> bool:
-        alphabet = None if problem.settings.prior is None else problem.settings.prior.alphabet
+        alphabet = _alphabet(problem.settings.prior)
         return alphabet is not None and len(alphabet) ** min(problem.N, 64) <= _MOST_VECTORS
 
     def chunk_size(self, problem: Problem) -> int:
@@ -27,7 +29,7 @@ class ExhaustiveSearch(Solver):
 
     def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
         assert problem.settings.prior is not None
-        alphabet = problem.settings.prior.alphabet or {}
+        alphabet = _alphabet(problem.settings.prior) or {}
         y = problem.y[0]
         picks = torch.cartesian_prod(*[torch.arange(len(alphabet))] * problem.N).view(-1, problem.N)
         vectors = y.new_tensor(list(alphabet))[picks]
@@ -47,3 +49,11 @@ class ExhaustiveSearch(Solver):
         solution = Solution.of(problem, Posterior(mean, variance, support), noise_var, 1)
         solution.evidence[:] = torch.inf  # it is exact, so nothing is to be averaged with it
         yield solution
+
+
+def _alphabet(prior: Prior | None) -> dict[complex, float] | None:
+    """The values and their probabilities. A subclass of `Discrete` may have another posterior."""
+    if not isinstance(prior, Discrete) or type(prior).posterior is not Discrete.posterior:
+        return None
+    is_plain = type(prior).weights is Discrete.weights
+    return dict(zip(prior.values, prior.chances, strict=True)) if is_plain else None

@@ -15,7 +15,8 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.operators.matrix import Dense
-from unfolded_vamp.priors.adaptive import SIGN_ODDS
+from unfolded_vamp.priors.scale_mixture import components_of
+from unfolded_vamp.recovery.mixtures import SIGN_ODDS
 from unfolded_vamp.recovery.problem import Problem, Scaled
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution, log_odds
 from unfolded_vamp.recovery.solvers.base import Solver
@@ -49,7 +50,7 @@ class Gibbs(Solver):
 
     def can_solve(self, problem: Problem) -> bool:
         settings = problem.settings
-        gaussians = settings.prior is None or settings.prior.components is not None
+        gaussians = settings.prior is None or components_of(settings.prior) is not None
         return gaussians and problem.A.dense is not None and settings.max_iter >= BURN_IN
 
     def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
@@ -98,7 +99,7 @@ def _chains(
     from unfolded_vamp.recovery.solvers.gibbs_chain import Model, run  # Numba is slow to import
 
     settings = problem.settings
-    given = None if settings.prior is None else settings.prior.components
+    given = None if settings.prior is None else components_of(settings.prior)
     if given is None:
         scales = [scaled.scales(each)[0][0, 0] for each in problem.unit_hypotheses()]
         grid, weights = _SNR_GRID, np.zeros(0)

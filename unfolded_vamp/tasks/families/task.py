@@ -62,7 +62,7 @@ class FamiliesTask(Task):
         return [partial(self._varied, "validation", k, 1, size, 0) for k in range(batches)]
 
     def check_network(self, network: UnfoldedVAMP) -> None:
-        if network.controller is None or not network.prior.finds_sparsity:
+        if network.controller is None or not isinstance(network.prior, UnknownSparsity):
             raise InputError("data=families trains a controller: use it with model=adaptive.")
 
     def _varied(self, stream: str, index: int, matrices: int, groups: int, rank: int) -> Varied:

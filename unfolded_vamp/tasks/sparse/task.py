@@ -25,6 +25,7 @@ from unfolded_vamp.network.calibration import check_entries_match
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.network_prior import whitening_of
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 from unfolded_vamp.tasks import figures
 from unfolded_vamp.tasks.base import Pair, Task, Varied
@@ -181,7 +182,7 @@ class SparseTask(Task):
         return self.source.training_signals()
 
     def familiar_measurements(self, prior: Prior) -> Tensor | None:
-        if self.matrix is None and self.is_synthetic and prior.whitening is None:
+        if self.matrix is None and self.is_synthetic and whitening_of(prior) is None:
             return None
         return self.source.measure(self.training_signals()[:_FAMILIAR_SIGNALS])
 

@@ -14,7 +14,7 @@ from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_INDIVIDUAL
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian, slab_of
 from unfolded_vamp.tasks.sparse import detection
 from unfolded_vamp.tasks.sparse.runner import Block, Method, Runner
 from unfolded_vamp.tasks.sparse.source import ProblemSource
@@ -32,7 +32,7 @@ def check_baselines(names: Sequence[str], source: ProblemSource) -> None:
             raise InputError("scikit-learn has no complex lasso: leave that baseline out.")
         if name in ("gibbs", "told_support") and source.basis is not None:
             raise InputError(f"The {name} baseline knows no data.basis: leave it out.")
-    slab = source.prior.slab
+    slab = slab_of(source.prior)
     can_sample = slab is not None and slab.rho < 1 and source.noise_var > 0
     can_sample &= source.data.N <= MAX_INDIVIDUAL and source.data.snapshots == 1
     if "gibbs" in names and not can_sample:
@@ -44,8 +44,9 @@ def check_baselines(names: Sequence[str], source: ProblemSource) -> None:
 
 def gibbs(source: ProblemSource) -> Method:
     """Two numbers per problem: the score of the posterior mean, and the chains' disagreement."""
-    assert source.prior.slab is not None
-    prior = BernoulliGaussian(*source.prior.slab)
+    slab = slab_of(source.prior)
+    assert slab is not None
+    prior = BernoulliGaussian(*slab)
 
     def score(block: Block) -> Tensor:
         A, y, _, noise_var = block.problems
@@ -60,7 +61,7 @@ def gibbs(source: ProblemSource) -> Method:
 def oracle(source: ProblemSource) -> Method:
     def score(block: Block) -> Tensor:
         A, y, x, noise_var = block.problems
-        slab = source.prior.slab
+        slab = slab_of(source.prior)
         variance = slab.variance if slab else float(power(x[x != 0]).mean())
         return block.nmse(oracle_estimate(A, y, noise_var, x, variance)[None])
 

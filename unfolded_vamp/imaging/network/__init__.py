@@ -1,0 +1,1 @@
+"""The trained network for images. Start at prior.py."""

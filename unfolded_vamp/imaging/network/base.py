@@ -1,0 +1,152 @@
+"""What both trained priors of images share: their loss, and their way through `recover`."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_vamp.core.checks import check_count, check_image_shape
+from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.imaging.checks import ImageChecks, ImageFlag, images_at_once
+from unfolded_vamp.imaging.network.noise import beyond_any_image, in_flat_regions
+from unfolded_vamp.imaging.network.preprocessing import ImagePreprocessing
+from unfolded_vamp.imaging.network.unet import Conv
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.priors.losses import Scored
+from unfolded_vamp.priors.network_prior import NonSeparablePrior
+from unfolded_vamp.priors.preprocessing import LinearModel
+from unfolded_vamp.recovery.extension import ModelExtension
+from unfolded_vamp.recovery.problem import Problem
+from unfolded_vamp.recovery.solution import Flag, Solution
+
+_FIRST_NOISE = 1e-4  # for an image of unit power: 40 dB
+_MISJUDGED = 2.0  # the factor by which a noise variance may be off at a cost of about 0.1 dB
+_AUDIBLE = 0.03  # of the error of x. So much noise changes nothing
+_RUNAWAY = 10.0  # times the power of x that y shows, and times the first residual
+_LEEWAY = 1.0  # times its own variance, by which an estimate may miss y: it is trained for x
+_ROUNDING = 1e-5  # of the power of y, which four steps of conjugate gradients may leave
+_IMAGE_FLOOR = 2e-4  # of the power: about 43 dB of PSNR. It keeps flat crops from ruling a step
+
+
+class Fitted(NamedTuple):
+    """One pass through the layers, in the units of an `ImagePreprocessing`.
+
+    Attributes:
+        extrinsic: the denoiser's last mean, before the linear step that makes it fit y.
+    """
+
+    x: Tensor
+    variance: Tensor
+    extrinsic: Tensor
+
+
+class TrainedImagePrior(ImageChecks, ModelExtension, NonSeparablePrior, nn.Module):
+    """A convolutional denoiser, which all layers of its network share.
+
+    Args:
+        width: the channels at half resolution.
+        layers: how many layers get gains of their own. Any further ones repeat the last.
+        shape: of one image, (H, W) or (C, H, W), for operators that do not know it.
+
+    Attributes:
+        real: whether x is real although y is complex. None leaves that to the data.
+    """
+
+    real: bool | None = None
+
+    def __init__(self, width: int, layers: int, shape: Sequence[int] | None) -> None:
+        super().__init__()
+        self.width = check_count("width", width, at_most=1024)
+        self.layers = check_count("layers", layers, at_most=MAX_LAYERS)
+        self.shape = None if shape is None else check_image_shape(shape)
+
+    def moments(self) -> tuple[float, float]:
+        """Of grey levels from 0 to 1. The layers start from y instead."""
+        return 1 / 2, 1 / 12
+
+    def training_loss(self, scored: Scored) -> Tensor:
+        return image_error(scored)
+
+    def convolution_kernels(self) -> set[Tensor]:
+        return {each.kernel for each in self.modules() if isinstance(each, Conv)}
+
+    def working_copy(self, dtype: torch.dtype, device: torch.device) -> Self:
+        """In single precision, since double would only make it slower."""
+        return super().working_copy(torch.float32, device)
+
+    def signals_at_once(self, M: int, N: int) -> int:
+        return images_at_once(M, N)
+
+    @abstractmethod
+    def fitted(self, network: UnfoldedVAMP, images: ImagePreprocessing) -> Fitted:
+        """Run the layers of the network that has this prior."""
+
+    def recovered(self, model: UnfoldedVAMP, problem: Problem) -> Solution:
+        """One pass, or two if the first shows another noise than it had assumed."""
+        y, noise_var = problem.y, problem.noise_var
+        given = y.real.new_zeros(*y.shape[:2], 1) if noise_var is None else noise_var
+        linear = LinearModel(problem.A, y, given, problem.settings.image_shape)
+        images = ImagePreprocessing(linear, linear.image_shape or self.shape, self.real)
+        if noise_var is None:
+            images, fitted = _under_unknown_noise(partial(self.fitted, model), images)
+        else:
+            fitted = self.fitted(model, images)
+        posterior = images.in_units_of_x(fitted.x, fitted.variance)
+        solution = Solution.of(problem, posterior, images.noise_in_y, len(model.layers))
+        solution.flag(_has_run_away(images, fitted).flatten(), ImageFlag.DIVERGED)
+        if noise_var is not None:
+            solution.flag(~_explains_y(images, fitted).flatten(), Flag.MISFIT)
+        return solution
+
+
+def image_error(scored: Scored) -> Tensor:
+    """For each layer, ln of the MSE, and so the PSNR; plus a score of the last layer's variance.
+
+    That score is the Gaussian's negative log-likelihood, with a gradient to the variance alone.
+    """
+    floor = _IMAGE_FLOOR * power(scored.x).mean()
+    squares = power(scored.means - scored.x)
+    variance = scored.variance + floor / 100
+    of_variance = (variance.log() + (squares[-1].detach() + floor / 100) / variance).mean()
+    return (squares.mean((-2, -1)) + floor).log() + of_variance
+
+
+def _under_unknown_noise(
+    run: Callable[[ImagePreprocessing], Fitted], images: ImagePreprocessing
+) -> tuple[ImagePreprocessing, Fitted]:
+    """Each estimate of the noise counts some of the image too, so the least of them is best."""
+    A, y = images.A, images.model.y
+    unexplained = beyond_any_image(A, y)
+    first = unexplained.nan_to_num(_FIRST_NOISE)
+    fitted = run(images.with_noise(first))
+    if unexplained.isnan().any():
+        noise_var = in_flat_regions(A, y, fitted.x, fitted.extrinsic)
+    else:
+        noise_var = unexplained.minimum(beyond_any_image(A, y - A.forward(fitted.x)))
+    images = images.with_noise(noise_var)
+    # Too much assumed noise does no harm while it is far below the error. Too little always does.
+    is_audible = first > _AUDIBLE * fitted.variance.mean(-1, keepdim=True)
+    is_off = (noise_var > _MISJUDGED * first) | (is_audible & (first > _MISJUDGED * noise_var))
+    return images, run(images) if is_off.any() else fitted
+
+
+def _has_run_away(images: ImagePreprocessing, fitted: Fitted) -> Tensor:
+    """The last step makes any estimate fit y, so it is the denoiser's own residual that tells."""
+    y = images.model.y
+    first, last = (energy(y - images.A.forward(x)) for x in (images.start().mean, fitted.extrinsic))
+    allowed = first + _RUNAWAY * images.count * images.model.noise_var + 1e-3 * energy(y)
+    # Under a blur, y shows only the smooth part of x, and so understates the power of the rest.
+    x_power = energy(fitted.x) / fitted.x.shape[-1]
+    return ~(last <= allowed) | ~(x_power <= _RUNAWAY / images.A.share)
+
+
+def _explains_y(images: ImagePreprocessing, fitted: Fitted) -> Tensor:
+    y = images.model.y
+    residual = energy(y - images.A.forward(fitted.x))
+    leeway = _LEEWAY * fitted.variance.sum(-1, keepdim=True) + _ROUNDING * energy(y)
+    return residual <= allowed_misfit(int(images.count.max())) * images.model.noise_var + leeway

@@ -1,0 +1,1 @@
+"""The instruments: masks, blocks, blurs, coils and projections, on flattened images."""

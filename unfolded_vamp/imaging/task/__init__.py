@@ -1,0 +1,1 @@
+"""The task `images`: training and evaluation on random instruments. Start at task.py."""

@@ -1,0 +1,1 @@
+"""Recovery without training: bases in which images and signals in time are sparse."""

@@ -1,0 +1,154 @@
+"""Symbol and bit error rates over the SNR: ours beside LMMSE, EP and K-best; and over time."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from unfolded_vamp.core.progress import progress_bar
+from unfolded_vamp.mimo.baselines import expectation_propagation, k_best, unbiased_lmmse
+from unfolded_vamp.mimo.counting import (
+    Detector,
+    baseline,
+    count_errors,
+    guided,
+    learned,
+    tuned_damping,
+)
+from unfolded_vamp.mimo.guided_search import GuidedSearch
+from unfolded_vamp.mimo.problems import MimoProblems
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.tasks.figures import column
+from unfolded_vamp.tasks.report import Bench, Report
+from unfolded_vamp.tasks.rows import Row, as_text, paired, percent
+
+_K_BEST_SHARE = 0.25  # of `problems`, since it takes several times as long
+_EP_ITERATIONS = 10  # as in Céspedes et al. Against layers alone, EP gets as many as those are
+_PATHS = (0, 4, 16, 64)
+_K_BEST_PATHS = (4, 16, 64, 256)
+_TIME_COLUMNS = {
+    "detector": ("name", ""),
+    "paths": ("paths", ""),
+    "symbol errors": lambda row: f"{row['ser']:.2e} ± {(row['ser_high'] - row['ser_low']) / 2:.0e}",
+    "µs/vector": lambda row: f"{1e6 * row['seconds_per_signal']:.0f}",
+}
+_COLUMNS = {
+    "SNR": ("snr_db", "g"),
+    "detector": lambda row: (
+        row["name"] + (f", damping {row['damping']:g}" if "damping" in row else "")
+    ),
+    "symbol error rate": lambda row: _with_interval(row, "ser"),
+    "bit error rate": lambda row: _with_interval(row, "ber"),
+    "symbol errors": ("errors", ","),
+    "vectors": ("problems", ","),
+    "against EP": lambda row: "" if row["name"] == "EP" or row["bound"] else percent(row),
+    "ms/vector": lambda row: f"{1e3 * row['seconds_per_signal']:.2f}",
+}
+
+
+def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Report:
+    """All detectors get the same vectors, as far as each goes."""
+    settings = bench.settings
+    rows: list[Row] = []
+    searches = isinstance(network.prior, GuidedSearch)
+    iterations = _EP_ITERATIONS if searches else len(network.layers)
+    ours = guided(task, network, cast(Any, network.prior).paths) if searches else learned(network)
+    middle = task.data.test_snr_db[(len(task.data.test_snr_db) - 1) // 2]
+    for snr_db in progress_bar(task.data.test_snr_db, "SNRs", disable=not bench.progress):
+        count = partial(count_errors, task, snr_db, bench.device)
+        damping = tuned_damping(
+            task, snr_db, bench.device, iterations, 4 * settings.tuning_problems
+        )
+        ep = baseline(
+            task, partial(expectation_propagation, damping=damping, iterations=iterations)
+        )
+        detectors = {"LMMSE": baseline(task, unbiased_lmmse), "EP": ep, "learned": ours}
+        least = min(settings.problems, settings.tuning_problems)
+        tallies = count(settings.stream, detectors, least, settings.problems)
+        most = math.ceil(_K_BEST_SHARE * settings.problems)
+        tallies |= count(settings.stream, {"K-best": baseline(task, k_best)}, 2, most)
+        for name, tally in tallies.items():
+            row = {"name": name, "snr_db": snr_db} | ({"damping": damping} if name == "EP" else {})
+            rows.append(
+                row | tally.row() | paired(np.array(tally.symbols), np.array(tallies["EP"].symbols))
+            )
+        if snr_db == middle:
+            timed = _over_time(task, network if searches else None, bench, snr_db, ep)
+    data = task.data
+    text = (
+        f"{as_text(rows, _COLUMNS)}\n\n{data.transmitters} transmitters, {data.receivers} "
+        f"receivers, {task.symbols.summary()}. In brackets, 95% intervals. A point with under "
+        f"{data.test_errors} errors has only its upper bound: raise problems to count more."
+        f"\n\n{as_text(timed, _TIME_COLUMNS)}\n\nAt {middle:g} dB. The detector's time includes "
+        "its LLRs. K-best only decides, in the same compiled search. EP runs in PyTorch."
+    )
+    drawn = {"error_rates": error_rates(rows), "time": errors_over_time(timed)}
+    return Report(rows, text, drawn, {"time": timed})
+
+
+def _over_time(
+    task: MimoProblems, network: UnfoldedVAMP | None, bench: Bench, snr_db: float, ep: Detector
+) -> list[Row]:
+    """Our detector and K-best search at several widths, and EP, all on the same vectors."""
+    detectors = {("detector", paths): guided(task, network, paths) for paths in _PATHS}
+    detectors |= {("K-best", K): baseline(task, partial(k_best, K=K)) for K in _K_BEST_PATHS}
+    count = partial(count_errors, task, snr_db, bench.device)
+    count("validation", detectors, 2, 2)  # so that no time includes loading the kernel
+    most = math.ceil(_K_BEST_SHARE * bench.settings.problems)
+    tallies = count(bench.settings.stream, {**detectors, ("EP", None): ep}, most, most)
+    return [
+        {"name": name, "paths": paths, "snr_db": snr_db} | tally.row()
+        for (name, paths), tally in tallies.items()
+    ]
+
+
+def _with_interval(row: Row, key: str) -> str:
+    low, high = row[f"{key}_low"], row[f"{key}_high"]
+    return f"below {high:.1e}" if row["bound"] else f"{row[key]:.2e} ({low:.1e} to {high:.1e})"
+
+
+def error_rates(rows: Sequence[Row]) -> Figure:
+    """Each detector over the SNR. Points with too few errors are triangles at their upper bound."""
+    figure = Figure(figsize=(9.6, 4.2), layout="constrained")
+    for key, label, axes in zip(
+        ("ser", "ber"), ("symbol", "bit"), figure.subplots(1, 2), strict=True
+    ):
+        for index, name in enumerate(dict.fromkeys(row["name"] for row in rows)):
+            own = [row for row in rows if row["name"] == name]
+            snr, rate, low, high, bound = (
+                column(own, each) for each in ("snr_db", key, f"{key}_low", f"{key}_high", "bound")
+            )
+            rate[bound > 0] = np.nan
+            bars = np.maximum([rate - low, high - rate], 0)
+            axes.errorbar(snr, rate, bars, fmt=".-", color=f"C{index}", capsize=2, label=name)
+            axes.plot(snr[bound > 0], high[bound > 0], "v", color=f"C{index}", fillstyle="none")
+        axes.set(xlabel="SNR in dB", ylabel=f"{label} error rate", yscale="log")
+        axes.grid(alpha=0.3, which="both")
+        axes.legend(
+            fontsize="small", title="95% intervals; ▽ upper bounds", title_fontsize="x-small"
+        )
+    return figure
+
+
+def errors_over_time(rows: Sequence[Row]) -> Figure:
+    """A line for each detector, through its widths. Lower and further left is better."""
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    axes = figure.subplots()
+    for name in dict.fromkeys(row["name"] for row in rows):
+        own = [row for row in rows if row["name"] == name]
+        seconds, rate, low, high = (
+            column(own, key) for key in ("seconds_per_signal", "ser", "ser_low", "ser_high")
+        )
+        rate = np.where(rate > 0, rate, high)  # with no error, its upper bound
+        bars = np.maximum([rate - low, high - rate], 0)
+        axes.errorbar(1e6 * seconds, rate, bars, fmt="o-", capsize=2, label=name)
+        for row, place in zip(own, zip(1e6 * seconds, rate, strict=True), strict=True):
+            if row["paths"] is not None:
+                axes.annotate(row["paths"], place, (5, 5), textcoords="offset points", size="small")
+    axes.set(xlabel="µs per vector", ylabel="symbol error rate", xscale="log", yscale="log")
+    axes.grid(alpha=0.3, which="both")
+    axes.legend(title=f"At {rows[0]['snr_db']:g} dB, with the number of paths")
+    return figure

@@ -1,0 +1,227 @@
+"""The solver that runs a network's layers exactly as they were trained.
+
+That is learned VAMP (Borgerding, Schniter and Rangan, 2017). Around the layers, it estimates the
+noise and the units of x where the user has not given them.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from unfolded_vamp.core.belief import Posterior
+from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.tensors import energy
+from unfolded_vamp.likelihoods.base import partially_pooled_noise
+from unfolded_vamp.network.backends.choice import run
+from unfolded_vamp.network.backends.eager import chunks, run_eager
+from unfolded_vamp.network.basis import in_basis
+from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.calibration import Calibration, gain_of
+from unfolded_vamp.network.controlled import ControlledEstimators
+from unfolded_vamp.network.routing import can_control, is_controlled
+from unfolded_vamp.network.soundness import amended
+from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.priors.base import Prior, unscaled
+from unfolded_vamp.priors.bernoulli_gaussian import is_spike_and_slab
+from unfolded_vamp.priors.network_prior import NetworkPrior, whitening_of
+from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
+from unfolded_vamp.recovery.diagnostics import UNDETERMINED
+from unfolded_vamp.recovery.extension import ModelExtension
+from unfolded_vamp.recovery.mixtures import LEAST_POOLED
+from unfolded_vamp.recovery.problem import Problem
+from unfolded_vamp.recovery.solution import Flag, Solution
+from unfolded_vamp.recovery.solvers.base import Solver
+from unfolded_vamp.recovery.solvers.em_bg_vamp import fit_shared
+from unfolded_vamp.recovery.units import factor_by_power, factor_by_risk
+from unfolded_vamp.storage.checkpoint import load_pretrained
+
+_OTHER_NOISE = 10.0  # times the training's. A network copes with a few times its noise
+_NEGLIGIBLE = 1e-4  # of the power of y: a noise that no network feels
+
+
+def assumed_noise(model: UnfoldedVAMP, prior: Prior | None, A: Matrix) -> float | None:
+    """The training's noise, in the units of A, for a model where no blind fit could find it."""
+    if model.likelihood is None and (prior is not None or whitening_of(model.prior) is None):
+        return None
+    if model.calibration is None:
+        raise InputError(
+            "This model estimates no noise, and knows none from a training: give noise_var."
+        )
+    units = 1.0 if model.likelihood is not None else gain_of(A) / model.calibration.gain
+    return model.calibration.noise_var * units**2
+
+
+class Network(Solver):
+    """A given prior or a learned one keeps its units. Any other takes those of the data."""
+
+    name = "model"
+    takes_matrices = True
+
+    def chunk_size(self, problem: Problem) -> int:
+        if (own := problem.settings.model_extension) is not None:
+            return own.signals_at_once(problem.M, problem.N)
+        return super().chunk_size(problem)
+
+    def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
+        given = problem.settings.prior
+        assert problem.settings.model is not None
+        model = problem.settings.model.on(problem.y)
+        if isinstance(model.prior, ModelExtension):
+            yield replace(model.prior.recovered(model, problem), prior=problem.settings.model.prior)
+            return
+        own = given or model.prior
+        A = in_basis(problem.A, model.basis)[0]
+        told = model.with_prior(own)
+        if is_controlled(told, A, problem.snapshots):
+            yield by_controller(told, problem)
+            return
+        if isinstance(own, UnknownSparsity) or model.basis is not None:
+            noise_var = problem.noise_var
+            if noise_var is None:
+                noise_var = fit_shared(replace(problem, A=A), None).noise_var
+            found = _run(model, problem, noise_var, own)
+            found.prior = None if isinstance(own, UnknownSparsity) else own
+            yield found
+            return
+        rescales = (
+            given is None
+            and not isinstance(unscaled(own), NetworkPrior)
+            and model.likelihood is None
+        )
+        factor = factor_by_power(own, problem.x_power) if rescales else 1.0
+        solution = None
+        if problem.noise_var is not None and not (own.needs_fitting and model.likelihood is None):
+            solution = _run(model, problem, problem.noise_var, _rescaled(own, factor))
+        if solution is None or (rescales and _mostly_misfits(problem, solution)):
+            # A fit that ignores the model keeps the noise right where the data is unlike its prior.
+            fit = fit_shared(problem, None)
+            if rescales and problem.x_power:
+                factor = factor_by_risk(own, factor, fit.point.extrinsic, fit.prior)
+            prior = _rescaled(own, factor)
+            error = fit.solution.variance.sum()
+            if prior.needs_fitting or error > UNDETERMINED * (
+                error + energy(fit.solution.mean).sum()
+            ):
+                fit = fit_shared(problem, prior)
+                prior = fit.prior
+            solution = _run(model, problem, fit.noise_var, prior)
+        calibration = problem.settings.model.calibration
+        if calibration is not None and given is None and model.likelihood is None:
+            _calibrate(calibration, problem, solution, factor)
+        yield solution
+
+
+def _rescaled(prior: Prior, factor: float) -> Prior:
+    return prior if factor == 1 else prior.rescaled(factor)
+
+
+def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior) -> Solution:
+    batch, network = batch_of(problem), model.with_prior(prior)
+    levels = noise_var.reshape(batch.shape)
+    estimate = run(network, batch, levels, problem.reading is not None)
+    estimate, doubts = amended(network, batch, estimate, levels)
+    means = estimate.layer_means
+    solution = Solution.of(problem, estimate.posterior, noise_var, len(model.layers))
+    if estimate.llr is not None:
+        solution.llr = estimate.llr.reshape(*solution.mean.shape, -1).to(solution.llr)
+    solution.flag(bool(doubts), Flag.AVERAGED)
+    solution.flag(batch.stalled, Flag.NO_FIXED_POINT)
+    if means is not None:  # a likelihood has no misfit, so the last layers must agree
+        moved = energy(means[-1] - means[-2:][0]).flatten()
+        solution.flag(~(moved <= solution.variance.sum(-1)), Flag.NO_FIXED_POINT)
+    solution.prior = prior
+    return solution
+
+
+def _mostly_misfits(problem: Problem, solution: Solution) -> bool:
+    """Whether over a tenth of the estimates leave y unexplained, as they do in the wrong units."""
+    allowed = allowed_misfit(problem.M) * solution.noise_var + _NEGLIGIBLE * problem.energies
+    return bool((energy(problem.residual(solution.mean))[:, 0] <= allowed).double().mean() <= 0.9)
+
+
+def _calibrate(calibration: Calibration, problem: Problem, solution: Solution, unit: float) -> None:
+    """Hold the data against what the training saw. `unit` is that of x, over the training's."""
+    if len(calibration.variances.factors) != problem.N or calibration.is_other_matrix(problem.A):
+        solution.flag(True, Flag.OTHER_MATRIX)
+        return
+    solution.variance = calibration.variances(solution.variance / unit**2) * unit**2
+    y_unit = unit * gain_of(problem.A) / calibration.gain
+    unlike = calibration.y_range.unlike(problem.y.flatten(0, 1) / y_unit)
+    floor = _NEGLIGIBLE * problem.energies.mean() / problem.M
+    unlike |= solution.noise_var > _OTHER_NOISE * calibration.noise_var * y_unit**2 + floor
+    solution.flag(unlike & (problem.energies > 0), Flag.UNFAMILIAR)
+
+
+class ShippedNetwork(Network):
+    """The shipped weights, for signals that share a support."""
+
+    name = "network"
+
+    def can_solve(self, problem: Problem) -> bool:
+        settings = problem.settings
+        if problem.snapshots == 1 or settings.bands is not None or settings.nonnegative:
+            return False
+        if problem.reading is not None or settings.max_iter < len(_shipped().layers):
+            return False
+        if settings.prior is not None and not is_spike_and_slab(settings.prior):
+            return False
+        if problem.noise_var is not None:
+            of_groups = problem.noise_var.view(-1, problem.snapshots)
+            if (of_groups != of_groups[:, :1]).any():
+                return False
+        return can_control(_shipped(), problem.A)
+
+    def solve(self, problem: Problem, earlier: Solution) -> Iterator[Solution]:
+        prior = problem.settings.prior
+        network = _shipped() if prior is None else _shipped().with_prior(prior)
+        yield by_controller(network.on(problem.y), problem)
+
+
+def by_controller(network: UnfoldedVAMP, problem: Problem) -> Solution:
+    """Without the noise, a first pass estimates it for each group. Alike ones then pool theirs."""
+    batch, noise_var = batch_of(problem), problem.noise_var
+    posterior = None
+    if noise_var is None:
+        posterior, noise_var = _blind(network, batch)
+        if problem.snapshots == 1 and problem.count >= LEAST_POOLED:
+            # With a basis, there are no probabilities to count. A quarter of M is typical.
+            used = posterior.support_probability.sum(-1, keepdim=True)
+            used = used if network.basis is None else torch.full_like(used, problem.M / 4)
+            freedom = (problem.M - used).clamp_min(1)
+            noise_var = partially_pooled_noise(noise_var, freedom, torch.ones_like(noise_var))
+            posterior = None
+    if posterior is None or not isinstance(network.prior, UnknownSparsity):
+        estimate = run_eager(network, batch, noise_var.reshape(batch.shape), controlled=True)
+        posterior = estimate.posterior
+    return Solution.of(problem, posterior, noise_var, len(network.layers))
+
+
+def batch_of(problem: Problem) -> Batch:
+    y = problem.y if problem.reading is None else problem.reading.y
+    return Batch(problem.A, y if len(problem.A.shape) == 3 else y[0]).in_groups(problem.snapshots)
+
+
+def _blind(network: UnfoldedVAMP, batch: Batch) -> tuple[Posterior, Tensor]:
+    """The posterior (K, S, N) and the noise (K, S, 1), from y alone."""
+    blind = network.with_prior(UnknownSparsity(estimates_noise=True))
+    mean = batch.y.new_empty(*batch.y.shape[:2], batch.N)
+    posterior = Posterior(mean, torch.empty_like(mean.real), torch.empty_like(mean.real))
+    noise_var = mean.real.new_empty(*mean.shape[:2], 1)
+    for place, estimators, steps in chunks(blind, batch, 0.0, controlled=True):
+        assert isinstance(estimators, ControlledEstimators)
+        *_, last = steps
+        for whole, part in zip(posterior, estimators.result(last), strict=True):
+            whole[place] = part
+        noise_var[place] = estimators.found_noise.repeat_interleave(batch.snapshots, 1)[..., None]
+    return posterior, noise_var
+
+
+@cache
+def _shipped() -> UnfoldedVAMP:
+    with torch.inference_mode(False):
+        return load_pretrained()

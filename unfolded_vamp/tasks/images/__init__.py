@@ -1,1 +1,0 @@
-"""Photographs under block matrices and Fourier masks. Start with task.py."""

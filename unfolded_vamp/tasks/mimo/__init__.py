@@ -1,1 +1,0 @@
-"""QAM symbols through a MIMO channel. Start with task.py."""
