@@ -14,7 +14,7 @@ from benchmarks import first_calls, growth, speed
 from benchmarks.timing import on_threads, race
 from unfolded_vamp import RecoveryWarning
 from unfolded_vamp.core.backend import VARIABLE
-from unfolded_vamp.tasks.rows import as_text
+from unfolded_vamp.experiments.scores import as_text
 
 _COLUMNS = {
     "time of": ("name", ""),

@@ -16,7 +16,7 @@ from sionna.phy.mimo import EPDetector, KBestDetector, List2LLRSimple
 from torch import Tensor
 
 from unfolded_vamp import MIMODetector
-from unfolded_vamp.tasks.rows import Row, as_text
+from unfolded_vamp.experiments.scores import Row, as_text
 
 # Antennas on each side, bits per symbol, and the SNR near which a tenth of our blocks are wrong.
 SYSTEMS = [(4, 2, 8.0), (4, 4, 16.0), (8, 4, 15.5), (8, 6, 22.5), (16, 4, 15.5), (32, 4, 15.5)]

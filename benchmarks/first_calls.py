@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import speed
 from unfolded_vamp import RecoveryWarning, last_backend
-from unfolded_vamp.tasks.rows import Row, as_text
+from unfolded_vamp.experiments.scores import Row, as_text
 
 _RACES = 5
 _COLUMNS = {

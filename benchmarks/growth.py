@@ -26,7 +26,7 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.tasks.rows import Row, as_text
+from unfolded_vamp.experiments.scores import Row, as_text
 
 Job = Callable[[], Any]
 _RATIO = "time at 10 times the signals, over the usual; target 12"

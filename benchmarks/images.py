@@ -13,13 +13,13 @@ import torch
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from unfolded_vamp import BlockMatrix, MaskedFourier, Operator, VAMPLayer, load_checkpoint, recover
+from unfolded_vamp import BlockMatrix, MaskedFourier, Operator, VAMPLayer, load_checkpoint
+from unfolded_vamp.experiments.scores import Row, as_text
 from unfolded_vamp.imaging.files.images import grey_levels, image_files, read_image
-from unfolded_vamp.imaging.task.report import BLOCK, image_methods, recovered, summarised
+from unfolded_vamp.imaging.task.report import BLOCK, Case, image_methods, recovered, summarised
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.storage.checkpoint import locate
-from unfolded_vamp.tasks.rows import Row, as_text
 
 # Each test's folder and matrix, our target, and ISTA-Net+ with its authors' weights on these files.
 TESTS = {
@@ -68,7 +68,7 @@ def main() -> None:
     parser.add_argument("--model", default="images", help="a checkpoint, or the shipped weights")
     given = parser.parse_args()
 
-    methods = image_methods(load_checkpoint(locate(given.model)), recover)
+    methods = image_methods(load_checkpoint(locate(given.model)))
     sampling = np.load(given.folder / "sampling.npz")
     scores: list[Row] = []
     ratios = []
@@ -77,12 +77,9 @@ def main() -> None:
         for panel, (folder, key, *_) in TESTS.items():
             for path in image_files(given.folder / folder):
                 image = torch.from_numpy(grey_levels(read_image(path)))
-                results = recovered(
-                    image, operator(sampling[key], image), None, methods, torch.Generator()
-                )
-                rows = {
-                    name: row | {"panel": panel, "name": name} for name, (_, row) in results.items()
-                }
+                A = operator(sampling[key], image)
+                case = Case.of({"panel": panel}, image, A, None, torch.Generator())
+                rows = {row["name"]: row for row in recovered(iter([case]), 1, methods)[0]}
                 scores += rows.values()
                 if key == "phi_25" and image.shape == (256, 256):
                     ratios.append((rows["learned"]["seconds"], rows["wavelets"]["seconds"]))

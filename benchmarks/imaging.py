@@ -31,6 +31,7 @@ from unfolded_vamp import (
     load_checkpoint,
     recover,
 )
+from unfolded_vamp.experiments.scores import Row, as_text, mean_and_stderr
 from unfolded_vamp.imaging.files.images import grey_levels, image_files, read_image
 from unfolded_vamp.imaging.task.crops import smooth_field
 from unfolded_vamp.imaging.task.problems import psnr
@@ -44,7 +45,6 @@ from unfolded_vamp.imaging.task.report import images_figure
 from unfolded_vamp.imaging.task.total_variation import total_variation
 from unfolded_vamp.storage.atomic import write_figure
 from unfolded_vamp.storage.checkpoint import locate
-from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression, MultiTaskLassoCV
 
 from unfolded_vamp import Outliers, Quantized, recover
-from unfolded_vamp.tasks.rows import as_text, mean_and_stderr
+from unfolded_vamp.experiments.scores import as_text, mean_and_stderr
 
 Random = np.random.Generator
 

@@ -5,15 +5,14 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 
 from unfolded_vamp import MIMODetector, load_pretrained
+from unfolded_vamp.experiments.scores import Row, as_text, paired
 from unfolded_vamp.mimo.baselines import expectation_propagation, k_best
-from unfolded_vamp.mimo.counting import baseline, count_errors, learned, tuned_damping
+from unfolded_vamp.mimo.counting import baseline, count_errors, error_row, learned, tuned_damping
 from unfolded_vamp.mimo.problems import MimoSettings
 from unfolded_vamp.mimo.task import MimoTask
-from unfolded_vamp.tasks.rows import Row, as_text, paired
 
 # Transmitters, receivers, order, correlation, and an SNR with about 1% of wrong symbols.
 SYSTEMS = [
@@ -61,10 +60,10 @@ def compared(task: MimoTask, snr_db: float, vectors: int) -> Row:
     }
     if task.data.qam == 16:  # which those weights are for
         others["layers"] = learned(load_pretrained("mimo"))
-    tallies = count_errors(task, snr_db, _CPU, "test", {"ours": detect} | others, vectors, vectors)
-    row: Row = {"ser": tallies["ours"].row()["ser"]}
+    scores = count_errors(task, snr_db, _CPU, "test", {"ours": detect} | others, vectors, vectors)
+    row: Row = {"ser": error_row(task, scores["ours"])["ser"]}
     for name in others:
-        ratio = paired(np.array(tallies["ours"].symbols), np.array(tallies[name].symbols))
+        ratio = paired(scores["ours"].values[0], scores[name].values[0])
         row[name] = f"{1 + ratio['relative']:.2f} ± {ratio['relative_stderr']:.2f}"
     return row | {"calibration": ", ".join(f"{each:.1f}" for each in counts[0] / counts[1])}
 

@@ -11,7 +11,7 @@ from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
 from sklearn.preprocessing import scale
 
 from unfolded_vamp import VAMPRegressor
-from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
+from unfolded_vamp.experiments.scores import Row, as_text, mean_and_stderr
 
 FOLDS = KFold(5, shuffle=True, random_state=0)
 

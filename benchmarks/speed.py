@@ -20,16 +20,15 @@ from benchmarks.field import problems as field
 from benchmarks.timing import on_threads, race
 from tests import oracle
 from unfolded_vamp import load_pretrained, recover
-from unfolded_vamp.baselines import lasso, omp
-from unfolded_vamp.baselines.scikit import normalised
+from unfolded_vamp.experiments.baselines import lasso, omp
+from unfolded_vamp.experiments.baselines.lasso import normalised
+from unfolded_vamp.experiments.batch import Batch
+from unfolded_vamp.experiments.scores import Row, nmse
+from unfolded_vamp.experiments.sparse import paper
+from unfolded_vamp.experiments.sparse.networks import paper_network
+from unfolded_vamp.experiments.sparse.settings import DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
-from unfolded_vamp.tasks.base import Problems
-from unfolded_vamp.tasks.rows import Row
-from unfolded_vamp.tasks.scores import nmse
-from unfolded_vamp.tasks.sparse import paper
-from unfolded_vamp.tasks.sparse.networks import paper_network
-from unfolded_vamp.tasks.sparse.settings import DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
 
 DATA = DataSettings()
 SOURCE = ProblemSource(DATA)
@@ -75,7 +74,7 @@ def races() -> Iterator[Race]:
 
 def _batches() -> Iterator[Race]:
     batch = SOURCE.draw("test", 0, 1, 1000)
-    A, y, x = (part[0] for part in batch[:3])
+    A, y, x = (part[0] for part in batch.arrays[:3])
     net = load_pretrained("paper")
     fast = load_pretrained("fast")
     products = {"their 40 bare products": partial(_products, A, y, x)}
@@ -137,7 +136,7 @@ def _deconvolutions() -> Iterator[Race]:
 
 def _training_step() -> Race:
     """The fixed matrix is decomposed once for all steps, and the trained one in each."""
-    A, _, x = (part[0] for part in SOURCE.draw("test", 3, 1, 128)[:3])
+    A, _, x = (part[0] for part in SOURCE.draw("test", 3, 1, 128).arrays[:3])
     net = load_pretrained("paper")
 
     @torch.enable_grad()
@@ -194,7 +193,7 @@ def _scikit_omp(A: np.ndarray, y: np.ndarray, **stop: Any) -> np.ndarray:
     return x.reshape(A.shape[1], -1).T
 
 
-def _arrays(problems: Problems) -> tuple[np.ndarray, np.ndarray]:
+def _arrays(problems: Batch) -> tuple[np.ndarray, np.ndarray]:
     return problems.A[0].double().numpy(), problems.y[0].double().numpy()
 
 

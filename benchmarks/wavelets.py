@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import race
 from unfolded_vamp import Wavelet, recover
-from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
+from unfolded_vamp.experiments.scores import Row, as_text, mean_and_stderr
 
 # The method was developed on the first five.
 IMAGES = (

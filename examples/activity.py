@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import torch
 
 from unfolded_vamp import BernoulliGaussian, load_pretrained
-from unfolded_vamp.baselines import sbl
+from unfolded_vamp.experiments.baselines import sbl
 
 SIZE = int(sys.argv[1]) if sys.argv[1:] else 100  # slots
 torch.manual_seed(0)

@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import torch
 
 from unfolded_vamp import load_pretrained
-from unfolded_vamp.baselines import omp, sbl
+from unfolded_vamp.experiments.baselines import omp, sbl
 
 SIZE = int(sys.argv[1]) if sys.argv[1:] else 100  # channels at each SNR
 torch.manual_seed(0)

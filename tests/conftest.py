@@ -36,7 +36,7 @@ def shortcuts(request, monkeypatch):
     The others run in PyTorch, which test_kernel.py holds equal to the kernel. They also draw no
     figures unless they are marked `draws`, since those take most of a tiny run's time.
     """
-    from unfolded_vamp.evaluation.report import write_report
+    from unfolded_vamp.cli.outputs import write_report
 
     def write(folder, report, *rest):
         write_report(folder, replace(report, figures={}), *rest)
@@ -45,6 +45,6 @@ def shortcuts(request, monkeypatch):
         return
     monkeypatch.setenv("UNFOLDED_VAMP_BACKEND", "torch")
     if not request.node.get_closest_marker("draws"):
-        monkeypatch.setattr("unfolded_vamp.cli.board._figures", lambda module: {})
-        monkeypatch.setattr("unfolded_vamp.tasks.sparse.figures.table", lambda *_: None)
+        monkeypatch.setattr("unfolded_vamp.cli.outputs._figures", lambda module: {})
+        monkeypatch.setattr("unfolded_vamp.experiments.sparse.figures.table", lambda *_: None)
         monkeypatch.setattr("unfolded_vamp.cli.jobs.write_report", write)

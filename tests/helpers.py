@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 
-from unfolded_vamp.baselines.oracle import oracle_estimate
 from unfolded_vamp.cli.main import main
-from unfolded_vamp.tasks.sparse.settings import DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
+from unfolded_vamp.experiments.baselines.linear import oracle_estimate
+from unfolded_vamp.experiments.sparse.settings import DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(__file__).with_name("data")
@@ -59,7 +59,9 @@ def problem(signals=1, seed=0, **settings):
     """A (M, N), y (S, M) and x (S, N) in double precision, the noise variance, and the prior."""
     source = ProblemSource(DataSettings(**settings), seed)
     drawn = source.draw("test", 0, 1, signals)
-    A, y, x = (part[0].to(torch.promote_types(part.dtype, torch.float64)) for part in drawn[:3])
+    A, y, x = (
+        part[0].to(torch.promote_types(part.dtype, torch.float64)) for part in drawn.arrays[:3]
+    )
     return A, y, x, drawn.noise_var, source.prior
 
 

@@ -28,9 +28,10 @@ LAYERS = [
     {"linalg"},
     {"operators", "priors", "likelihoods"},
     {"network"},
-    {"baselines", "files", "storage"},
-    {"tasks"},
-    {"training", "evaluation", "recovery"},
+    {"files", "storage"},
+    {"recovery"},
+    {"experiments"},
+    {"training"},
     {"imaging", "mimo"},
     {"cli"},
 ]

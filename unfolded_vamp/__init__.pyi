@@ -6,6 +6,7 @@ from .core.belief import Belief as Belief
 from .core.belief import Posterior as Posterior
 from .core.errors import InputError as InputError
 from .core.errors import RecoveryWarning as RecoveryWarning
+from .experiments.task import Task as Task
 from .imaging.network.prior import ImagePrior as ImagePrior
 from .imaging.network.real_denoiser import ImageDenoiser as ImageDenoiser
 from .imaging.operators.blocks import BlockMatrix as BlockMatrix
@@ -47,7 +48,6 @@ from .recovery.result import Recovery as Recovery
 from .storage.checkpoint import load_checkpoint as load_checkpoint
 from .storage.checkpoint import load_pretrained as load_pretrained
 from .storage.checkpoint import save_checkpoint as save_checkpoint
-from .tasks.base import Task as Task
 
 __version__: str
 __all__: list[str]

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from benchmarks.field.baselines import baseline_errors, errors
 from benchmarks.field.problems import PROBLEMS, Case
 from unfolded_vamp import Recovery, RecoveryWarning, recover
-from unfolded_vamp.tasks.rows import Row, as_text
+from unfolded_vamp.experiments.scores import Row, as_text
 
 
 def decibels(values: np.ndarray) -> float:

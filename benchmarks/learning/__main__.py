@@ -20,14 +20,14 @@ from benchmarks.learning.parts import WITHOUT
 from benchmarks.learning.problems import PROBLEMS, Case, array, drawn, measured, off_grid_channels
 from benchmarks.timing import race
 from unfolded_vamp import BernoulliGaussian, load_checkpoint, load_pretrained, recover
-from unfolded_vamp.baselines import omp, sbl
 from unfolded_vamp.core.tensors import power
+from unfolded_vamp.experiments.baselines import omp, sbl
+from unfolded_vamp.experiments.random import stream_generator
+from unfolded_vamp.experiments.scores import as_text
+from unfolded_vamp.experiments.sparse.networks import equalized_network
+from unfolded_vamp.experiments.sparse.settings import DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.network.controller import Controller
-from unfolded_vamp.tasks.random import stream_generator
-from unfolded_vamp.tasks.rows import as_text
-from unfolded_vamp.tasks.sparse.networks import equalized_network
-from unfolded_vamp.tasks.sparse.settings import DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
 
 _RESAMPLES = 200  # of the groups, for the standard errors. All methods share them
 _TUNING = 128  # validation groups
@@ -123,7 +123,7 @@ def honesty(levels: Levels, method: str = "network") -> np.ndarray:
 
 def on_papers_problem(seed: int, signals: int) -> str:
     source = ProblemSource(DataSettings(), seed)
-    A, y, x, noise_var = source.draw("test", 0, 1, signals)
+    A, y, x, noise_var = source.draw("test", 0, 1, signals).arrays
     networks = {"ours": load_pretrained().with_prior(source.prior)}
     networks["theirs"] = equalized_network(source.prior)
     timed = race({name: partial(net, A[0], y[0], noise_var) for name, net in networks.items()}, 5)

@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.tasks.random import correlate_columns
+from unfolded_vamp.experiments.random import correlate_columns
 
 
 class Problem(NamedTuple):

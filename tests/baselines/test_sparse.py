@@ -3,7 +3,7 @@ import torch
 from sklearn.linear_model import orthogonal_mp
 
 from tests.helpers import decibels, on_matrix
-from unfolded_vamp.baselines import omp, sbl
+from unfolded_vamp.experiments.baselines import omp, sbl
 
 
 def test_omp_equals_that_of_scikit_learn():

@@ -7,10 +7,7 @@ import torch
 
 from tests.helpers import command, flat
 from unfolded_vamp import UnfoldedVAMP
-from unfolded_vamp.baselines.alista import Alista
-from unfolded_vamp.baselines.amp import Amp
-from unfolded_vamp.baselines.fista import Fista
-from unfolded_vamp.baselines.lista import Lista
+from unfolded_vamp.experiments.baselines.thresholding import Alista, Amp, Fista, Lista
 
 
 @torch.no_grad()

@@ -19,10 +19,10 @@ from tests.helpers import QUICK, SMALL, TINY, command, refusal, scores
 from tests.processes import finish, start, wait_for
 from unfolded_vamp import load_checkpoint, load_pretrained
 from unfolded_vamp.cli import jobs
+from unfolded_vamp.experiments.report import Report
+from unfolded_vamp.experiments.sparse.source import ProblemSource
+from unfolded_vamp.experiments.studies.table import Table
 from unfolded_vamp.storage.atomic import write_bytes
-from unfolded_vamp.tasks.report import Report
-from unfolded_vamp.tasks.sparse.source import ProblemSource
-from unfolded_vamp.tasks.sparse.studies.table import Table
 
 CALLBACKS = "lightning.pytorch.callbacks"
 FIXED = [*TINY, "model.d=0.3", "model.e=2"]

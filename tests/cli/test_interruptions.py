@@ -7,8 +7,8 @@ import pytest
 from tests.cli.test_train_command import facts, schedule
 from tests.helpers import QUICK, SMALL, TINY, command, scores
 from tests.processes import finish, start, wait_for
+from unfolded_vamp.experiments.sparse import runner
 from unfolded_vamp.storage.checkpoint import read_checkpoint
-from unfolded_vamp.tasks.sparse import runner
 
 ENDLESS = [*TINY, "trainer.max_steps=1000000", "trainer.val_check_interval=5"]
 

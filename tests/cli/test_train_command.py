@@ -9,7 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from tests.helpers import QUICK, SHORT, TINY, command, flat, refusal, rows, scores
 from unfolded_vamp import load_checkpoint
-from unfolded_vamp.tasks.sparse.source import ProblemSource
+from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.training import objective
 from unfolded_vamp.training.recipe import TrainingSettings
 

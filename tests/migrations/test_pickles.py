@@ -12,7 +12,7 @@ from tests.helpers import DATA, decibels
 from unfolded_vamp.migrations import load_pickle
 from unfolded_vamp.migrations.pickles import PLACES
 from unfolded_vamp.network.backends.eager import run_eager
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.inputs import Inputs
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -97,7 +97,7 @@ def test_each_operator_of_format_4_measures_as_it_did(format4):
     for operator, x, y, expected in format4["operators"].values():
         torch.testing.assert_close(operator.forward(x), y)
         # Unchecked, since today's check replaces the estimates that had diverged.
-        found = run_eager(network, Batch(operator, y), 1e-2).mean
+        found = run_eager(network, Inputs(operator, y), 1e-2).mean
         torch.testing.assert_close(found, expected, atol=1e-4, rtol=1e-4)
 
 

@@ -8,7 +8,7 @@ import torch
 
 import unfolded_vamp as uv
 from tests.helpers import beam_grid, decibels, on_matrix
-from unfolded_vamp.baselines import sbl
+from unfolded_vamp.experiments.baselines import sbl
 from unfolded_vamp.network.clusters import over_supports
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vamp.RecoveryWarning")

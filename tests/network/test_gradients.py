@@ -14,7 +14,7 @@ from unfolded_vamp import (
     as_operator,
 )
 from unfolded_vamp.linalg import lmmse
-from unfolded_vamp.network import batch
+from unfolded_vamp.network import inputs
 from unfolded_vamp.operators import matrix, matrix_free
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*diverged")
@@ -86,7 +86,7 @@ def test_a_large_operator(form, M, is_complex, equalize, monkeypatch):
 
 
 def test_a_batch_that_is_cut_into_chunks(monkeypatch):
-    monkeypatch.setattr(batch, "_SIGNAL_ENTRIES", 1)
+    monkeypatch.setattr(inputs, "_SIGNAL_ENTRIES", 1)
     monkeypatch.setattr(matrix, "_GROUP_ENTRIES", 1)
     A, y, _, _, prior = flat(2, N=30, M=16, s=3)
     both = torch.stack([A, A.flip(0)]).requires_grad_()

@@ -5,9 +5,9 @@ import torch
 from tests import oracle
 from tests.helpers import DATA, decibels, flat, problem, python
 from unfolded_vamp import BernoulliGaussian, InputError, UnfoldedVAMP
+from unfolded_vamp.experiments.sparse import paper
 from unfolded_vamp.network.backends.eager import chunks
-from unfolded_vamp.network.batch import Batch
-from unfolded_vamp.tasks.sparse import paper
+from unfolded_vamp.network.inputs import Inputs
 
 VARIANTS = list(paper.TABLE)
 SMALL = {"N": 16, "M": 10, "s": 2}
@@ -54,7 +54,7 @@ def test_fraction_and_ole_damping_share_one_update(variances):
 
     def beliefs(damping, d, e, noise, layers=1):
         net = UnfoldedVAMP(prior, layers, variances, damping, d, e).double()
-        return [step for *_, steps in chunks(net, Batch(A, y), noise) for step in steps]
+        return [step for *_, steps in chunks(net, Inputs(A, y), noise) for step in steps]
 
     # In the first layer nothing is old, so damping by d is the fraction d, at the same e σn².
     (damped,), (fractional,) = (

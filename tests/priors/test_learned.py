@@ -21,12 +21,12 @@ from unfolded_vamp import (
     recover,
     save_checkpoint,
 )
+from unfolded_vamp.experiments.scores import nmse
+from unfolded_vamp.experiments.sparse.settings import DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.network.backends.eager import run_eager
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.priors.gaussian_fit import fit_gaussian
-from unfolded_vamp.tasks.scores import nmse
-from unfolded_vamp.tasks.sparse.settings import DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 A = np.random.default_rng(0).normal(size=(6, 16))
@@ -84,7 +84,7 @@ def test_complex_signals_are_trained_and_stored(kind, tmp_path):
     errors = []
     for _ in range(12):
         optimizer.zero_grad()
-        errors.append((run_eager(net, Batch(A, y), 1e-3).mean - x).abs().square().mean())
+        errors.append((run_eager(net, Inputs(A, y), 1e-3).mean - x).abs().square().mean())
         errors[-1].backward()
         optimizer.step()
     assert errors[-1] < errors[0] < x.abs().square().mean()
@@ -191,7 +191,7 @@ def test_an_own_module_through_a_target(tmp_path):
 @pytest.mark.parametrize("told", [0.5, 1, 2])
 def test_the_anytime_weights_are_never_behind_the_fixed_baseline(told):
     source = ProblemSource(DataSettings())
-    A, y, x, noise_var = source.draw("test", 0, 8, 128)
+    A, y, x, noise_var = source.draw("test", 0, 8, 128).arrays
     with torch.no_grad(), warnings.catch_warnings(action="ignore"):
         ours, fixed = (
             nmse(net(A, y, told * noise_var, all_layers=True).layer_means, x, 12).mean((1, 2))

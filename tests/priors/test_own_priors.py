@@ -20,7 +20,7 @@ from unfolded_vamp import (
     save_checkpoint,
 )
 from unfolded_vamp.network.backends.eager import run_eager
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.inputs import Inputs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SYMBOLS = Discrete([-1, 0, 1], [0.02, 0.9, 0.08])
@@ -111,7 +111,7 @@ def test_a_saved_network_gives_the_same_output(prior, suffix, tmp_path):
     assert type(again.prior) is type(prior)
     with torch.no_grad():
         outputs = [
-            run_eager(each, Batch(A, y, prior.is_complex), noise_var) for each in (again, net)
+            run_eager(each, Inputs(A, y, prior.is_complex), noise_var) for each in (again, net)
         ]
     assert_same(*outputs, atol=1e-5, rtol=1e-5)
 

@@ -18,7 +18,7 @@ from unfolded_vamp import (
     load_pretrained,
     recover,
 )
-from unfolded_vamp.baselines import omp as pursuit
+from unfolded_vamp.experiments.baselines import omp as pursuit
 
 pytestmark = pytest.mark.filterwarnings("error")
 SMALL = {"N": 60, "M": 30, "s": 3}

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from examples.channel_estimation import PilotTask
 from tests.helpers import ROOT, SHORT, command, flat, refusal, rows
 from unfolded_vamp import UnfoldedVAMP, load_checkpoint
-from unfolded_vamp.baselines.linear import lmmse
+from unfolded_vamp.experiments.baselines.linear import lmmse
 from unfolded_vamp.training import TaskDataModule, VAMPModule
 
 OWN = "data._target_=examples.channel_estimation.PilotTask"

@@ -21,11 +21,11 @@ from omegaconf import DictConfig, OmegaConf
 from unfolded_vamp.cli.own_files import keys_in_own_files
 from unfolded_vamp.core.checks import check_choice, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.tasks.base import Task
 
 _COMMON = (
     "seed",

@@ -21,13 +21,23 @@ from torch import Tensor, nn
 from unfolded_vamp.cli.config import PLACE_KEYS, Config, function_named, instantiated
 from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config
 from unfolded_vamp.cli.networks import new_network, stored_network
+from unfolded_vamp.cli.outputs import write_report
 from unfolded_vamp.cli.tasks import build_task, stored_task
-from unfolded_vamp.cli.trainer import build_trainer, check_trainer, fit, listed, quieten_lightning
+from unfolded_vamp.cli.trainer import (
+    build_trainer,
+    check_trainer,
+    fit,
+    listed,
+    quieten_lightning,
+    train_baseline,
+)
 from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.evaluation.comparison import evaluated
-from unfolded_vamp.evaluation.report import write_report
-from unfolded_vamp.evaluation.tools import TOOLS
+from unfolded_vamp.experiments.report import Bench, EvaluationSettings
+from unfolded_vamp.experiments.scores import Row
+from unfolded_vamp.experiments.studies.choice import study_of
+from unfolded_vamp.experiments.studies.table import Table
+from unfolded_vamp.experiments.task import Pair, Task
 from unfolded_vamp.files.arrays import write_arrays
 from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -37,11 +47,6 @@ from unfolded_vamp.storage.atomic import write_json
 from unfolded_vamp.storage.description import build_network, describe_network, trained_matrix
 from unfolded_vamp.storage.examples import keep_examples, with_examples, without_examples
 from unfolded_vamp.storage.own_layers import own_layers
-from unfolded_vamp.tasks.base import Pair, Task
-from unfolded_vamp.tasks.report import Bench, EvaluationSettings
-from unfolded_vamp.tasks.rows import Row
-from unfolded_vamp.tasks.sparse.studies.choice import study_of
-from unfolded_vamp.tasks.sparse.studies.table import Table
 from unfolded_vamp.training import TaskDataModule, VAMPModule
 from unfolded_vamp.training.losses import check_loss
 from unfolded_vamp.training.memory import check_training_batch
@@ -91,7 +96,7 @@ def train(composed: DictConfig) -> float | None:
     batch_size, held_out = task.sizes(network, settings.signals)
     check_training_batch(task, batch_size, network)
     data = TaskDataModule(task, batch_size, settings.validation_problems or held_out)
-    bench = Bench(_evaluation_settings(config), TOOLS, trained_range=task.trained_range())
+    bench = Bench(_evaluation_settings(config), train_baseline, trained_range=task.trained_range())
     task.check_bench(network, bench)
     arguments = config["trainer"]
     if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
@@ -150,7 +155,7 @@ def evaluate(composed: DictConfig) -> float | None:
     study = study_of(config["study"])
     bench = Bench(
         _evaluation_settings(config),
-        TOOLS,
+        train_baseline,
         study=None if isinstance(study, Table) else study,
         is_chosen=config["ckpt"] is not None,
         trained_range=record.get("range", {}),
@@ -347,7 +352,7 @@ def _has_data_of(ours: dict[str, Tensor], folder: Path) -> bool:
 def _conclude(
     task: Task, network: UnfoldedVAMP, run: Run, config: Config, facts: dict[str, Any]
 ) -> list[Row]:
-    report = evaluated(task, network, run.bench)
+    report = task.report(network, run.bench)
     if run.bench.is_first:
         facts = {
             "command": config.command_line,

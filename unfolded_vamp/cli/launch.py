@@ -23,7 +23,7 @@ from unfolded_vamp.cli.folder import RunFolder, files_named_in
 from unfolded_vamp.cli.sweep import Watcher, record_job, report_jobs
 from unfolded_vamp.core.checks import check_keys
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.tasks.rows import Row
+from unfolded_vamp.experiments.scores import Row
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"

@@ -11,6 +11,7 @@ from unfolded_vamp.cli.config import Config, instantiated
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import check_prior
@@ -18,7 +19,6 @@ from unfolded_vamp.priors.network_prior import ExamplePrior
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage.checkpoint import load_pretrained, stored_prior
 from unfolded_vamp.storage.description import build_network, structure
-from unfolded_vamp.tasks.base import Task
 
 
 def new_network(config: Config, task: Task) -> UnfoldedVAMP:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from unfolded_vamp.cli.recover_inputs import Inputs, read_beside_y, read_inputs
+from unfolded_vamp.cli.recover_inputs import FileInputs, read_beside_y, read_inputs
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import WRITABLE, ArrayFile, locate_file, write_arrays
 from unfolded_vamp.likelihoods.base import Likelihood
@@ -88,7 +88,7 @@ def run(given: argparse.Namespace) -> None:
         print(f"wrote       {figure}")
 
 
-def _options(given: argparse.Namespace, inputs: Inputs) -> dict[str, Any]:
+def _options(given: argparse.Namespace, inputs: FileInputs) -> dict[str, Any]:
     N = inputs.A.shape[-1]
     names = ("noise_var", "nonnegative", "real", "joint", "intercept", "max_iter", "tol", "seed")
     options = {name: getattr(given, name) for name in names}

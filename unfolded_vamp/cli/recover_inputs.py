@@ -20,7 +20,7 @@ _X_NAMES = ("x", "x_true", "x0")
 
 
 @dataclass
-class Inputs:
+class FileInputs:
     """`lines` tell what was read, and `warnings` what does not match."""
 
     A: Any
@@ -32,7 +32,7 @@ class Inputs:
     order: Any = field(default_factory=lambda: slice(None))  # of the measurements in their file
 
 
-def read_inputs(given: argparse.Namespace) -> Inputs:
+def read_inputs(given: argparse.Namespace) -> FileInputs:
     shared = given.y_columns if given.y is None and not given.columns else ()
     first = ArrayFile(given.A, _options(given, "A", columns=given.columns, without=shared))
     if given.y is None and not (first.holds_several() or given.y_columns):
@@ -72,13 +72,13 @@ def read_inputs(given: argparse.Namespace) -> Inputs:
     lines = [
         source.describe(table) for source, table in zip(sources, (matrix, measured), strict=True)
     ]
-    inputs = Inputs(A, y, None if _builds_operator(given) else matrix.names, lines)
+    inputs = FileInputs(A, y, None if _builds_operator(given) else matrix.names, lines)
     _match_rows(inputs, matrix, measured)
     _read_truth(inputs, given, second)
     return inputs
 
 
-def read_beside_y(inputs: Inputs, file: str, name: str, decimal: str | None) -> np.ndarray:
+def read_beside_y(inputs: FileInputs, file: str, name: str, decimal: str | None) -> np.ndarray:
     """A value for each row of A, for each signal, or for each entry of y."""
     signals = inputs.y.signals
     M = signals.shape[-1]
@@ -151,7 +151,7 @@ def _by_labels(A: Table, y: Table) -> str | None:
     return "columns" if is_square and any(set(each) in labels for each in worded) else None
 
 
-def _match_rows(inputs: Inputs, A: Table, y: Table) -> None:
+def _match_rows(inputs: FileInputs, A: Table, y: Table) -> None:
     """If both files label their measurements, bring y into the order of A, or say what differs."""
     by_rows = inputs.y.in_columns or y.values.ndim == 1
     theirs = y.labels if by_rows else {"names": y.names or []}
@@ -184,7 +184,7 @@ def _match_rows(inputs: Inputs, A: Table, y: Table) -> None:
         )
 
 
-def _read_truth(inputs: Inputs, given: argparse.Namespace, second: ArrayFile) -> None:
+def _read_truth(inputs: FileInputs, given: argparse.Namespace, second: ArrayFile) -> None:
     if not given.truth and (given.y or not second.find(_X_NAMES)):
         return
     N = inputs.A.shape[-1]

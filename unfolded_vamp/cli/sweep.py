@@ -8,9 +8,9 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from unfolded_vamp.experiments.scores import Row, as_text
 from unfolded_vamp.storage.atomic import write_json, write_table
 from unfolded_vamp.storage.journal import Journal
-from unfolded_vamp.tasks.rows import Row, as_text
 
 _COLUMNS = {
     "job": ("job", ""),

@@ -6,14 +6,13 @@ from typing import Any
 from unfolded_vamp.cli.config import Config, instantiated
 from unfolded_vamp.core.checks import check_choice, check_count
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.experiments.task import Request, Task
 from unfolded_vamp.storage.description import trained_matrix
-from unfolded_vamp.tasks.base import Task
-from unfolded_vamp.tasks.request import Request
 
 # Each module has the function `requested`, and is imported only if a job needs it.
 BUILT_IN = {
-    "sparse": "unfolded_vamp.tasks.sparse.task",
-    "families": "unfolded_vamp.tasks.families.task",
+    "sparse": "unfolded_vamp.experiments.sparse.task",
+    "families": "unfolded_vamp.experiments.families.task",
     "images": "unfolded_vamp.imaging.task.task",
     "mimo": "unfolded_vamp.mimo.task",
 }

@@ -13,9 +13,11 @@ from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.plugins.environments import SLURMEnvironment
 
-from unfolded_vamp.cli.board import Board, EventLogger, StepBar
+from unfolded_vamp.cli.outputs import EventLogger, FigureLogger, StepBar
 from unfolded_vamp.core.checks import check_choice, check_count, check_keys, check_number
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.experiments.task import Task
+from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.training.data import TaskDataModule
 from unfolded_vamp.training.module import VAMPModule
 from unfolded_vamp.training.saving import AtomicCheckpointIO, Checkpoints
@@ -67,7 +69,7 @@ def build_trainer(
     """A Trainer that writes into `folder`, and shows `config` as its hyperparameters."""
     arguments = _DEFAULTS | {"default_root_dir": folder} | arguments
     own = listed(arguments.get("callbacks"))
-    callbacks: list[Callback] = [Board(config), checkpoints, *own]
+    callbacks: list[Callback] = [FigureLogger(config), checkpoints, *own]
     if arguments.get("enable_progress_bar", True) and not _any_of(own, ProgressBar):
         callbacks.append(StepBar())
     plugins = listed(arguments.get("plugins"))
@@ -104,3 +106,21 @@ def fit(trainer: Trainer, module: VAMPModule, data: TaskDataModule, resume: Path
 
 def _any_of(objects: list[Any], kind: type) -> bool:
     return any(isinstance(each, kind) for each in objects)
+
+
+def train_baseline(
+    network: UnfoldedVAMP, task: Task, steps: int, batch_size: int, **settings: Any
+) -> None:
+    """Train a network in place, with no validation and no files."""
+    trainer = Trainer(
+        accelerator="cpu",
+        devices=1,
+        max_steps=steps,
+        limit_val_batches=0,
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+    )
+    module = VAMPModule(network, decay_steps=steps, **settings)
+    trainer.fit(module, TaskDataModule(task, batch_size))

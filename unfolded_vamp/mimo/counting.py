@@ -1,6 +1,5 @@
 """Count the errors of detectors on the same vectors."""
 
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -12,61 +11,20 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from unfolded_vamp.core.errors import RecoveryWarning
+from unfolded_vamp.experiments.evaluation import Method, Scores, StoredScores, evaluate
+from unfolded_vamp.experiments.random import stream_generator
+from unfolded_vamp.experiments.scores import Row
 from unfolded_vamp.mimo.baselines import expectation_propagation
 from unfolded_vamp.mimo.detector import MIMODetector
 from unfolded_vamp.mimo.problems import MimoProblems
 from unfolded_vamp.network.backends.eager import run_eager
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.tasks.random import stream_generator
-from unfolded_vamp.tasks.rows import Row
 
 DAMPINGS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.4, 0.8)  # EP's best is low if square, and high if tall
 _BLOCK = 250  # vectors
 
 Detector = Callable[[dict[str, Any]], Tensor]  # from a batch to an estimate of its symbols
-
-
-class Tally:
-    """A detector's errors in each vector so far."""
-
-    def __init__(self, task: MimoProblems, detect: Detector) -> None:
-        self.task = task
-        self.detect = detect
-        self.symbols: list[int] = []
-        self.bits: list[int] = []
-        self.seconds = 0.0
-
-    def add(self, batch: dict[str, Any]) -> None:
-        start = time.perf_counter()
-        estimate = self.detect(batch)
-        self.seconds += time.perf_counter() - start
-        wrong = self.task.symbols.labels(estimate) != self.task.symbols.labels(batch["x"])
-        self.symbols += wrong.any(-1).sum((1, 2)).tolist()
-        self.bits += wrong.sum((1, 2, 3)).tolist()
-
-    def row(self) -> Row:
-        N = self.task.data.transmitters
-        row: Row = {"problems": len(self.symbols), "errors": sum(self.symbols)}
-        row["bound"] = row["errors"] < self.task.data.test_errors
-        for key, errors, size in (
-            ("ser", self.symbols, N),
-            ("ber", self.bits, N * self.task.symbols.bits),
-        ):
-            row[key], row[f"{key}_low"], row[f"{key}_high"] = rate_with_interval(
-                np.array(errors), size
-            )
-        return row | {"seconds_per_signal": self.seconds / len(self.symbols)}
-
-
-def tuned_damping(
-    task: MimoProblems, snr_db: float, device: torch.device, iterations: int, most: int
-) -> float:
-    """The one with which EP makes the fewest errors on up to `most` validation vectors."""
-    ep = partial(expectation_propagation, iterations=iterations)
-    detectors = {each: baseline(task, partial(ep, damping=each)) for each in DAMPINGS}
-    tallies = count_errors(task, snr_db, device, "validation", detectors, 2, most)
-    return min(DAMPINGS, key=lambda each: sum(tallies[each].symbols))
 
 
 @torch.inference_mode()
@@ -78,25 +36,54 @@ def count_errors(
     detectors: dict[Any, Detector],
     least: int,
     most: int,
-) -> dict[Any, Tally]:
-    """On at least `least` vectors, until each detector has enough errors or `most` have passed."""
-    tallies = {name: Tally(task, detect) for name, detect in detectors.items()}
-    for index, done in enumerate(range(0, most, _BLOCK)):
-        errors = min(sum(each.symbols) for each in tallies.values())
-        if done >= least and errors >= task.data.test_errors:
-            break
+) -> dict[Any, Scores]:
+    """The wrong symbols and the wrong bits of each vector.
+
+    It goes on from `least` vectors until each detector has enough errors, or `most` have passed.
+    """
+
+    def draw(index: int) -> dict[str, Any]:
         batch = task.at_snr(stream, _BLOCK, snr_db, stream_generator(task.seed, stream, index))
-        batch |= {key: batch[key][: most - done].to(device) for key in ("x", "y", "A")}
-        for tally in tallies.values():
-            tally.add(batch)
-    return tallies
+        left = most - index * _BLOCK
+        return batch | {key: batch[key][:left].to(device) for key in ("x", "y", "A")}
+
+    def errors(estimate: Tensor, batch: dict[str, Any]) -> Tensor:
+        wrong = task.symbols.labels(estimate) != task.symbols.labels(batch["x"])
+        return torch.stack([wrong.any(-1).sum((1, 2)), wrong.sum((1, 2, 3))])
+
+    def are_enough(so_far: StoredScores) -> bool:
+        fewest = min(symbols for symbols, _ in so_far.totals.values())
+        return so_far.done >= least and fewest >= task.data.test_errors
+
+    methods = {name: Method(detect, errors) for name, detect in detectors.items()}
+    return evaluate(methods, draw, most, _BLOCK, until=are_enough)
+
+
+def error_row(task: MimoProblems, scores: Scores) -> Row:
+    """The rates of `count_errors`, with their intervals."""
+    (symbols, bits), N = scores.values, task.data.transmitters
+    row: Row = {"problems": len(symbols), "errors": int(symbols.sum())}
+    row["bound"] = row["errors"] < task.data.test_errors
+    for key, errors, size in (("ser", symbols, N), ("ber", bits, N * task.symbols.bits)):
+        row[key], row[f"{key}_low"], row[f"{key}_high"] = rate_with_interval(errors, size)
+    return row | {"seconds_per_signal": float(scores.seconds.mean())}
+
+
+def tuned_damping(
+    task: MimoProblems, snr_db: float, device: torch.device, iterations: int, most: int
+) -> float:
+    """The one with which EP makes the fewest errors on up to `most` validation vectors."""
+    ep = partial(expectation_propagation, iterations=iterations)
+    detectors = {each: baseline(task, partial(ep, damping=each)) for each in DAMPINGS}
+    scores = count_errors(task, snr_db, device, "validation", detectors, 2, most)
+    return min(DAMPINGS, key=lambda each: scores[each].values[0].sum())
 
 
 def learned(network: UnfoldedVAMP) -> Detector:
     """A network's layers alone."""
 
     def detect(batch: dict[str, Any]) -> Tensor:
-        given = Batch(batch["A"], batch["y"])
+        given = Inputs(batch["A"], batch["y"])
         return run_eager(network.on(batch["y"]), given, batch["noise_var"]).mean
 
     return detect

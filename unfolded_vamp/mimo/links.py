@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import power
+from unfolded_vamp.experiments.random import correlate_columns, uniform
 from unfolded_vamp.mimo.constellation import bits_of, standard_points
-from unfolded_vamp.tasks.random import correlate_columns, uniform
 
 T = TypeVar("T")
 # Each choice is equally likely, so those that stand twice are twice as likely.
@@ -36,11 +36,11 @@ def varied_link(symbols: int, generator: torch.Generator) -> dict[str, Any]:
     capacity = bits + uniform(*_SPARE_BITS, generator) * min(1, bits / 3)
     noise_var = _noise_for(H, capacity)
     noise = torch.randn(count, 1, H.shape[1], generator=generator, dtype=H.dtype)
-    told: dict[str, Any] = {"points": tuple(points), "paths": _one_of(_PATHS, generator)}
+    known: dict[str, Any] = {"points": tuple(points), "paths": _one_of(_PATHS, generator)}
     if uniform(0, 1, generator) < _FEEDBACK_SHARE:
-        told["prior_llr"] = _feedback(torch.from_numpy(bits_of(len(points)))[sent], generator)
+        known["prior_llr"] = _feedback(torch.from_numpy(bits_of(len(points)))[sent], generator)
     y = x @ H.mT + noise_var**0.5 * noise
-    return {"x": x, "y": y, "A": H, "noise_var": noise_var, "told": told}
+    return {"x": x, "y": y, "A": H, "noise_var": noise_var, "known": known}
 
 
 def _one_of(choices: tuple[T, ...], generator: torch.Generator) -> T:

@@ -17,12 +17,12 @@ from unfolded_vamp.core.checks import (
 )
 from unfolded_vamp.core.limits import DECIBELS
 from unfolded_vamp.core.tensors import power
+from unfolded_vamp.experiments.random import correlate_columns, uniform
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.mimo.constellation import QAM_ORDERS
 from unfolded_vamp.mimo.links import varied_link
 from unfolded_vamp.mimo.qam import GrayCoded
 from unfolded_vamp.priors.discrete import Discrete
-from unfolded_vamp.tasks.base import Task
-from unfolded_vamp.tasks.random import correlate_columns, uniform
 
 _MOST_ANTENNAS = 1024
 _AUTO_SNR_DB = {"snr_db": (14, 23), "test_snr_db": (14, 16, 18, 20, 22)}  # of 16-QAM
@@ -119,7 +119,7 @@ class MimoProblems(Task):
         noise_var = (self.gain or N / M) / 10 ** (snr_db / 10)
         noise = noise_var**0.5 * torch.randn(count, 1, M, generator=generator, dtype=H.dtype)
         batch = {"x": x, "y": x @ H.mT + noise, "A": H, "noise_var": noise_var}
-        return batch | ({"told": {"points": self.symbols.values}} if self.trains_search else {})
+        return batch | ({"known": {"points": self.symbols.values}} if self.trains_search else {})
 
 
 def _other_system(M: int, N: int, generator: torch.Generator) -> tuple[int, int, float, float]:

@@ -9,11 +9,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from unfolded_vamp.core.progress import progress_bar
+from unfolded_vamp.experiments.figures import column
+from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.scores import Row, as_text, paired, percent
 from unfolded_vamp.mimo.baselines import expectation_propagation, k_best, unbiased_lmmse
 from unfolded_vamp.mimo.counting import (
     Detector,
     baseline,
     count_errors,
+    error_row,
     guided,
     learned,
     tuned_damping,
@@ -21,9 +25,6 @@ from unfolded_vamp.mimo.counting import (
 from unfolded_vamp.mimo.guided_search import GuidedSearch
 from unfolded_vamp.mimo.problems import MimoProblems
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.tasks.figures import column
-from unfolded_vamp.tasks.report import Bench, Report
-from unfolded_vamp.tasks.rows import Row, as_text, paired, percent
 
 _K_BEST_SHARE = 0.25  # of `problems`, since it takes several times as long
 _EP_ITERATIONS = 10  # as in Céspedes et al. Against layers alone, EP gets as many as those are
@@ -67,14 +68,12 @@ def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Repo
         )
         detectors = {"LMMSE": baseline(task, unbiased_lmmse), "EP": ep, "learned": ours}
         least = min(settings.problems, settings.tuning_problems)
-        tallies = count(settings.stream, detectors, least, settings.problems)
+        scores = count(settings.stream, detectors, least, settings.problems)
         most = math.ceil(_K_BEST_SHARE * settings.problems)
-        tallies |= count(settings.stream, {"K-best": baseline(task, k_best)}, 2, most)
-        for name, tally in tallies.items():
+        scores |= count(settings.stream, {"K-best": baseline(task, k_best)}, 2, most)
+        for name, own in scores.items():
             row = {"name": name, "snr_db": snr_db} | ({"damping": damping} if name == "EP" else {})
-            rows.append(
-                row | tally.row() | paired(np.array(tally.symbols), np.array(tallies["EP"].symbols))
-            )
+            rows.append(row | error_row(task, own) | paired(own.values[0], scores["EP"].values[0]))
         if snr_db == middle:
             timed = _over_time(task, network if searches else None, bench, snr_db, ep)
     data = task.data
@@ -98,10 +97,10 @@ def _over_time(
     count = partial(count_errors, task, snr_db, bench.device)
     count("validation", detectors, 2, 2)  # so that no time includes loading the kernel
     most = math.ceil(_K_BEST_SHARE * bench.settings.problems)
-    tallies = count(bench.settings.stream, {**detectors, ("EP", None): ep}, most, most)
+    scores = count(bench.settings.stream, {**detectors, ("EP", None): ep}, most, most)
     return [
-        {"name": name, "paths": paths, "snr_db": snr_db} | tally.row()
-        for (name, paths), tally in tallies.items()
+        {"name": name, "paths": paths, "snr_db": snr_db} | error_row(task, own)
+        for (name, paths), own in scores.items()
     ]
 
 

@@ -17,16 +17,15 @@ from torch import Tensor
 from unfolded_vamp.core.checks import settings_from
 from unfolded_vamp.core.conversion import single_precision
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.experiments.random import split_examples
+from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.task import Pair, Request
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.mimo.guided_search import GuidedSearch
 from unfolded_vamp.mimo.problems import MimoProblems, MimoSettings
 from unfolded_vamp.mimo.report import mimo_report
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.tasks.base import Pair
-from unfolded_vamp.tasks.random import split_examples
-from unfolded_vamp.tasks.report import Bench, Report
-from unfolded_vamp.tasks.request import Request
 
 
 class MimoTask(MimoProblems):

@@ -9,8 +9,8 @@ from torch import Tensor
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.tensors import energy, half_dimension, power, with_rounding
 from unfolded_vamp.network.backends.eager import run_eager
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.routing import can_control, is_controlled
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.bernoulli_gaussian import is_spike_and_slab
@@ -31,42 +31,42 @@ def is_amendable(network: Any) -> bool:
 
 
 def retried(
-    network: Any, batch: Batch, estimate: Estimate, noise_var: float | Tensor, failed: Tensor
+    network: Any, inputs: Inputs, estimate: Estimate, noise_var: float | Tensor, failed: Tensor
 ) -> Estimate:
     """The controller takes over the signals on which average variances have failed."""
-    noise = batch.per_signal("noise_var", noise_var)
-    failed = failed.view(batch.y.shape[:2])
-    for k, A in enumerate(batch.A.parts(1)):
+    noise = inputs.per_signal("noise_var", noise_var)
+    failed = failed.view(inputs.y.shape[:2])
+    for k, A in enumerate(inputs.A.parts(1)):
         if not failed[k].any() or not can_control(network, A) or is_controlled(network, A):
             continue
-        y = batch.y[k, failed[k], : A.shape[-2]]
-        again = Batch(A, y if len(A.shape) == 2 else y[None])
+        y = inputs.y[k, failed[k], : A.shape[-2]]
+        again = Inputs(A, y if len(A.shape) == 2 else y[None])
         levels = noise[k, failed[k]].view(again.shape)
         found = run_eager(network, again, levels, estimate.layer_means is not None, None, True)
         chosen = torch.zeros_like(failed)
         chosen[k] = failed[k]
-        estimate = _replaced(estimate, chosen.view(batch.shape), found)
+        estimate = _replaced(estimate, chosen.view(inputs.shape), found)
     return estimate
 
 
-def without_divergence(batch: Batch, estimate: Estimate, noise_var: float | Tensor) -> Estimate:
+def without_divergence(inputs: Inputs, estimate: Estimate, noise_var: float | Tensor) -> Estimate:
     """The LMMSE estimate takes the place of any that fits y worse than zero does."""
-    y, (M, N) = batch.y, batch.A.shape[-2:]
+    y, (M, N) = inputs.y, inputs.A.shape[-2:]
     with torch.no_grad():
-        fitted = batch.A.forward(estimate.mean.reshape(*y.shape[:2], N).to(y.dtype))
-        noise = with_rounding(batch.per_signal("noise_var", noise_var), y)
-        diverged = (energy(y - fitted) > energy(y) + M * noise).view(batch.shape)
+        fitted = inputs.A.forward(estimate.mean.reshape(*y.shape[:2], N).to(y.dtype))
+        noise = with_rounding(inputs.per_signal("noise_var", noise_var), y)
+        diverged = (energy(y - fitted) > energy(y) + M * noise).view(inputs.shape)
         if not diverged.any():
             return estimate
-        gain = power(batch.A.norms).sum(-1).view(-1, 1, 1) / M
+        gain = power(inputs.A.norms).sum(-1).view(-1, 1, 1) / M
         prior = signal_power(energy(y) / M, noise, M * half_dimension(y)) / gain
         mean, variance = y.new_zeros(*y.shape[:2], N), noise.new_empty(*y.shape[:2], N)
-        for place, A in batch.chunks(average=True):
+        for place, A in inputs.chunks(average=True):
             linear = A.estimator(y[place][..., : A.shape[-2]], average=True)
             belief = linear(Belief(mean[place], 1 / prior[place]), noise[place])
             mean[place], variance[place] = belief.mean, 1 / belief.precision
     mean = mean if estimate.mean.is_complex() else mean.real
-    mean, variance = (part.view(*batch.shape, N)[diverged] for part in (mean, variance))
+    mean, variance = (part.view(*inputs.shape, N)[diverged] for part in (mean, variance))
     linear_estimate = Estimate(mean, variance, torch.full_like(variance, first_rho(M, N)))
     return _replaced(estimate, diverged, linear_estimate)
 

@@ -25,12 +25,12 @@ from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.network import switches
 from unfolded_vamp.network.backends import choice
 from unfolded_vamp.network.backends.pinning import NETWORKS
-from unfolded_vamp.network.basis import check_basis, in_basis
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.controlled import ControlledEstimators
 from unfolded_vamp.network.controller import Controller
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.estimators import Estimators, estimators_for
+from unfolded_vamp.network.inputs import check_basis, in_basis
 from unfolded_vamp.network.layer import CHOICES, VAMPLayer, check_layers
 from unfolded_vamp.network.layer import schedule as schedule_of
 from unfolded_vamp.network.routing import is_controlled

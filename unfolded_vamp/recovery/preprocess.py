@@ -15,7 +15,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.base import Gaussian, Stacked
 from unfolded_vamp.linalg.real_form import real_measurements
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.output import Reading
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.recovery.measurements import MeasurementModel
@@ -26,10 +26,10 @@ from unfolded_vamp.recovery.solution import Solution
 
 
 def problems(
-    batch: Batch, measured: MeasurementModel, settings: Settings
+    inputs: Inputs, measured: MeasurementModel, settings: Settings
 ) -> Iterator[tuple[Tensor, Problem, Problem]]:
     """For each part of the batch: its signals' places, and the problem as given and as solved."""
-    y = batch.y
+    y = inputs.y
     if measured.intercept and y.shape[-1] < 2:
         raise InputError("An intercept uses up one measurement: give at least two.")
     weights = measured.row_weights(y)
@@ -46,7 +46,7 @@ def problems(
             "one noise_var for each row of A, or leave the model out."
         )
     first = 0
-    for A in batch.A.parts(None if same_rows and not generalized else 1):
+    for A in inputs.A.parts(None if same_rows and not generalized else 1):
         rows = slice(first, first + (A.shape[0] if len(A.shape) == 3 else 1))
         first = rows.stop
         M = A.shape[-2]  # less than y has, in a list of operators

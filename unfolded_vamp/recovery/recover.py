@@ -16,8 +16,8 @@ from unfolded_vamp.core.memory import check_memory
 from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed, widened
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import check_model
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.checked import products_on
@@ -128,20 +128,20 @@ def recover(
     _check_combination(settings, measured, bands is not None, basis is not None)
     with torch.no_grad(), settings.progress_bar(_PATIENCE if progress else None):
         with products_on(home if is_hosted else None):
-            batch = checked_batch(view.operator, y if is_hosted else y.to(home), settings)
-        on_pixels = batch.A
+            inputs = checked_inputs(view.operator, y if is_hosted else y.to(home), settings)
+        on_pixels = inputs.A
         extension = settings.extension = basis or settings.extension
         if extension is not None and model is None:
-            measured = extension.measurement_model(on_pixels, batch.y, measured)
+            measured = extension.measurement_model(on_pixels, inputs.y, measured)
         if basis is not None:
             settings.nonnegative = False  # which is said of the image
-            batch.A = batch.A.after(basis.checked(batch.A.dtype, batch.A.device)).fastest()
+            inputs.A = inputs.A.after(basis.checked(inputs.A.dtype, inputs.A.device)).fastest()
         if bands is not None:
-            settings.bands = Bands.from_labels(bands, batch.N, batch.y.device)
+            settings.bands = Bands.from_labels(bands, inputs.N, inputs.y.device)
         elif basis is not None:
-            settings.bands = Bands(basis.bands.to(batch.y.device))
+            settings.bands = Bands(basis.bands.to(inputs.y.device))
             settings.basis = basis
-        solution = solve(batch, measured, settings)
+        solution = solve(inputs, measured, settings)
         x = solution.mean
         variance = solution.variance
         if basis is not None:
@@ -149,7 +149,7 @@ def recover(
             variance = basis.variance(variance)
         if extension is not None:
             shapes = (view.shape or (basis.sides if basis else None), view.operator.measured_shape)
-            found = Result(x, on_pixels, batch.y, *shapes, measured, model is not None)
+            found = Result(x, on_pixels, inputs.y, *shapes, measured, model is not None)
             extension.check_result(solution, found)
         if settings.model_extension and x.is_complex() and not x.imag.any():
             x = x.real.contiguous()
@@ -163,7 +163,7 @@ def recover(
                 "model",
             )
             prior = solution.prior if most or prior is not None else None
-            prior = prior or summary_prior(solution, batch.A, settings.bands)
+            prior = prior or summary_prior(solution, inputs.A, settings.bands)
         support = solution.support_probability
         noises = solution.noise_var[solution.noise_var > 0]
         estimated = float(noises.mean()) if len(noises) else 0.0
@@ -171,7 +171,7 @@ def recover(
     def returned(values: Tensor | None) -> Any:
         if values is None:
             return None
-        values = values.reshape((*batch.shape, *values.shape[1:]))
+        values = values.reshape((*inputs.shape, *values.shape[1:]))
         if tensor is None:
             return values.numpy()[()]
         if (single or is_hosted) and values.dtype != torch.bool:
@@ -197,26 +197,26 @@ def recover(
 
 
 @torch.inference_mode()
-def solve(batch: Batch, measured: MeasurementModel, settings: Settings) -> Solution:
+def solve(inputs: Inputs, measured: MeasurementModel, settings: Settings) -> Solution:
     """All signals of the batch, in their order."""
-    y = batch.y
+    y = inputs.y
     model = settings.model
-    settings.snapshots = batch.shape[-1] if settings.joint and batch.shape else 1
-    measured = replace(measured, real=measured.real or batch.A.real_domain)
+    settings.snapshots = inputs.shape[-1] if settings.joint and inputs.shape else 1
+    measured = replace(measured, real=measured.real or inputs.A.real_domain)
     if settings.prior is not None:
         dtype = y.real.dtype if measured.real else y.dtype
         settings.prior = working_copy(settings.prior, dtype, y.device)
     if model is not None:
         measured = replace(measured, likelihood=model.likelihood)
         if measured.noise_var is None:
-            measured = replace(measured, noise_var=assumed_noise(model, settings.prior, batch.A))
+            measured = replace(measured, noise_var=assumed_noise(model, settings.prior, inputs.A))
     if measured.likelihood is not None:
-        batch.check_reading(measured.likelihood)
+        inputs.check_reading(measured.likelihood)
 
     weights = measured.row_weights(y).flatten(0, 1)
     places = []
     parts = []
-    for place, original, problem in problems(batch, measured, settings):
+    for place, original, problem in problems(inputs, measured, settings):
         parts.append(policy.solve(problem))
         restore(parts[-1], original, problem, weights[place], measured)
         places.append(place)
@@ -293,7 +293,7 @@ def _check_combination(
         )
 
 
-def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
+def checked_inputs(A: Operator, y: Tensor, settings: Settings) -> Inputs:
     prior = settings.prior
     if settings.model is not None:
         if not settings.model_extension:  # which, even fine-tuned, serves other sizes
@@ -304,24 +304,24 @@ def checked_batch(A: Operator, y: Tensor, settings: Settings) -> Batch:
         is_complex |= settings.model.basis.is_complex()
     joint = settings.joint and y.dim() > 1 and len(A.shape) == 2
     single = settings.model_extension is not None and settings.model_extension.single_products
-    batch = Batch(A, y, is_complex, single_products=single, joint=joint)
-    if prior is not None and prior.is_complex and not batch.y.is_complex():
+    inputs = Inputs(A, y, is_complex, single_products=single, joint=joint)
+    if prior is not None and prior.is_complex and not inputs.y.is_complex():
         real = at_layer(prior, 0)  # the prior takes the data as a real form, like its layers
         settings.prior = settings.prior and real
         settings.model = settings.model and settings.model.with_prior(real)
-    count = batch.y.shape[0] * batch.y.shape[1]
-    needed = count * batch.N * (batch.y.element_size() + 2 * batch.y.real.element_size())
-    work = f"The result for {count:,} signals of {batch.N:,} entries"
+    count = inputs.y.shape[0] * inputs.y.shape[1]
+    needed = count * inputs.N * (inputs.y.element_size() + 2 * inputs.y.real.element_size())
+    work = f"The result for {count:,} signals of {inputs.N:,} entries"
     check_memory(work, needed, "Recover fewer signals at a time")
-    if settings.joint and len(batch.y) > 1:
+    if settings.joint and len(inputs.y) > 1:
         raise InputError("joint=True needs one matrix for all signals: give A as (M, N).")
 
     # All that follows squares A and y, and divides one by the other.
-    x = gaussian(1, batch.N, batch.A.dtype, y.device)
-    gains = energy(widened(batch.A.forward(x))) / batch.N
+    x = gaussian(1, inputs.N, inputs.A.dtype, y.device)
+    gains = energy(widened(inputs.A.forward(x))) / inputs.N
     if not 1e-200 < gains.min() <= gains.max() < 1e200:
         raise InputError("A is zero, or too far from 1 to be squared: check it and its units.")
     largest = float(energy(y).max())
     if y.any() and not (1e-200 < largest / gains.mean() < 1e200 and 1e-280 < largest < 1e280):
         raise InputError("y is too far from the scale of A to be squared: check their units.")
-    return batch
+    return inputs

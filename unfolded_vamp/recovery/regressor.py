@@ -18,7 +18,7 @@ from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.matrix import Dense, Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.measurements import MeasurementModel
-from unfolded_vamp.recovery.recover import checked_batch, solve
+from unfolded_vamp.recovery.recover import checked_inputs, solve
 from unfolded_vamp.recovery.result import NOT_CONVERGED, Given, messages
 from unfolded_vamp.recovery.rows import RowMap, with_rows
 from unfolded_vamp.recovery.settings import Settings
@@ -170,7 +170,7 @@ class VAMPRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             zeros = np.zeros(self.n_features_in_)
             return zeros, zeros, zeros, float(energy(y)) / max(1, len(y)), 0
         found = solve(
-            checked_batch(as_operator(A), y, settings), MeasurementModel(self.noise_var), settings
+            checked_inputs(as_operator(A), y, settings), MeasurementModel(self.noise_var), settings
         )
         if found.has(NOT_CONVERGED).any():
             given = Given(settings, self.noise_var is not None)

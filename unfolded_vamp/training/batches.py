@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +15,8 @@ from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import DECIBELS
 from unfolded_vamp.core.tensors import full_precision, power
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.experiments.batch import KEYS, Batch
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
@@ -23,7 +24,6 @@ from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.operators.prepared import trainable_tensors
 from unfolded_vamp.training.sensing import Sensing
 
-KEYS = ("x", "y", "A", "noise_var")
 DEFAULT_SNR_DB = 30.0  # as in conf/data/flat.yaml
 
 
@@ -41,43 +41,6 @@ class Noise:
             check_number("snr_db", self.snr_db, **DECIBELS)
         if self.noise_var is not None:
             check_number("noise_var", self.noise_var, at_least=0)
-
-
-class StepBatch(NamedTuple):
-    """A batch in the network's shapes: x and y are (S, ·) for one A, and (B, S, ·) for B of them.
-
-    Attributes:
-        batch: A and y for the network.
-        drawn: whether y was drawn here, and not measured.
-        is_varied: whether it is one of a range of problems.
-        told: what the network's prior is told of this problem.
-    """
-
-    x: Tensor | None
-    y: Tensor
-    A: Any
-    noise_var: float | Tensor
-    batch: Batch
-    drawn: bool = False
-    is_varied: bool = False
-    told: Mapping[str, Any] | None = None
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.batch.shape)
-
-    def in_groups(self, snapshots: int) -> "StepBatch":
-        """With an axis for each group's snapshots, which lie in a row."""
-        if snapshots == 1:
-            return self
-        batch, noise_var = self.batch.in_groups(snapshots), self.noise_var
-        x, y = (None if part is None else part.reshape(*batch.shape, -1) for part in self[:2])
-        if isinstance(noise_var, Tensor) and noise_var.numel() > 1:
-            noise_var = noise_var.reshape(batch.shape)
-        return StepBatch(x, y, self.A, noise_var, batch, *self[5:])  # type: ignore[arg-type]
-
-    def as_dict(self) -> dict[str, Any]:
-        return {key: value for key in KEYS if (value := getattr(self, key)) is not None}
 
 
 def signals_in(batch: Any) -> Tensor:
@@ -113,7 +76,7 @@ def complete(
     noise: Noise,
     network: UnfoldedVAMP,
     generator: torch.Generator,
-) -> StepBatch:
+) -> Batch:
     """Complete a batch. What it lacks comes from `sensing` and `noise`, or is drawn."""
     _check_keys(given)
     if given.get("A") is not None:
@@ -154,10 +117,10 @@ def complete(
                 y = network.likelihood.sample(y, generator)
         elif noise_var is None:
             noise_var = _noise_in(y, matrix, x, noise.snr_db, network.likelihood is None)
-        batch = Batch(matrix, y, image_shape=operator.image_shape)
+        inputs = Inputs(matrix, y, image_shape=operator.image_shape)
     if network.likelihood is not None:
-        batch.check_reading(network.likelihood)
-    return StepBatch(x, y, A, noise_var, batch, drawn)
+        inputs.check_reading(network.likelihood)
+    return Batch(A, y, x, noise_var, is_drawn=drawn, checked=inputs)
 
 
 def _check_keys(given: Mapping[str, Any]) -> None:

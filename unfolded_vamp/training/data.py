@@ -8,7 +8,8 @@ from lightning import LightningDataModule
 
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputTypeError
-from unfolded_vamp.tasks.base import Task, Varied
+from unfolded_vamp.experiments.batch import Batch
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.training.sensing import Sensing
 
 
@@ -87,7 +88,7 @@ class _HeldOut:
     """The batches of a held-out stream, and then any varied ones."""
 
     def __init__(
-        self, data: TaskDataModule, stream: str, varied: Sequence[Callable[[], Varied]] = ()
+        self, data: TaskDataModule, stream: str, varied: Sequence[Callable[[], Batch]] = ()
     ) -> None:
         self.data = data
         self.stream = stream

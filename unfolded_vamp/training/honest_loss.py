@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import binary_cross_entropy
 
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.tasks.scores import SOLVED
+from unfolded_vamp.experiments.scores import SOLVED
 
 # Of a group's squared error. At 1, a few failures decide each step. Near 0, they are ignored.
 _EXPONENT = 0.75

@@ -10,8 +10,8 @@ from torch import Tensor
 from unfolded_vamp.core.checks import all_finite
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.losses import Scored
 from unfolded_vamp.training.optimizer import has_many_weights
@@ -54,24 +54,26 @@ class Split:
         given: the part of the batch that the network may see.
     """
 
-    def __init__(self, batch: Batch, generator: torch.Generator) -> None:
-        M = batch.y.shape[-1]
+    def __init__(self, inputs: Inputs, generator: torch.Generator) -> None:
+        M = inputs.y.shape[-1]
         if M < 2:
             raise InputError("The splitting loss needs at least two measurements of each signal.")
-        order = torch.randperm(M, generator=generator).to(batch.y.device)
+        order = torch.randperm(M, generator=generator).to(inputs.y.device)
         count = max(1, round(_HELD_OUT * M))
-        self.batch = batch
+        self.inputs = inputs
         self.held_out = order[:count]
         rows = order[count:].sort().values
-        A = batch.A.selected_rows(rows)
-        y = batch.y[..., rows[: A.shape[-2]]].reshape(*batch.shape, -1)
-        self.given = Batch(A, y, image_shape=batch.image_shape)
+        A = inputs.A.selected_rows(rows)
+        y = inputs.y[..., rows[: A.shape[-2]]].reshape(*inputs.shape, -1)
+        self.given = Inputs(A, y, image_shape=inputs.image_shape)
 
     def log_error(self, estimates: Tensor) -> Tensor:
         """For estimates of the shape (layers, ..., N), relative to the power of the given rows."""
-        y = self.batch.y
-        x = estimates.reshape(-1, *y.shape[:2], self.batch.N).to(y.dtype)
-        residual = (torch.stack([self.batch.A.forward(each) for each in x]) - y)[..., self.held_out]
+        y = self.inputs.y
+        x = estimates.reshape(-1, *y.shape[:2], self.inputs.N).to(y.dtype)
+        residual = (torch.stack([self.inputs.A.forward(each) for each in x]) - y)[
+            ..., self.held_out
+        ]
         tiny = torch.finfo(y.dtype).tiny
         sizes = power(self.given.y.detach()).mean(-1)
         errors = power(residual).mean(-1)[:, sizes > 0] / sizes[sizes > 0]
@@ -108,8 +110,8 @@ def scorable(means: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return (means, x) if used.all() else (means[:, used], x[used])
 
 
-def warn_if_unidentifiable(network: UnfoldedVAMP, batch: Batch, one_matrix: bool) -> bool:
-    M, N = batch.A.shape[-2:]
+def warn_if_unidentifiable(network: UnfoldedVAMP, inputs: Inputs, one_matrix: bool) -> bool:
+    M, N = inputs.A.shape[-2:]
     if not (one_matrix and M < N and has_many_weights(network)):
         return False
     warnings.warn(

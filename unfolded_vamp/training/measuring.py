@@ -1,23 +1,18 @@
 """Whose matrix measures a batch: its own, the data module's, or the training module's."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from unfolded_vamp.network.batch import Batch
+from unfolded_vamp.experiments.batch import Batch
 from unfolded_vamp.network.calibration import Calibration
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.network_prior import is_separable
-from unfolded_vamp.tasks.base import Problems, Varied
-from unfolded_vamp.training.batches import (
-    Noise,
-    StepBatch,
-    complete,
-    signals_in,
-    warn_of_measurements,
-)
+from unfolded_vamp.training.batches import Noise, complete, signals_in, warn_of_measurements
 from unfolded_vamp.training.data import TaskDataModule
 from unfolded_vamp.training.sensing import Sensing
 from unfolded_vamp.training.validation import Validated, calibrate
@@ -54,40 +49,36 @@ class Measuring:
 
     def has_one_matrix(self, batch: Any) -> bool:
         """Whether other batches are measured by the same matrix as this one."""
-        batch = batch.batch if isinstance(batch, Varied) else batch
-        if isinstance(batch, Problems) and not self._is_trained:
+        if isinstance(batch, Batch) and batch.A is not None and not self._is_trained:
             return self.task is not None and self.task.matrix is not None
         return not (isinstance(batch, Mapping) and "A" in batch)
 
     def completed(
         self, batch: Any, noise: Noise, network: UnfoldedVAMP, generator: torch.Generator
-    ) -> StepBatch:
+    ) -> Batch:
         """The whole problem, from whatever a DataLoader or a data module yields."""
-        snapshots = 1 if self.task is None else self.task.snapshots
-        if not isinstance(batch, Varied):
-            return self._completed(batch, noise, network, generator).in_groups(snapshots)
-        whole = self._completed(batch.batch, Noise(), network, generator)  # it has its own noise
-        whole = whole._replace(is_varied=True, told=batch.told)
-        return whole.in_groups(batch.snapshots or snapshots)
+        if not isinstance(batch, Batch):
+            given = self._as_dict(batch)
+            known = {} if self.task is None else given.pop("known", {})
+            whole = replace(complete(given, self.sensing, noise, network, generator), known=known)
+            return whole.in_groups(1 if self.task is None else self.task.snapshots)
+        if batch.A is not None and not self._is_trained:
+            inputs = Inputs(self._matrix_of(batch), batch.y, network.needs_complex)
+            return replace(batch, checked=inputs).in_groups(batch.snapshots)
+        noise = Noise() if batch.is_varied else noise  # a varied problem has its own
+        noise_var = batch.noise_var if batch.A is None or noise == Noise() else None
+        given = {"x": batch.x.flatten(0, -2), "noise_var": noise_var}
+        whole = complete(given, self.sensing, noise, network, generator)
+        whole = replace(whole, known=batch.known, is_varied=batch.is_varied)
+        return whole.in_groups(batch.snapshots)
 
-    def _completed(
-        self, batch: Any, noise: Noise, network: UnfoldedVAMP, generator: torch.Generator
-    ) -> StepBatch:
-        if isinstance(batch, Mapping) and "told" in batch and self.task is not None:
-            rest = {key: value for key, value in batch.items() if key != "told"}
-            return self._completed(rest, noise, network, generator)._replace(told=batch["told"])
-        if isinstance(batch, Problems) and not self._is_trained:
-            given = Batch(self._matrix_of(batch), batch.y, network.needs_complex)
-            return StepBatch(batch.x, batch.y, batch.A, batch.noise_var, given)
-        if isinstance(batch, Problems):
-            noise_var = batch.noise_var if noise == Noise() else None
-            batch = {"x": batch.x.flatten(0, 1), "noise_var": noise_var}
-        elif not isinstance(batch, Mapping):
-            if self.sensing is not None and not self._warned:
-                self._warned = warn_of_measurements(batch, self.sensing.operator.shape[0])
-            x = signals_in(batch)
-            batch = {"x": x[x.any(1)] if x.any() else x}
-        return complete(batch, self.sensing, noise, network, generator)
+    def _as_dict(self, batch: Any) -> dict[str, Any]:
+        if isinstance(batch, Mapping):
+            return dict(batch)
+        if self.sensing is not None and not self._warned:
+            self._warned = warn_of_measurements(batch, self.sensing.operator.shape[0])
+        x = signals_in(batch)
+        return {"x": x[x.any(1)] if x.any() else x}
 
     def calibration(
         self, network: UnfoldedVAMP, seen: Validated, noise_var: float
@@ -104,7 +95,7 @@ class Measuring:
         fixed = None if self.task.matrix is None else Dense(self.task.matrix)
         return calibrate(fixed, familiar, seen, noise_var)
 
-    def _matrix_of(self, problems: Problems) -> Dense:
+    def _matrix_of(self, problems: Batch) -> Dense:
         """One decomposition serves all steps on a fixed matrix."""
         A = Dense(problems.A, constant=True)
         if self.has_one_matrix(problems):

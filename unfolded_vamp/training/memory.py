@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 from torch import Tensor
 
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.tasks.base import Task, Varied
 
 
 def check_training_batch(task: Task, batch_size: int, network: UnfoldedVAMP) -> None:
@@ -14,7 +14,6 @@ def check_training_batch(task: Task, batch_size: int, network: UnfoldedVAMP) -> 
     if batch_size <= task.batch_size:
         return
     batch = task.draw("train", 0, 1)
-    batch = batch.batch if isinstance(batch, Varied) else batch
     x = batch.get("x") if isinstance(batch, Mapping) else getattr(batch, "x", batch)
     entries = x.numel() if isinstance(x, Tensor) else 1
     remedy = "Lower training.signals, or the batch_size"

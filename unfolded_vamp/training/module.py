@@ -26,14 +26,15 @@ from torch import Tensor
 from unfolded_vamp.core.checks import check_count, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision
+from unfolded_vamp.experiments.batch import Batch
+from unfolded_vamp.experiments.random import step_generator
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.migrations.checkpoints import implied_settings
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.layer import check_layers
 from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
-from unfolded_vamp.tasks.base import Task
-from unfolded_vamp.tasks.random import step_generator
-from unfolded_vamp.training.batches import Noise, StepBatch
+from unfolded_vamp.training.batches import Noise
 from unfolded_vamp.training.data import TaskDataModule
 from unfolded_vamp.training.loading import (
     add_module_state,
@@ -45,7 +46,7 @@ from unfolded_vamp.training.loading import (
 from unfolded_vamp.training.losses import SPLITTING, Loss, check_loss, warn_if_unidentifiable
 from unfolded_vamp.training.measuring import Measuring
 from unfolded_vamp.training.memory import check_training_batch
-from unfolded_vamp.training.objective import Objective, estimate_of, told
+from unfolded_vamp.training.objective import Objective, estimate_of, with_known_prior
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
 from unfolded_vamp.training.scoreboard import Scoreboard
@@ -242,10 +243,10 @@ class VAMPModule(LightningModule):
         each = self.trainer.accumulate_grad_batches  # global_step counts the optimiser's steps
         index = self.global_step * each + batch_idx % each
         step, generator = self._completed(batch, "train", index, self.global_rank)
-        self._draws_y = step.drawn
+        self._draws_y = step.is_drawn
         if self.loss == SPLITTING and not self._warned:
             one_matrix = self._measuring.has_one_matrix(batch)
-            self._warned = warn_if_unidentifiable(self.network, step.batch, one_matrix)
+            self._warned = warn_if_unidentifiable(self.network, step.inputs, one_matrix)
         loss = self._objective(self.network, step, generator, self.global_step)
         if not loss.isfinite():  # makes every rank drop this step
             weights = [weight.real.sum() for weight in self.parameters()]
@@ -291,9 +292,11 @@ class VAMPModule(LightningModule):
         if step.x is None:
             return
         noise_error = self.settings.noise_error
-        rivals = {name: rival.on(step.batch.y) for name, rival in self.rivals.items()}
+        rivals = {name: rival.on(step.inputs.y) for name, rival in self.rivals.items()}
         for name, network in (rivals | {"learned": self.network}).items():
-            estimate = estimate_of(told(network, step), step, noise_error, not step.is_varied)
+            estimate = estimate_of(
+                with_known_prior(network, step), step, noise_error, not step.is_varied
+            )
             self.scoreboard.add(name, step, estimate)
         # Measurements by the batches' own operators say nothing of later ones.
         if not step.is_varied and (self.task or self._measuring.has_one_matrix(batch)):
@@ -323,7 +326,9 @@ class VAMPModule(LightningModule):
         step, generator = self._completed(batch, "test", index)
         self._log_loss("test", step, generator)
         if step.x is not None:
-            self._tested.add("learned", step, estimate_of(told(self.network, step), step))
+            self._tested.add(
+                "learned", step, estimate_of(with_known_prior(self.network, step), step)
+            )
 
     def on_test_epoch_end(self) -> None:
         self._log_further("test")
@@ -333,8 +338,8 @@ class VAMPModule(LightningModule):
 
     def predict_step(self, batch: Any, index: int, dataloader_idx: int = 0) -> Estimate:
         step, _ = self._completed(batch, "test", index)
-        estimate = told(self.network, step)(*step.batch.arguments(), step.noise_var)
-        return estimate.mapped(lambda part: part.flatten(0, len(step.batch.shape) - 1))
+        estimate = with_known_prior(self.network, step)(*step.inputs.arguments(), step.noise_var)
+        return estimate.mapped(lambda part: part.flatten(0, len(step.inputs.shape) - 1))
 
     @property
     def validates_in_part(self) -> bool:
@@ -384,13 +389,13 @@ class VAMPModule(LightningModule):
 
     def _completed(
         self, batch: Any, stream: str, index: int, rank: int = 0
-    ) -> tuple[StepBatch, torch.Generator]:
+    ) -> tuple[Batch, torch.Generator]:
         """The whole problem, and the generator for what else the step draws."""
         generator = step_generator((self.task or self).seed, stream, index, rank)
         return self._measuring.completed(batch, self.noise, self.network, generator), generator
 
     def _log_loss(
-        self, stage: str, step: StepBatch, generator: torch.Generator, loader: int = 0
+        self, stage: str, step: Batch, generator: torch.Generator, loader: int = 0
     ) -> None:
         if (self.loss is not None or step.x is None) and not step.is_varied:
             loss = self._objective(self.network, step, generator, self.settings.guided_steps)
@@ -404,7 +409,9 @@ class VAMPModule(LightningModule):
             self._further[loader] = Scoreboard()
             self._further[loader].open(["learned"], self.task)
         if step.x is not None:
-            self._further[loader].add("learned", step, estimate_of(told(self.network, step), step))
+            self._further[loader].add(
+                "learned", step, estimate_of(with_known_prior(self.network, step), step)
+            )
 
     def _log_further(self, stage: str) -> None:
         for loader, board in self._further.items():

@@ -8,32 +8,32 @@ from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import full_precision
+from unfolded_vamp.experiments.batch import Batch
+from unfolded_vamp.experiments.scores import SOLVED
 from unfolded_vamp.network.backends.choice import in_training
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.losses import log_error
 from unfolded_vamp.priors.network_prior import NetworkPrior
-from unfolded_vamp.tasks.scores import SOLVED
-from unfolded_vamp.training.batches import StepBatch
 from unfolded_vamp.training.clipping import clipped_schedule, clipped_states
 from unfolded_vamp.training.honest_loss import dishonesty, log_errors
 from unfolded_vamp.training.losses import SPLITTING, Loss, Split, own_loss, scored_rows
 from unfolded_vamp.training.recipe import TrainingSettings
 
 
-def told(network: UnfoldedVAMP, step: StepBatch) -> UnfoldedVAMP:
-    """The network, whose prior knows what the task tells of this problem."""
+def with_known_prior(network: UnfoldedVAMP, step: Batch) -> UnfoldedVAMP:
+    """The network, whose prior has the parameters that the task states for this batch."""
     prior: Any = network.prior  # a task states parameters only to a prior that takes them
-    return network.with_prior(prior.with_known(**step.told)) if step.told else network
+    return network.with_prior(prior.with_known(**step.known)) if step.known else network
 
 
 def estimate_of(
     network: UnfoldedVAMP,
-    step: StepBatch,
+    step: Batch,
     noise_error: float = 1.0,
     all_layers: bool = False,
-    part: Batch | None = None,
+    part: Inputs | None = None,
 ) -> Estimate:
     """Through the network's `forward`, so that hooks and subclasses see the training too.
 
@@ -41,7 +41,7 @@ def estimate_of(
         noise_error: the signals get in turn the true noise, this factor more, and this factor less.
         part: the rows that the network may see, if not all.
     """
-    batch = step.batch if part is None else part
+    batch = step.inputs if part is None else part
     noise_var = step.noise_var
     if noise_error != 1:
         exponents = (torch.arange(step.size).view(batch.shape) // batch.snapshots + 1) % 3 - 1
@@ -66,19 +66,19 @@ class Objective:
     is_synthetic: bool
 
     def __call__(
-        self, network: UnfoldedVAMP, step: StepBatch, generator: torch.Generator, index: int
+        self, network: UnfoldedVAMP, step: Batch, generator: torch.Generator, index: int
     ) -> Tensor:
         """For the training step with this index, which decides the weights of the layers."""
         if self.loss is None and step.x is None:
             raise InputError(
                 f'The batch has no true x: put it under "x", or train with loss="{SPLITTING}".'
             )
-        network = told(network, step)
+        network = with_known_prior(network, step)
         if self.loss is None and step.x is not None and isinstance(network.prior, NetworkPrior):
-            prior = network.prior.for_loss(step.x.reshape(*step.batch.y.shape[:2], -1))
+            prior = network.prior.for_loss(step.x.reshape(*step.inputs.y.shape[:2], -1))
             network = network if prior is network.prior else network.with_prior(prior)
         weights = self.settings.layer_weights(len(network.layers), index)
-        split = Split(step.batch, generator) if self.loss == SPLITTING else None
+        split = Split(step.inputs, generator) if self.loss == SPLITTING else None
         with torch.random.fork_rng(devices=[]):  # so that a module's dropout resumes as it was
             torch.set_rng_state(generator.get_state())
             all_layers = any(weights) or callable(self.loss)
@@ -105,12 +105,10 @@ class Objective:
         return errors @ errors.new_tensor([*weights, 1][-len(errors) :])
 
 
-def _with_honesty(
-    step: StepBatch, estimate: Estimate, means: Tensor, weights: list[float]
-) -> Tensor:
+def _with_honesty(step: Batch, estimate: Estimate, means: Tensor, weights: list[float]) -> Tensor:
     """The loss of a network with a controller."""
     assert step.x is not None
-    shape = (len(step.batch.y), -1, step.batch.snapshots, step.batch.N)
+    shape = (len(step.inputs.y), -1, step.inputs.snapshots, step.inputs.N)
     x = step.x.reshape(shape)
     errors = log_errors(means.reshape(len(means), *x.shape), x)
     loss = errors @ errors.new_tensor([*weights, 1][-len(errors) :])

@@ -12,10 +12,10 @@ from unfolded_vamp.core.checks import check_count, check_finite, check_keys, set
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import narrowed
-from unfolded_vamp.tasks.sparse.ranges import RangeSettings
-from unfolded_vamp.tasks.sparse.settings import DEFAULT_DENSITY, DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
-from unfolded_vamp.tasks.sparse.task import SparseTask
+from unfolded_vamp.experiments.sparse.ranges import RangeSettings
+from unfolded_vamp.experiments.sparse.settings import DEFAULT_DENSITY, DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
+from unfolded_vamp.experiments.sparse.task import SparseTask
 from unfolded_vamp.training.batches import DEFAULT_SNR_DB, signals_in
 from unfolded_vamp.training.data import TaskDataModule
 from unfolded_vamp.training.sensing import Sensing

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from unfolded_vamp.experiments.batch import Batch
+from unfolded_vamp.experiments.scores import SOLVED, nmse
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.network.estimate import Estimate
-from unfolded_vamp.tasks.base import Task
-from unfolded_vamp.tasks.scores import SOLVED, nmse
-from unfolded_vamp.training.batches import StepBatch
 from unfolded_vamp.training.losses import nonzero, scorable
 from unfolded_vamp.training.validation import Validated
 
@@ -47,25 +47,25 @@ class Scoreboard:
         self._kept: list[Validated] = []
         self.range_scores |= {name: [] for name in self._parts}
 
-    def add(self, name: str, step: StepBatch, estimate: Estimate) -> None:
+    def add(self, name: str, step: Batch, estimate: Estimate) -> None:
         assert step.x is not None
         means = estimate.mean[None] if estimate.layer_means is None else estimate.layer_means
         if step.is_varied:
-            error = nmse(*scorable(means[-1:], step.x), None).mean() * step.batch.N
+            error = nmse(*scorable(means[-1:], step.x), None).mean() * step.inputs.N
             self.range_scores[name].append(float(10 * (error + SOLVED).log10()))
             return
         top_s = None if self.task is None else self.task.top_s
         self._parts[name].append(nmse(*scorable(means, step.x), top_s).cpu())
-        self.signal_length = step.batch.N
+        self.signal_length = step.inputs.N
         if name == "learned" and self.task is not None:
             self._task_scores.append(self.task.score(estimate.mean, step.x).flatten().cpu())
 
-    def keep(self, step: StepBatch, estimate: Estimate) -> None:
+    def keep(self, step: Batch, estimate: Estimate) -> None:
         """Keep the first signals, for the calibration and the figures."""
         assert step.x is not None
         if sum(len(each.x) for each in self._kept) >= _KEPT_SIGNALS:
             return
-        if self._kept and self._kept[0].x.shape[-1] != step.batch.N:
+        if self._kept and self._kept[0].x.shape[-1] != step.inputs.N:
             return
         parts = (step.y, step.x, estimate.mean, estimate.variance)
         self._kept.append(

@@ -251,7 +251,7 @@ def test_training_on_a_folder_learns_resumes_and_evaluates(folder, tmp_path, mon
     assert scores[-1] > scores[0] + 0.5 and "validation/images" in events.Tags()["images"]
     assert isinstance(load_checkpoint(run / "network.json").prior, ImagePrior)
 
-    monkeypatch.setattr("unfolded_vamp.cli.board._figures", lambda module: {})
+    monkeypatch.setattr("unfolded_vamp.cli.outputs._figures", lambda module: {})
     command("train", f"resume={run}", "trainer.max_steps=41", f"output_dir={tmp_path / 'more'}")
     results = json.loads((tmp_path / "more" / "results.json").read_text())
     assert results["training"]["steps"] == 41

@@ -13,9 +13,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tests.helpers import DATA, TINY, command, decibels, flat, problem, refusal
 from unfolded_vamp import BernoulliGaussian, UnfoldedVAMP, load_checkpoint, load_pretrained
 from unfolded_vamp.core import progress
-from unfolded_vamp.tasks.sparse.ranges import ProblemRange, RangeSettings
-from unfolded_vamp.tasks.sparse.settings import DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
+from unfolded_vamp.experiments.sparse.ranges import ProblemRange, RangeSettings
+from unfolded_vamp.experiments.sparse.settings import DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 from unfolded_vamp.training.clipping import clipped_schedule
 

@@ -3,16 +3,16 @@ import torch
 import yaml
 
 from tests.helpers import ROOT, flat
-from unfolded_vamp.tasks.random import stream_generator
-from unfolded_vamp.tasks.scores import nmse
-from unfolded_vamp.tasks.sparse.settings import DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
+from unfolded_vamp.experiments.random import stream_generator
+from unfolded_vamp.experiments.scores import nmse
+from unfolded_vamp.experiments.sparse.settings import DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
 
 SMALL = DataSettings(N=20, M=10, s=2)
 
 
 def test_reference_experiment():
-    A, y, x, noise_var = ProblemSource(DataSettings()).draw("test", 0, 400, 1)
+    A, y, x, noise_var = ProblemSource(DataSettings()).draw("test", 0, 400, 1).arrays
     assert torch.linalg.cond(A).mean().item() == pytest.approx(6.33, abs=0.04)
     torch.testing.assert_close(A.square().sum((1, 2)), torch.full((400,), 258.0))
     assert ((x != 0).sum(-1) == 12).all()
@@ -62,7 +62,8 @@ def test_the_benchmark_has_one_matrix_and_its_snr():
     data = DataSettings(
         500, 250, 50, False, noise_var=None, snr_db=40, power_profile=1, matrix_seed=0
     )
-    (A, y, x, _), other = (ProblemSource(data).draw(s, 0, 5, 100) for s in ("test", "train"))
+    drawn, other = (ProblemSource(data).draw(s, 0, 5, 100) for s in ("test", "train"))
+    A, y, x, _ = drawn.arrays
     assert torch.equal(A, other.A) and (x != 0).sum(-1).float().std() > 5
     assert (x @ A.mT).var() / (y - x @ A.mT).var() == pytest.approx(1e4, rel=0.05)
 

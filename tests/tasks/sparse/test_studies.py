@@ -6,15 +6,15 @@ import torch
 
 from tests.helpers import problem
 from unfolded_vamp import BernoulliGaussian, UnfoldedVAMP, load_pretrained
-from unfolded_vamp.baselines.gibbs import UNMIXED, posterior_mean
-from unfolded_vamp.tasks.report import EvaluationSettings
-from unfolded_vamp.tasks.rows import as_text, mean_and_stderr, paired, summarise
-from unfolded_vamp.tasks.scores import nmse
-from unfolded_vamp.tasks.sparse import networks, paper, search
-from unfolded_vamp.tasks.sparse.runner import Method, Runner
-from unfolded_vamp.tasks.sparse.settings import DataSettings
-from unfolded_vamp.tasks.sparse.source import ProblemSource
-from unfolded_vamp.tasks.sparse.study import Evaluation
+from unfolded_vamp.experiments.baselines.gibbs import UNMIXED, posterior_mean
+from unfolded_vamp.experiments.evaluation import Method
+from unfolded_vamp.experiments.report import EvaluationSettings
+from unfolded_vamp.experiments.scores import as_text, mean_and_stderr, nmse, paired, summarise
+from unfolded_vamp.experiments.sparse import networks, paper, search
+from unfolded_vamp.experiments.sparse.runner import Runner
+from unfolded_vamp.experiments.sparse.settings import DataSettings
+from unfolded_vamp.experiments.sparse.source import ProblemSource
+from unfolded_vamp.experiments.sparse.study import Evaluation
 
 SMALL = ProblemSource(DataSettings(N=40, M=20, s=3))
 
@@ -101,11 +101,15 @@ def test_finished_blocks_are_not_scored_again(tmp_path):
         if block.number in failing:
             raise KeyboardInterrupt
         seen.append(block.number)
-        return block.problems.y[None, ..., 0]
+        return block.batch.y[None, ..., 0]
 
     def run(folder, identity="same"):
         seen.clear()
-        return Runner(folder).score(SMALL, "test", 240, {"m": Method(identity, score)})["m"].values
+        return (
+            Runner(folder)
+            .score(SMALL, "test", 240, {"m": Method(score, identity=identity)})["m"]
+            .values
+        )
 
     with pytest.raises(KeyboardInterrupt):
         run(tmp_path)
@@ -122,7 +126,7 @@ def test_the_search_closes_in_on_a_minimum_using_validation_problems(monkeypatch
     def bowl(network, pairs):
         heights = torch.tensor([(d - 0.53) ** 2 + (e - 2.9) ** 2 for d, e in pairs])
         return Method(
-            pairs, lambda block: heights[:, None, None].expand(-1, block.problems.size, 1)
+            lambda block: heights[:, None, None].expand(-1, block.batch.size, 1), identity=pairs
         )
 
     streams, draw = set(), ProblemSource.draw

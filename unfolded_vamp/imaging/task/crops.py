@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from unfolded_vamp.tasks.random import chance, log_uniform, uniform
+from unfolded_vamp.experiments.random import chance, log_uniform, uniform
 
 _MOST_SHRINKING = 3.0  # shrunk photographs are sharper, and have more detail in each crop
 _GAMMAS = (0.6, 1.6)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_vamp.experiments.random import chance, log_uniform, pick, uniform
 from unfolded_vamp.imaging.operators.coils import MultiCoil
 from unfolded_vamp.imaging.operators.convolution import Convolution, Downsampling
 from unfolded_vamp.imaging.operators.masks import MaskedPixels
@@ -26,7 +27,6 @@ from unfolded_vamp.imaging.task.random_operators import (
 )
 from unfolded_vamp.imaging.task.settings import ImageSettings
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.tasks.random import chance, log_uniform, pick, uniform
 
 _BLOCKS_ACROSS = (2, 2, 3, 4)  # a crop of 72 pixels then has blocks of 15 to 36
 _MOSTLY, _SELDOM = 0.75, 0.06  # the share of scans, under a scanner and under a camera

@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import cropped, narrowed, power
+from unfolded_vamp.experiments.random import chance, log_uniform, pick
+from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.imaging.task.crops import random_crop, random_drawing, random_scan, with_phase
 from unfolded_vamp.imaging.task.instruments import Instrument, random_instrument
 from unfolded_vamp.imaging.task.settings import ImageSettings
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.listed import EachChannel
-from unfolded_vamp.tasks.base import Task
-from unfolded_vamp.tasks.random import chance, log_uniform, pick
 
 Streams = Mapping[str, Mapping[str, Callable[[], np.ndarray]]]
 _LONGEST_SIDE = 1024  # of an image in memory. A camera's full size is blurred at the pixel level

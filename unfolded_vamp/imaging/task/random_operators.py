@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import scattered
+from unfolded_vamp.experiments.random import chance, log_uniform, pick, uniform
 from unfolded_vamp.imaging.operators.blocks import BlockMatrix
 from unfolded_vamp.imaging.operators.masks import MaskedFourier
 from unfolded_vamp.imaging.task.crops import smooth_field
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.tasks.random import chance, log_uniform, pick, uniform
 
 _PATH_POINTS = 64
 _NORMALISED = 0.85  # of the maps, whose squares then sum to 1, as ESPIRiT's do

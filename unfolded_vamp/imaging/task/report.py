@@ -1,10 +1,10 @@
 """Whole images, recovered by the network, by wavelets and by back-projection."""
 
-import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,10 +13,13 @@ from skimage import metrics
 from torch import Tensor
 from torch.nn import functional as F
 
-from unfolded_vamp.baselines.linear import back_projection
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.core.memory import check_memory
-from unfolded_vamp.core.progress import progress_bar
+from unfolded_vamp.experiments.baselines.linear import back_projection
+from unfolded_vamp.experiments.evaluation import Method, evaluate
+from unfolded_vamp.experiments.random import stream_generator
+from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.scores import Row, as_text, mean_and_stderr
 from unfolded_vamp.imaging.files.images import grey_levels
 from unfolded_vamp.imaging.operators.blocks import BlockMatrix
 from unfolded_vamp.imaging.task.problems import ImageProblems, measured, psnr, resized
@@ -24,9 +27,7 @@ from unfolded_vamp.imaging.task.random_operators import random_fourier
 from unfolded_vamp.imaging.wavelets.bases import Wavelet
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator
-from unfolded_vamp.tasks.random import stream_generator
-from unfolded_vamp.tasks.report import Bench, Report
-from unfolded_vamp.tasks.rows import Row, as_text, mean_and_stderr
+from unfolded_vamp.recovery.recover import recover
 
 BLOCK = 33  # pixels on a side, as in ReconNet and ISTA-Net
 _OWN = "your operator"
@@ -46,7 +47,7 @@ _COLUMNS = {
     "s/image": ("seconds", ".2f"),
 }
 
-Method = Callable[[Operator, Tensor, float], tuple[Tensor, bool]]  # gives x, and if it converged
+Solver = Callable[[Operator, Tensor, float], tuple[Tensor, bool]]  # gives x, and if it converged
 
 
 def check_image_sizes(task: ImageProblems, bench: Bench) -> None:
@@ -70,32 +71,33 @@ def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Re
     """Each image in grey, with its own operator and noise, which all methods share."""
     settings = bench.settings
     images = _tested(task, bench)
-    cases = list(product(task.data.test_operators, task.data.test_ratios))
-    cases = cases if task.operator is None else [(_OWN, 0.0)]
-    methods = image_methods(network, bench.tools.recover)
-    scores: list[Row] = []
+    kinds = list(product(task.data.test_operators, task.data.test_ratios))
+    kinds = kinds if task.operator is None else [(_OWN, 0.0)]
+
+    def cases() -> Iterator[Case]:
+        for index, (file, read) in enumerate(images.items()):
+            image = _test_image(task, torch.from_numpy(grey_levels(read())), bench).to(bench.device)
+            generator = stream_generator(task.seed, settings.stream, index)
+            for kind, ratio in kinds:
+                labels = {
+                    "image": file,
+                    "panel": kind if task.operator else f"{kind} at {ratio:.0%}",
+                }
+                A = task.operator or _operator(kind, image, ratio, generator)
+                yield Case.of(labels, image, A, task.data.test_snr_db, generator)
+
+    count = len(images) * len(kinds)
+    scores, shown = recovered(cases(), count, image_methods(network), bench.progress)
     drawn: dict[str, Figure] = {}
-    for index, (file, read) in enumerate(
-        progress_bar(images.items(), "images", disable=not bench.progress)
-    ):
-        image = _test_image(task, torch.from_numpy(grey_levels(read())), bench).to(bench.device)
-        generator = stream_generator(task.seed, settings.stream, index)
-        shown: dict[str, list[np.ndarray]] = {name: [] for name in ("truth", *methods)}
-        titles = []
-        for kind, ratio in cases:
-            panel = kind if task.operator else f"{kind} at {ratio:.0%}"
-            A = task.operator or _operator(kind, image, ratio, generator)
-            results = recovered(image, A, task.data.test_snr_db, methods, generator)
-            shown["truth"].append(image.numpy(force=True))
-            for name, (estimate, row) in results.items():
-                shown[name].append(estimate)
-                scores.append({"image": file, "panel": panel, "name": name} | row)
-            titles.append(
-                [panel, *(f"{k}, {row['psnr']:.1f} dB" for k, (_, row) in results.items())]
-            )
-        drawn[f"{index + 1:03}_{file.rpartition('.')[0].replace('/', '_')}"] = images_figure(
-            shown, titles
-        )
+    for index, file in enumerate(images):
+        titles: dict[str, list[str]] = {}
+        for row in (each for each in scores if each["image"] == file):
+            title = f"{row['name']}, {row['psnr']:.1f} dB"
+            titles.setdefault(row["panel"], [row["panel"]]).append(title)
+        own = shown[index * len(kinds) : (index + 1) * len(kinds)]
+        name = f"{index + 1:03}_{file.rpartition('.')[0].replace('/', '_')}"
+        pictures = {key: [each[key] for each in own] for key in own[0]}
+        drawn[name] = images_figure(pictures, list(titles.values()))
     rows = summarised(scores)
     text = f"{as_text(rows, _COLUMNS)}\n\nMeans of {len(images)} images, ± 1 standard error."
     return Report(rows, text, drawn, {"images": scores})
@@ -111,7 +113,7 @@ def _test_image(task: ImageProblems, image: Tensor, bench: Bench) -> Tensor:
     return resized(image[None], sides, False)[0]
 
 
-def image_methods(network: UnfoldedVAMP, recover: Callable[..., Any]) -> dict[str, Method]:
+def image_methods(network: UnfoldedVAMP) -> dict[str, Solver]:
     def projected(A: Operator, y: Tensor, noise_var: float) -> tuple[Tensor, bool]:
         return back_projection(A, y, noise_var).real, True
 
@@ -129,37 +131,70 @@ def image_methods(network: UnfoldedVAMP, recover: Callable[..., Any]) -> dict[st
     return {"back-projection": projected, "wavelets": wavelets, "learned": learned}
 
 
+class Case(NamedTuple):
+    """An image, and its measurements. `labels` go into its rows."""
+
+    labels: Row
+    image: Tensor
+    A: Operator
+    y: Tensor
+    noise_var: float
+
+    @classmethod
+    def of(
+        cls,
+        labels: Row,
+        image: Tensor,
+        A: Operator,
+        snr_db: float | None,
+        generator: torch.Generator,
+    ) -> "Case":
+        """The image is padded with zeros to the shape of A."""
+        assert A.image_shape is not None
+        rows, columns = image.shape
+        padded = F.pad(image, (0, A.image_shape[-1] - columns, 0, A.image_shape[-2] - rows))
+        x = padded.expand(A.image_shape).flatten()
+        return cls(labels, image, A, *measured(A, x, snr_db, generator))
+
+
 def recovered(
-    image: Tensor,
-    A: Operator,
-    snr_db: float | None,
-    methods: dict[str, Method],
-    generator: torch.Generator,
-) -> dict[str, tuple[np.ndarray, Row]]:
-    """Each method's estimate and scores. The image is padded with zeros to the shape of A."""
-    assert A.image_shape is not None
-    rows, columns = image.shape
-    padded = F.pad(image, (0, A.image_shape[-1] - columns, 0, A.image_shape[-2] - rows))
-    padded = padded.expand(A.image_shape)
-    y, noise_var = measured(A, padded.flatten(), snr_db, generator)
-    results = {}
-    for name, method in methods.items():
-        start = time.perf_counter()
+    cases: Iterator[Case], count: int, solvers: dict[str, Solver], progress: bool = False
+) -> tuple[list[Row], list[dict[str, np.ndarray]]]:
+    """A row for each case and solver; and for each case, the truth and the estimates by name."""
+    labels: list[Row] = []
+    shown: list[dict[str, np.ndarray]] = []
+
+    def draw(_: int) -> Case:
+        case = next(cases)
+        labels.append(case.labels)
+        shown.append({"truth": case.image.numpy(force=True)})
+        return case
+
+    def run(solve: Solver, case: Case) -> tuple[Tensor, bool]:
         with warnings.catch_warnings(action="ignore", category=RecoveryWarning):
-            x, converged = method(A, y, noise_var)
-        seconds = time.perf_counter() - start
-        grey = (x.abs() if x.is_complex() else x).view(-1, *padded.shape[-2:]).mean(0)
-        estimate = grey[:rows, :columns].clamp(0, 1).to(image)
-        pair = [each.numpy(force=True) for each in (estimate, image)]
+            return solve(case.A, case.y, case.noise_var)
+
+    def score(name: str, result: tuple[Tensor, bool], case: Case) -> list[float]:
+        (x, converged), (rows, columns) = result, case.image.shape
+        assert case.A.image_shape is not None
+        grey = (x.abs() if x.is_complex() else x).view(-1, *case.A.image_shape[-2:]).mean(0)
+        estimate = grey[:rows, :columns].clamp(0, 1).to(case.image)
+        shown[-1][name] = estimate.numpy(force=True)
         ssim = metrics.structural_similarity(
-            *pair, data_range=1, gaussian_weights=True, use_sample_covariance=False
-        )
-        score = float(psnr(estimate.flatten(), image.flatten()))
-        results[name] = (
-            pair[0],
-            {"psnr": score, "ssim": float(ssim), "warned": not converged, "seconds": seconds},
-        )
-    return results
+            shown[-1][name], shown[-1]["truth"], data_range=1, gaussian_weights=True,
+            use_sample_covariance=False,
+        )  # fmt: skip
+        return [float(psnr(estimate.flatten(), case.image.flatten())), float(ssim), not converged]
+
+    methods = {n: Method(partial(run, each), partial(score, n)) for n, each in solvers.items()}
+    scores = evaluate(methods, draw, count, 1, label="images", progress=progress)
+    rows = []
+    for k, own in enumerate(labels):
+        for name, (values, seconds) in scores.items():
+            peak, ssim, warned = values[:, k].tolist()
+            row = {"name": name, "psnr": peak, "ssim": ssim, "warned": bool(warned)}
+            rows.append(own | row | {"seconds": float(seconds[k])})
+    return rows, shown
 
 
 def summarised(scores: list[Row]) -> list[Row]:

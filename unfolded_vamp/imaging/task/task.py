@@ -19,6 +19,8 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.errors import InputError
+from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.task import Pair, Request, path_of
 from unfolded_vamp.imaging.files.instruments import CAMERAS, KINDS, MOST_FACTOR, read_operator
 from unfolded_vamp.imaging.files.photographs import SPLITS, bundled_photographs, folder_images
 from unfolded_vamp.imaging.network.base import TrainedImagePrior
@@ -32,9 +34,6 @@ from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.foreign import is_physics
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.tasks.base import Pair
-from unfolded_vamp.tasks.report import Bench, Report
-from unfolded_vamp.tasks.request import Request, path_of
 
 _SHOWN = 4  # validation crops
 _NEEDS_PRIOR = "data=images needs an ImagePrior: use model=images or ckpt=images."

@@ -15,8 +15,8 @@ from unfolded_vamp.network.backends.compiled import Plan, layer_table_of
 from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.backends.kernel_types import Array
 from unfolded_vamp.network.backends.traced import run_traced
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.inputs import Inputs
 
 _KERNEL = "unfolded_vamp.network.backends.kernel:layers"
 _IN_TRAINING: ContextVar[bool] = ContextVar("in training", default=False)
@@ -53,36 +53,36 @@ def call(
     with full_precision(y.device.type if isinstance(y, Tensor) else "cpu"):
         if is_traced() and getattr(A, "pinnable", False):
             return run_traced(network, A, y, noise_var, all_layers, joint)
-        batch = Batch(A, y, network.needs_complex, checks_y=layers is None, joint=joint)
+        inputs = Inputs(A, y, network.needs_complex, checks_y=layers is None, joint=joint)
         if network.likelihood is not None:
-            batch.check_y()
-            batch.check_reading(network.likelihood)
-        estimate = _run_by(layers, network, batch, noise_var, all_layers, schedule)
+            inputs.check_y()
+            inputs.check_reading(network.likelihood)
+        estimate = _run_by(layers, network, inputs, noise_var, all_layers, schedule)
         if is_traced() or _is_in_training():  # a graph may not branch on values
             return estimate
-        return soundness.checked(network, batch, estimate, noise_var)
+        return soundness.checked(network, inputs, estimate, noise_var)
 
 
-def run(network: Any, batch: Batch, noise_var: float | Tensor, all_layers: bool) -> Estimate:
+def run(network: Any, inputs: Inputs, noise_var: float | Tensor, all_layers: bool) -> Estimate:
     """The estimate for a batch, unchecked: from the kernel if that covers the call."""
-    return _run_by(layer_table_of(network), network, batch, noise_var, all_layers, None)
+    return _run_by(layer_table_of(network), network, inputs, noise_var, all_layers, None)
 
 
 def _run_by(
     layers: Array | None,
     network: Any,
-    batch: Batch,
+    inputs: Inputs,
     noise_var: float | Tensor,
     all_layers: bool,
     schedule: Tensor | None,
 ) -> Estimate:
-    plan = None if layers is None else Plan.of(network, layers, batch, noise_var)
+    plan = None if layers is None else Plan.of(network, layers, inputs, noise_var)
     backend.note_backend("torch" if plan is None else "numba")
     if plan is not None:  # a y that is not finite fails the kernel's own check of its result
-        return plan.run(backend.kernel(_KERNEL), batch, noise_var, all_layers)
+        return plan.run(backend.kernel(_KERNEL), inputs, noise_var, all_layers)
     if layers is not None:
-        batch.check_y()
-    return run_eager(network, batch, noise_var, all_layers, schedule)
+        inputs.check_y()
+    return run_eager(network, inputs, noise_var, all_layers, schedule)
 
 
 def _is_in_training() -> bool:

@@ -29,9 +29,9 @@ from unfolded_vamp.network.backends.kernel_types import (
     Mixture,
     Spectral,
 )
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.estimators import unit_of
+from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
 from unfolded_vamp.network.routing import is_controlled
 from unfolded_vamp.network.soundness import leeway_of
@@ -131,52 +131,56 @@ class Plan(NamedTuple):
     key: Any  # all but A that decides the kernel's arguments, or None if that is not known
 
     @classmethod
-    def of(cls, network: Any, layers: Array, batch: Batch, noise_var: Any) -> "Plan | None":
+    def of(cls, network: Any, layers: Array, inputs: Inputs, noise_var: Any) -> "Plan | None":
         """None if the call needs PyTorch. `layers` is from `layer_table`."""
-        A, prior = batch.A, network.layer_prior
+        A, prior = inputs.A, network.layer_prior
         if network.variances == "individual" or network.likelihood is not None:
             return None
         if type(A) is not Dense or A.dtype.is_complex or A.trainable:
             return None
-        K, S, M = batch.y.shape
-        if K > 1 and S * batch.N * len(layers) < _LEAST_ENTRIES:
+        K, S, M = inputs.y.shape
+        if K > 1 and S * inputs.N * len(layers) < _LEAST_ENTRIES:
             return None
-        if batch.snapshots > 1 or network.basis is not None:
+        if inputs.snapshots > 1 or network.basis is not None:
             return None
         if network.controller is not None and (K > 1 or is_controlled(network, A)):
             return None
         key = (prior, network.equalize) if type(prior) in _FROZEN else None
         finds = prior if type(prior) is UnknownSparsity else None
-        prior = prior if finds is None else finds.first(M, batch.N)
+        prior = prior if finds is None else finds.first(M, inputs.N)
         basis, mean = whitening_of(prior) or (None, None)
-        if mean is not None or (basis is not None and basis.shape != (batch.N,)):
+        if mean is not None or (basis is not None and basis.shape != (inputs.N,)):
             return None
-        if not is_plain(A.entries, batch.y, noise_var, basis):
+        if not is_plain(A.entries, inputs.y, noise_var, basis):
             return None
         is_layered = isinstance(prior, NetworkPrior | Rescaled)
         priors = [at_layer(prior, k) for k in range(len(layers))] if is_layered else [prior]
-        mixture = _joined([mixture_of(each, batch.N) for each in priors])
+        mixture = _joined([mixture_of(each, inputs.N) for each in priors])
         if mixture is None:
             return None
-        unit = float(unit_of(prior, batch.y))
+        unit = float(unit_of(prior, inputs.y))
         return cls(layers, mixture, basis, unit, network.equalize, leeway_of(prior), finds, key)
 
     def run(
-        self, kernel: Callable[..., None], batch: Batch, noise_var: float | Tensor, all_layers: bool
+        self,
+        kernel: Callable[..., None],
+        inputs: Inputs,
+        noise_var: float | Tensor,
+        all_layers: bool,
     ) -> Estimate:
         """The estimate, with its `explains_y`."""
-        y = batch.y.numpy(force=True)
+        y = inputs.y.numpy(force=True)
         K, S, M = y.shape
         noise = np.empty((K, S))
         if isinstance(noise_var, float):
             noise[:] = check_number("noise_var", noise_var, at_least=0)
         else:
-            noise[:] = batch.per_signal("noise_var", noise_var).numpy(force=True)[..., 0]
-        posterior = np.empty((3, K * S, batch.N), y.dtype)
-        means = np.empty((len(self.layers) if all_layers else 0, K * S, batch.N), y.dtype)
+            noise[:] = inputs.per_signal("noise_var", noise_var).numpy(force=True)[..., 0]
+        posterior = np.empty((3, K * S, inputs.N), y.dtype)
+        means = np.empty((len(self.layers) if all_layers else 0, K * S, inputs.N), y.dtype)
         sound = np.empty(K * S, bool)
         index = 0
-        for group in batch.A.parts():
+        for group in inputs.A.parts():
             jobs: list[Callable[[], None]] = []
             for A, *posed in self._arguments(group, y.dtype):
                 for start in range(0, S, _CHUNK):
@@ -185,14 +189,14 @@ class Plan(NamedTuple):
                     results = (posterior, means, sound, index * S + start)
                     jobs.append(partial(kernel, A, *data, *posed, *results))
                 index += 1
-            _run_all(jobs, min(S, _CHUNK), M * batch.N, len(self.layers))
+            _run_all(jobs, min(S, _CHUNK), M * inputs.N, len(self.layers))
         if not sound.all():
-            batch.check_y()
-        shape = (*batch.shape, batch.N)
+            inputs.check_y()
+        shape = (*inputs.shape, inputs.N)
         layer_means = torch.from_numpy(means.reshape(-1, *shape)) if all_layers else None
         mean, variance, support = map(torch.from_numpy, posterior.reshape(3, *shape))
         estimate = Estimate(mean, variance, support, layer_means)
-        return replace(estimate, explains_y=torch.from_numpy(sound.reshape(batch.shape)))
+        return replace(estimate, explains_y=torch.from_numpy(sound.reshape(inputs.shape)))
 
     def _arguments(self, group: Any, dtype: Any) -> Iterable[tuple[Any, ...]]:
         """Those of `_posed`. A prepared matrix keeps them for the next call with this prior."""

@@ -9,10 +9,9 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tracing import is_traced
-from unfolded_vamp.network.basis import in_basis
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.estimators import Estimators
+from unfolded_vamp.network.inputs import Inputs, in_basis
 from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.routing import footprint, is_controlled
 from unfolded_vamp.network.state import Step
@@ -23,7 +22,7 @@ Place = tuple[slice, slice]  # of a chunk, among the matrices and the signals of
 
 def run_eager(
     network: Any,
-    batch: Batch,
+    inputs: Inputs,
     noise_var: float | Tensor,
     all_layers: bool = False,
     schedule: Tensor | None = None,
@@ -34,18 +33,18 @@ def run_eager(
     means = None
     # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
     with nullcontext() if torch.is_grad_enabled() else torch.inference_mode():
-        for place, estimators, steps in chunks(network, batch, noise_var, schedule, controlled):
+        for place, estimators, steps in chunks(network, inputs, noise_var, schedule, controlled):
             last, of_layers = results(estimators, steps, all_layers)
-            batch.stalled |= estimators.stalled
-            wholes = wholes or [_room_for(part, batch, (), part.shape[3:]) for part in last]
+            inputs.stalled |= estimators.stalled
+            wholes = wholes or [_room_for(part, inputs, (), part.shape[3:]) for part in last]
             for whole, part in zip(wholes, last, strict=True):
                 whole[place] = part
             if of_layers is not None:
                 if means is None:
-                    means = _room_for(of_layers, batch, of_layers.shape[:1], ())
+                    means = _room_for(of_layers, inputs, of_layers.shape[:1], ())
                 means[:, *place] = of_layers
 
-    shape = (*batch.shape, batch.N)
+    shape = (*inputs.shape, inputs.N)
     mean, variance, support_probability, *details = (
         whole.view(*shape, *whole.shape[3:]) for whole in wholes
     )
@@ -56,36 +55,36 @@ def run_eager(
     return replace(estimate, **dict(zip(("llr", "prior_loss"), details, strict=False)))
 
 
-def _check_memory(network: Any, batch: Batch) -> None:
+def _check_memory(network: Any, inputs: Inputs) -> None:
     """Without a gradient, the chunks bound the memory. With one, all of them stay."""
-    if is_traced() or not torch.is_grad_enabled() or batch.y.device.type != "cpu":
+    if is_traced() or not torch.is_grad_enabled() or inputs.y.device.type != "cpu":
         return
     if any(weight.requires_grad for weight in network.parameters()):
         remedy = "Train on fewer signals or on crops; or to estimate only, use torch.no_grad()"
-        check_gradient_memory(network, batch.y.shape[:2].numel(), batch.N, remedy)
+        check_gradient_memory(network, inputs.y.shape[:2].numel(), inputs.N, remedy)
 
 
 def chunks(
     network: Any,
-    batch: Batch,
+    inputs: Inputs,
     noise_var: float | Tensor,
     schedule: Tensor | None = None,
     controlled: bool | None = None,
 ) -> Iterator[tuple[Place, Estimators, Iterator[Step]]]:
     """For each chunk: its place, its estimators, and the steps of the layers as they are taken."""
-    _check_memory(network, batch)
-    noise = batch.per_signal("noise_var", noise_var)
-    L = batch.snapshots
+    _check_memory(network, inputs)
+    noise = inputs.per_signal("noise_var", noise_var)
+    L = inputs.snapshots
 
     def footprint_of(A: Matrix) -> int | None:
         A = in_basis(A, network.basis)[0]
         M, N = A.shape[-2:]
         return footprint(M, N, L) if controlled or is_controlled(network, A, L) else None
 
-    for place, A in batch.chunks(network.variances != "individual", footprint_of):
-        y = batch.y[place][..., : A.shape[-2]]
+    for place, A in inputs.chunks(network.variances != "individual", footprint_of):
+        y = inputs.y[place][..., : A.shape[-2]]
         estimators = network.estimators(
-            A, y, noise[place], batch.image_shape, place=place, snapshots=L, controlled=controlled
+            A, y, noise[place], inputs.image_shape, place=place, snapshots=L, controlled=controlled
         )
         own = None if schedule is None else schedule[:, :, *place]
         yield place, estimators, network.unfold(estimators, own)
@@ -105,8 +104,8 @@ def results(
     return estimators.result(step), None
 
 
-def _room_for(part: Tensor, batch: Batch, before: Sequence[int], after: Sequence[int]) -> Tensor:
+def _room_for(part: Tensor, inputs: Inputs, before: Sequence[int], after: Sequence[int]) -> Tensor:
     """Room for this part of all chunks' results, with these further axes."""
-    like = batch.y if part.is_complex() else batch.y.real
+    like = inputs.y if part.is_complex() else inputs.y.real
     with torch.inference_mode(False):  # or the caller could not use it in a training
-        return like.new_empty(*before, *like.shape[:2], batch.N, *after)
+        return like.new_empty(*before, *like.shape[:2], inputs.N, *after)

@@ -12,8 +12,8 @@ from torch import Tensor
 from unfolded_vamp.network.amendments import coherent_columns, doubted
 from unfolded_vamp.network.backends.eager import results
 from unfolded_vamp.network.backends.pinning import pin
-from unfolded_vamp.network.batch import check_shapes
 from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.inputs import check_shapes
 
 
 def run_traced(

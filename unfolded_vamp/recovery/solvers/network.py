@@ -18,10 +18,9 @@ from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.base import partially_pooled_noise
 from unfolded_vamp.network.backends.choice import run
 from unfolded_vamp.network.backends.eager import chunks, run_eager
-from unfolded_vamp.network.basis import in_basis
-from unfolded_vamp.network.batch import Batch
 from unfolded_vamp.network.calibration import Calibration, gain_of
 from unfolded_vamp.network.controlled import ControlledEstimators
+from unfolded_vamp.network.inputs import Inputs, in_basis
 from unfolded_vamp.network.routing import can_control, is_controlled
 from unfolded_vamp.network.soundness import amended
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -76,9 +75,9 @@ class Network(Solver):
             return
         own = given or model.prior
         A = in_basis(problem.A, model.basis)[0]
-        told = model.with_prior(own)
-        if is_controlled(told, A, problem.snapshots):
-            yield by_controller(told, problem)
+        known = model.with_prior(own)
+        if is_controlled(known, A, problem.snapshots):
+            yield by_controller(known, problem)
             return
         if isinstance(own, UnknownSparsity) or model.basis is not None:
             noise_var = problem.noise_var
@@ -121,16 +120,16 @@ def _rescaled(prior: Prior, factor: float) -> Prior:
 
 
 def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior) -> Solution:
-    batch, network = batch_of(problem), model.with_prior(prior)
-    levels = noise_var.reshape(batch.shape)
-    estimate = run(network, batch, levels, problem.reading is not None)
-    estimate, doubts = amended(network, batch, estimate, levels)
+    inputs, network = inputs_of(problem), model.with_prior(prior)
+    levels = noise_var.reshape(inputs.shape)
+    estimate = run(network, inputs, levels, problem.reading is not None)
+    estimate, doubts = amended(network, inputs, estimate, levels)
     means = estimate.layer_means
     solution = Solution.of(problem, estimate.posterior, noise_var, len(model.layers))
     if estimate.llr is not None:
         solution.llr = estimate.llr.reshape(*solution.mean.shape, -1).to(solution.llr)
     solution.flag(bool(doubts), Flag.AVERAGED)
-    solution.flag(batch.stalled, Flag.NO_FIXED_POINT)
+    solution.flag(inputs.stalled, Flag.NO_FIXED_POINT)
     if means is not None:  # a likelihood has no misfit, so the last layers must agree
         moved = energy(means[-1] - means[-2:][0]).flatten()
         solution.flag(~(moved <= solution.variance.sum(-1)), Flag.NO_FIXED_POINT)
@@ -184,10 +183,10 @@ class ShippedNetwork(Network):
 
 def by_controller(network: UnfoldedVAMP, problem: Problem) -> Solution:
     """Without the noise, a first pass estimates it for each group. Alike ones then pool theirs."""
-    batch, noise_var = batch_of(problem), problem.noise_var
+    inputs, noise_var = inputs_of(problem), problem.noise_var
     posterior = None
     if noise_var is None:
-        posterior, noise_var = _blind(network, batch)
+        posterior, noise_var = _blind(network, inputs)
         if problem.snapshots == 1 and problem.count >= LEAST_POOLED:
             # With a basis, there are no probabilities to count. A quarter of M is typical.
             used = posterior.support_probability.sum(-1, keepdim=True)
@@ -196,28 +195,28 @@ def by_controller(network: UnfoldedVAMP, problem: Problem) -> Solution:
             noise_var = partially_pooled_noise(noise_var, freedom, torch.ones_like(noise_var))
             posterior = None
     if posterior is None or not isinstance(network.prior, UnknownSparsity):
-        estimate = run_eager(network, batch, noise_var.reshape(batch.shape), controlled=True)
+        estimate = run_eager(network, inputs, noise_var.reshape(inputs.shape), controlled=True)
         posterior = estimate.posterior
     return Solution.of(problem, posterior, noise_var, len(network.layers))
 
 
-def batch_of(problem: Problem) -> Batch:
+def inputs_of(problem: Problem) -> Inputs:
     y = problem.y if problem.reading is None else problem.reading.y
-    return Batch(problem.A, y if len(problem.A.shape) == 3 else y[0]).in_groups(problem.snapshots)
+    return Inputs(problem.A, y if len(problem.A.shape) == 3 else y[0]).in_groups(problem.snapshots)
 
 
-def _blind(network: UnfoldedVAMP, batch: Batch) -> tuple[Posterior, Tensor]:
+def _blind(network: UnfoldedVAMP, inputs: Inputs) -> tuple[Posterior, Tensor]:
     """The posterior (K, S, N) and the noise (K, S, 1), from y alone."""
     blind = network.with_prior(UnknownSparsity(estimates_noise=True))
-    mean = batch.y.new_empty(*batch.y.shape[:2], batch.N)
+    mean = inputs.y.new_empty(*inputs.y.shape[:2], inputs.N)
     posterior = Posterior(mean, torch.empty_like(mean.real), torch.empty_like(mean.real))
     noise_var = mean.real.new_empty(*mean.shape[:2], 1)
-    for place, estimators, steps in chunks(blind, batch, 0.0, controlled=True):
+    for place, estimators, steps in chunks(blind, inputs, 0.0, controlled=True):
         assert isinstance(estimators, ControlledEstimators)
         *_, last = steps
         for whole, part in zip(posterior, estimators.result(last), strict=True):
             whole[place] = part
-        noise_var[place] = estimators.found_noise.repeat_interleave(batch.snapshots, 1)[..., None]
+        noise_var[place] = estimators.found_noise.repeat_interleave(inputs.snapshots, 1)[..., None]
     return posterior, noise_var
 
 

@@ -1,1 +1,0 @@
-"""Evaluate a network on any task, and write the results."""
