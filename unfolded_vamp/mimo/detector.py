@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_vamp.core.checks import all_finite, check_count, check_number
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
-from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.residual import chi_square_bound, explains_y
 from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.mimo.compiled import searched
 from unfolded_vamp.mimo.constellation import alphabet_of, checked_points, standard_points
@@ -131,7 +131,7 @@ class MIMODetector(nn.Module):
 
             # A lone vector that no noise of the stated size explains has no claim to be sure.
             misfit = found.summary[:, 1].detach()
-            trust = (allowed_misfit(M) / misfit.clamp_min(1)).clamp_max(1)
+            trust = (chi_square_bound(M) / misfit.clamp_min(1)).clamp_max(1)
             rows = slice(vectors[0], vectors[-1] + 1)
             llr[rows] = alphabet.to_symbols(extrinsic) * trust[:, None, None]
             misfits[rows] = misfit
@@ -150,6 +150,7 @@ def _contradict(misfits: Tensor, M: int) -> bool:
     if not len(misfits):
         return False
     pooled = max(1, len(misfits) // 2) * M  # a median is worth about half as many values as a mean
-    is_large = float(misfits.median()) / M > max(_LEAST_EXCESS, allowed_misfit(pooled) / pooled)
+    excess = float(misfits.median()) / M
+    is_large = excess > _LEAST_EXCESS and not explains_y(excess * pooled, pooled, 1.0)
     # A narrow search leaves large residuals too, but it gets some of the vectors right.
     return is_large and float(misfits.kthvalue(len(misfits) // 10 + 1).values) > M

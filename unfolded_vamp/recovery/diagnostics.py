@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.misfit import DEVIATIONS, NEAR, allowed_misfit
+from unfolded_vamp.core.residual import DEVIATIONS, NEAR, chi_square_bound, explains_y
 from unfolded_vamp.core.tensors import energy, inner
 from unfolded_vamp.linalg.probes import signs
-from unfolded_vamp.network.soundness import leeway_of
+from unfolded_vamp.network.residual_check import leeway_of
 from unfolded_vamp.recovery.orthogonal_least_squares import extended_bic
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, LEAST_NOISE, SAMPLE, Problem
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution
@@ -51,8 +51,8 @@ def _check_residual(problem: Problem, solution: Solution) -> None:
     # A network's clipping bounds leave the root of the floor that an iteration reaches.
     rounding = (LEAST_NOISE if model is None else LEAST_NOISE**0.5) * problem.energies
     leeway = (NEAR if model is None else leeway_of(model.prior)) * problem.in_y(solution.variance)
-    leeway += allowed_misfit(1) * rounding
-    solution.flag(~(misfit <= allowed_misfit(M) * solution.noise_var + leeway), Flag.MISFIT)
+    leeway += chi_square_bound(1) * rounding
+    solution.flag(~explains_y(misfit, M, solution.noise_var, leeway), Flag.MISFIT)
     if problem.noise_var is None:
         _check_noise(problem, solution, (misfit - leeway) / M)
         if solution.prior is not None and model is None:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import cached, energy, half_dimension, narrowed, power
-from unfolded_vamp.network.amendments import NEAR_DUPLICATE
 from unfolded_vamp.network.output import Reading
+from unfolded_vamp.network.residual_check import NEAR_DUPLICATE
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.orthogonal_least_squares import SparseFit, sparse_fit

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from unfolded_vamp.core.checks import check_count, check_image_shape
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.residual import explains_y
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.imaging.checks import ImageChecks, ImageFlag, images_at_once
 from unfolded_vamp.imaging.network.noise import beyond_any_image, in_flat_regions
@@ -149,4 +149,4 @@ def _explains_y(images: ImagePreprocessing, fitted: Fitted) -> Tensor:
     y = images.model.y
     residual = energy(y - images.A.forward(fitted.x))
     leeway = _LEEWAY * fitted.variance.sum(-1, keepdim=True) + _ROUNDING * energy(y)
-    return residual <= allowed_misfit(int(images.count.max())) * images.model.noise_var + leeway
+    return explains_y(residual, int(images.count.max()), images.model.noise_var, leeway)

@@ -7,7 +7,7 @@ becomes its brightness and two differences of colours. Both changes are orthonor
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.residual import chi_square_bound
 from unfolded_vamp.core.tensors import energy, narrowed
 from unfolded_vamp.imaging.fourier import smoothed
 from unfolded_vamp.linalg.krylov import truncated
@@ -99,7 +99,7 @@ def is_real_image(A: Matrix, y: Tensor, shape: tuple[int, ...]) -> bool:
     # Each of these two is the variance of the noise, if x is real.
     by_smooth, by_whole = (each[:, :-1] / each[:, -1:].clamp_min(1e-30) for each in (smooth, whole))
     freedom = max(1, back.shape[-1] // _PIXELS_PER_FREEDOM)
-    has_phase = by_smooth > allowed_misfit(freedom) / freedom * by_whole
+    has_phase = by_smooth > chi_square_bound(freedom) / freedom * by_whole
     has_phase &= smooth[:, :-1] > _ROUNDING * smooth_energy(back[:, :-1])
 
     # Without pairs of opposite frequencies, or with a wide random A, a real image fits any y.

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.tensors import full_precision
 from unfolded_vamp.core.tracing import any_transformed, is_traced, traced
-from unfolded_vamp.network import soundness
 from unfolded_vamp.network.backends.compiled import Plan, layer_table_of
 from unfolded_vamp.network.backends.eager import run_eager
 from unfolded_vamp.network.backends.kernel_types import Array
 from unfolded_vamp.network.backends.traced import run_traced
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.inputs import Inputs
+from unfolded_vamp.network.residual_check import checked
 
 _KERNEL = "unfolded_vamp.network.backends.kernel:layers"
 _IN_TRAINING: ContextVar[bool] = ContextVar("in training", default=False)
@@ -60,7 +60,7 @@ def call(
         estimate = _run_by(layers, network, inputs, noise_var, all_layers, schedule)
         if is_traced() or _is_in_training():  # a graph may not branch on values
             return estimate
-        return soundness.checked(network, inputs, estimate, noise_var)
+        return checked(network, inputs, estimate, noise_var)
 
 
 def run(network: Any, inputs: Inputs, noise_var: float | Tensor, all_layers: bool) -> Estimate:

@@ -19,7 +19,7 @@ from torch.overrides import has_torch_function
 
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.checks import check_number
-from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.residual import chi_square_bound
 from unfolded_vamp.core.tracing import any_transformed, is_traced
 from unfolded_vamp.network.backends.kernel_types import (
     BLAS_FROM,
@@ -33,8 +33,8 @@ from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.estimators import unit_of
 from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
+from unfolded_vamp.network.residual_check import leeway_of
 from unfolded_vamp.network.routing import is_controlled
-from unfolded_vamp.network.soundness import leeway_of
 from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.base import Prior, Rescaled
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
@@ -224,7 +224,7 @@ class Plan(NamedTuple):
             size = (1.0 if gains is None else float(gains[k, 0, 0])) * self.unit
             to_x = np.empty(N, dtype)
             to_x[:] = basis / scale
-            check = Check(np.ascontiguousarray(entries), allowed_misfit(M), self.leeway)
+            check = Check(np.ascontiguousarray(entries), chi_square_bound(M), self.leeway)
             finding = Finding(0.0, False)
             if self.finds is not None:
                 gain = float(np.square(entries).sum(dtype=float)) / M

@@ -16,7 +16,7 @@ from unfolded_vamp.core.belief import (
     PRECISION_BOUNDS,
 )
 from unfolded_vamp.core.jit import Compiled, jit
-from unfolded_vamp.core.misfit import allowed_residual
+from unfolded_vamp.core.residual import network_leeway
 from unfolded_vamp.core.tensors import ROUNDING
 from unfolded_vamp.linalg.lmmse import LinearEstimator
 from unfolded_vamp.network.backends.kernel_priors import bernoulli_gaussian, scale_mixture
@@ -44,7 +44,7 @@ from unfolded_vamp.network.layer import GUARD_MARGIN, GUARD_SHARES
 from unfolded_vamp.priors.unknown_sparsity import is_implausible, signal_power
 
 _MARGIN = LinearEstimator.margin
-_allowed_residual = jit(allowed_residual)
+_network_leeway = jit(network_leeway)
 _is_implausible = jit(is_implausible)
 _signal_power = jit(signal_power)
 
@@ -348,8 +348,8 @@ def _explains_y(
             x_energy += mean[s, j] * mean[s, j]
             error += variance[s, j]
         doubt = check.leeway * error / (x_energy + error + np.finfo(y.dtype).tiny)
-        noise = check.allowed_misfit * noise_var[s]
-        sound[s] = residual <= _allowed_residual(noise, y_energy, doubt)
+        noise = check.chi_square_bound * noise_var[s]
+        sound[s] = residual <= noise + _network_leeway(y_energy, doubt)
 
 
 layers = Compiled(_layers)

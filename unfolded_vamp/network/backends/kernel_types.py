@@ -40,7 +40,7 @@ class Check(NamedTuple):
     """What `soundness.explains_y` needs beside the signals."""
 
     A: Array  # as the user gave it
-    allowed_misfit: float
+    chi_square_bound: float
     leeway: float
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_vamp.network.amendments import coherent_columns, doubted
 from unfolded_vamp.network.backends.eager import results
 from unfolded_vamp.network.backends.pinning import pin
 from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.inputs import check_shapes
+from unfolded_vamp.network.residual_check import coherent_columns, doubted
 
 
 def run_traced(

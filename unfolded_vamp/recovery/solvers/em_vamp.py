@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_vamp.core import backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.belief import Belief
-from unfolded_vamp.core.misfit import NEAR
+from unfolded_vamp.core.residual import NEAR
 from unfolded_vamp.core.tensors import energy, half_dimension, power
 from unfolded_vamp.likelihoods.base import OUTLYING, partially_pooled_noise, pooled_noise
 from unfolded_vamp.network.backends.kernel_types import Rules

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.residual import explains_y
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.base import partially_pooled_noise
 from unfolded_vamp.network.backends.choice import run
@@ -21,8 +21,8 @@ from unfolded_vamp.network.backends.eager import chunks, run_eager
 from unfolded_vamp.network.calibration import Calibration, gain_of
 from unfolded_vamp.network.controlled import ControlledEstimators
 from unfolded_vamp.network.inputs import Inputs, in_basis
+from unfolded_vamp.network.residual_check import repaired
 from unfolded_vamp.network.routing import can_control, is_controlled
-from unfolded_vamp.network.soundness import amended
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior, unscaled
@@ -123,7 +123,7 @@ def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior)
     inputs, network = inputs_of(problem), model.with_prior(prior)
     levels = noise_var.reshape(inputs.shape)
     estimate = run(network, inputs, levels, problem.reading is not None)
-    estimate, doubts = amended(network, inputs, estimate, levels)
+    estimate, doubts = repaired(network, inputs, estimate, levels)
     means = estimate.layer_means
     solution = Solution.of(problem, estimate.posterior, noise_var, len(model.layers))
     if estimate.llr is not None:
@@ -139,8 +139,8 @@ def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior)
 
 def _mostly_misfits(problem: Problem, solution: Solution) -> bool:
     """Whether over a tenth of the estimates leave y unexplained, as they do in the wrong units."""
-    allowed = allowed_misfit(problem.M) * solution.noise_var + _NEGLIGIBLE * problem.energies
-    return bool((energy(problem.residual(solution.mean))[:, 0] <= allowed).double().mean() <= 0.9)
+    residual, leeway = energy(problem.residual(solution.mean))[:, 0], _NEGLIGIBLE * problem.energies
+    return bool(explains_y(residual, problem.M, solution.noise_var, leeway).double().mean() <= 0.9)
 
 
 def _calibrate(calibration: Calibration, problem: Problem, solution: Solution, unit: float) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 
 from unfolded_vamp.core.bands import Bands
-from unfolded_vamp.core.misfit import allowed_misfit
+from unfolded_vamp.core.residual import explains_y
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.network.output import Output
 from unfolded_vamp.priors.joint import JointPrior
@@ -139,7 +139,7 @@ class Gvamp(MmvVamp):
 
         residual, freedom = output.fit()
         misfit = (energy(residual) / freedom / output.noise_var).flatten() * problem.M
-        solution.flag(~(misfit <= allowed_misfit(problem.M)), Flag.MISFIT)
+        solution.flag(~explains_y(misfit, problem.M, 1.0), Flag.MISFIT)
         offset = torch.as_tensor(output.offset)[0]
         solution.offset += offset[:, 0] + 1j * offset[:, -1] * (reading.offsets == 2)
         outliers = output.likelihood.outlier_probability(reading.y, output.belief)
