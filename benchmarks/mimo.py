@@ -10,8 +10,8 @@ import torch
 from unfolded_vamp import MIMODetector, load_pretrained
 from unfolded_vamp.experiments.scores import Row, as_text, paired
 from unfolded_vamp.mimo.baselines import expectation_propagation, k_best
-from unfolded_vamp.mimo.counting import baseline, count_errors, error_row, learned, tuned_damping
 from unfolded_vamp.mimo.problems import MimoSettings
+from unfolded_vamp.mimo.report import baseline, count_errors, error_row, learned, tuned_damping
 from unfolded_vamp.mimo.task import MimoTask
 
 # Transmitters, receivers, order, correlation, and an SNR with about 1% of wrong symbols.

@@ -26,9 +26,9 @@ from .likelihoods.quantized import Quantized as Quantized
 from .mimo.detector import MIMODetector as MIMODetector
 from .mimo.guided_search import GuidedSearch as GuidedSearch
 from .mimo.qam import GrayCoded as GrayCoded
-from .network.estimate import Estimate as Estimate
 from .network.layer import VAMPLayer as VAMPLayer
 from .network.stack import UnfoldedVAMP as UnfoldedVAMP
+from .network.state import Estimate as Estimate
 from .network.state_evolution import state_evolution as state_evolution
 from .operators.base import Operator as Operator
 from .operators.convert import as_operator as as_operator

@@ -10,7 +10,7 @@ from PIL import Image
 
 import unfolded_vamp as uv
 from tests.helpers import refusal
-from unfolded_vamp.cli.console import print_any_text
+from unfolded_vamp.cli.main import print_any_text
 from unfolded_vamp.training import VAMPModule
 
 PRIOR = uv.BernoulliGaussian(0.1)
@@ -24,7 +24,7 @@ class Scaled(uv.VAMPLayer):
 
 @pytest.fixture
 def small_machine(monkeypatch):
-    monkeypatch.setattr("unfolded_vamp.core.memory.memory_limit", lambda: 2e9)
+    monkeypatch.setattr("unfolded_vamp.core.limits.memory_limit", lambda: 2e9)
 
 
 def test_a_console_with_a_code_page_gets_plain_text(monkeypatch):

@@ -10,7 +10,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfolded_vamp as uv
 from tests.helpers import QUICK, TINY, beam_grid, command, decibels, on_matrix, refusal, rows
 from unfolded_vamp.experiments.sparse import detection
-from unfolded_vamp.experiments.sparse.verdict import verdict
+from unfolded_vamp.experiments.sparse.study import verdict
 
 BRIEF = [*QUICK, "problems=12", "trainer.max_steps=2", "training.signals=4"]
 BRIEF += ["training.validation_problems=4", "range.share=0", "output_dir=run"]

@@ -11,7 +11,7 @@ import numpy as np
 
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.memory import check_memory
+from unfolded_vamp.core.limits import check_memory
 from unfolded_vamp.files.arrays import ArrayFile, locate_file
 from unfolded_vamp.files.sheet import TextOptions
 from unfolded_vamp.files.signals import Oriented, orient

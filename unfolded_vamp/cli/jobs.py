@@ -18,11 +18,10 @@ from lightning.fabric.plugins import ClusterEnvironment
 from omegaconf import DictConfig
 from torch import Tensor, nn
 
+from unfolded_vamp.cli.building import build_task, new_network, stored_network, stored_task
 from unfolded_vamp.cli.config import PLACE_KEYS, Config, function_named, instantiated
 from unfolded_vamp.cli.folder import RunFolder, claim, earlier_run, stored_config
-from unfolded_vamp.cli.networks import new_network, stored_network
 from unfolded_vamp.cli.outputs import write_report
-from unfolded_vamp.cli.tasks import build_task, stored_task
 from unfolded_vamp.cli.trainer import (
     build_trainer,
     check_trainer,
@@ -44,12 +43,16 @@ from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_json
-from unfolded_vamp.storage.description import build_network, describe_network, trained_matrix
+from unfolded_vamp.storage.description import (
+    build_network,
+    describe_network,
+    own_layers,
+    trained_matrix,
+)
 from unfolded_vamp.storage.examples import keep_examples, with_examples, without_examples
-from unfolded_vamp.storage.own_layers import own_layers
 from unfolded_vamp.training import TaskDataModule, VAMPModule
-from unfolded_vamp.training.losses import check_loss
-from unfolded_vamp.training.memory import check_training_batch
+from unfolded_vamp.training.data import check_training_batch
+from unfolded_vamp.training.objective import check_loss
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
 from unfolded_vamp.training.saving import Checkpoints, Interrupted
 

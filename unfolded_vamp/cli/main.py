@@ -3,18 +3,20 @@
 Any other error is a bug of ours, and shows its traceback.
 """
 
+import codecs
 import errno
+import io
 import os
 import signal
 import sys
 import threading
+import unicodedata
 from collections.abc import Sequence
 
 from unfolded_vamp import __version__
-from unfolded_vamp.cli.console import print_any_text
 from unfolded_vamp.cli.recover_flags import parse
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.memory import is_out_of_memory, memory_limit
+from unfolded_vamp.core.limits import is_out_of_memory, memory_limit
 
 _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 USAGE = """\
@@ -35,6 +37,8 @@ examples:
 
 unfolded-vamp COMMAND --help explains each. --version prints the version.\
 """
+_HANDLER = "unfolded_vamp.plain"
+_PLAIN = {"−": "-", "±": "+-", "×": "x", "·": "*", "≤": "<=", "≥": ">=", "≈": "~", "‖": "||"}
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -99,3 +103,25 @@ def _dispatch(command: str, arguments: list[str]) -> None:
         compile_command.run()
     else:
         raise InputError(f"There is no command {command!r}: use train, evaluate or recover.")
+
+
+def print_any_text() -> None:
+    """From now on, a character that the console lacks is printed in a plainer form."""
+    codecs.register_error(_HANDLER, _in_ascii)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=_HANDLER)
+
+
+def _in_ascii(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(_plain, error.object[error.start : error.end])), error.end
+
+
+def _plain(character: str) -> str:
+    name = unicodedata.name(character, "")
+    if name.startswith("GREEK"):
+        return name.split()[-1].lower()
+    without_accents = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    return _PLAIN.get(character) or without_accents or "?"

@@ -1,5 +1,6 @@
 """Numba's functions with a cache that may fail, and the threads of the BLAS that they call."""
 
+import math
 import os
 import re
 import sys
@@ -12,9 +13,11 @@ from pathlib import Path
 from typing import Any, ClassVar
 
 import numba
+import numpy as np
 import scipy.linalg  # noqa: F401 (loads the BLAS that Numba calls, before the controller looks)
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import overload
 from threadpoolctl import ThreadpoolController
 
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
@@ -163,3 +166,31 @@ def _release() -> None:
 
 if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that another thread holds
     os.register_at_fork(before=_hold, after_in_parent=_release, after_in_child=_release)
+
+
+def decay(t: Any) -> Any:
+    """exp(−t) for t ≥ 0, and 0 where that underflows."""
+    return math.exp(-t)
+
+
+@overload(decay, jit_options={"fastmath": {"contract"}, "error_model": "numpy"})
+def _compile_decay(t: Any) -> Any:
+    """2ⁿ from its bits, times a series for the rest. The library's exp does not vectorise."""
+    single = t == numba.float32
+    real: Any
+    whole: Any
+    real, whole = (np.float32, np.int32) if single else (np.float64, np.int64)
+    bias, digits, terms = (127, 23, 7) if single else (1023, 52, 13)
+    series = tuple(real((-math.log(2)) ** k / math.factorial(k)) for k in reversed(range(terms)))
+
+    def compiled(t: Any) -> Any:
+        exponent = t * real(1 / math.log(2))
+        exponent = exponent if exponent < real(bias) else real(bias)
+        n = np.int32(exponent + real(0.5))
+        rest = exponent - real(n)
+        power = real(0)
+        for term in series:
+            power = power * rest + term
+        return power * whole(whole(whole(bias) - whole(n)) << whole(digits)).view(real)
+
+    return compiled

@@ -14,8 +14,7 @@ from typing import Any
 import numpy as np
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.memory import raise_if_out_of_memory
+from unfolded_vamp.core.limits import check_entries, raise_if_out_of_memory
 from unfolded_vamp.files.formats import variables_of
 from unfolded_vamp.files.sheet import Sheet, TextOptions
 from unfolded_vamp.files.source import Source, pick, resolve

@@ -7,10 +7,10 @@ from typing import BinaryIO
 
 import numpy as np
 
-from unfolded_vamp.core.spreadsheets import as_csv, as_text_cell
 from unfolded_vamp.files.cells import COMMENT, decimal_mark, decode, split
 from unfolded_vamp.files.sheet import Sheet, as_numbers, sheet_of
 from unfolded_vamp.files.summaries import summary_rows
+from unfolded_vamp.storage.atomic import as_csv, as_text_cell
 
 _SAMPLE_BYTES = 2**14  # from the start of a large file, which show its layout
 _SAMPLE_LINES = 4  # at least

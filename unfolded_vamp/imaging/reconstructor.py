@@ -9,7 +9,7 @@ from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.imaging.network.prior import ImagePrior
 from unfolded_vamp.imaging.operators.physics import Part, flat_problems
-from unfolded_vamp.network.backends.choice import in_training
+from unfolded_vamp.network.run import in_training
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.recovery.recover import recover
 from unfolded_vamp.storage.checkpoint import load_pretrained

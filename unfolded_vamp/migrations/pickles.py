@@ -40,12 +40,10 @@ _PLACES = {
     "unfolded_vamp.experiments.sparse.source": "ProblemSource",
     "unfolded_vamp.experiments.sparse.task": "SparseTask",
     "unfolded_vamp.training": "ProblemDataModule TaskDataModule VAMPModule",
-    "unfolded_vamp.training.batches": "Noise",
-    "unfolded_vamp.training.measuring": "Measuring",
+    "unfolded_vamp.training.batches": "Measuring Noise",
     "unfolded_vamp.training.recipe": "TrainingSettings",
-    "unfolded_vamp.training.scoreboard": "Scoreboard",
     "unfolded_vamp.training.sensing": "Sensing",
-    "unfolded_vamp.training.validation": "Validated",
+    "unfolded_vamp.training.validation": "Scoreboard Validated",
 }
 PLACES = {name: module for module, names in _PLACES.items() for name in names.split()}
 _RENAMED = {"Composed": "Product", "Familiar": "MeasurementRange"}

@@ -9,8 +9,7 @@ import math
 
 import numpy as np
 
-from unfolded_vamp.core.exponential import decay
-from unfolded_vamp.core.jit import Compiled, jit
+from unfolded_vamp.core.jit import Compiled, decay, jit
 from unfolded_vamp.linalg.lmmse import LinearEstimator
 from unfolded_vamp.mimo.guided_search import LEAST_GAIN, START_VARIANCE
 from unfolded_vamp.mimo.kernel_types import Searched, Symbols

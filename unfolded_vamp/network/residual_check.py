@@ -18,9 +18,9 @@ from unfolded_vamp.core.errors import RecoveryWarning
 from unfolded_vamp.core.residual import NEAR, explains_y, network_leeway
 from unfolded_vamp.core.tensors import energy, half_dimension, power, with_rounding
 from unfolded_vamp.network.backends.eager import run_eager
-from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.controller import can_control, is_controlled
 from unfolded_vamp.network.inputs import Inputs
-from unfolded_vamp.network.routing import can_control, is_controlled
+from unfolded_vamp.network.state import Estimate
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.priors.bernoulli_gaussian import is_spike_and_slab

@@ -23,18 +23,16 @@ from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.tracing import is_traced
 from unfolded_vamp.likelihoods.base import Likelihood, check_likelihood
 from unfolded_vamp.network import switches
-from unfolded_vamp.network.backends import choice
 from unfolded_vamp.network.backends.pinning import NETWORKS
 from unfolded_vamp.network.calibration import Calibration
 from unfolded_vamp.network.controlled import ControlledEstimators
-from unfolded_vamp.network.controller import Controller
-from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.controller import Controller, is_controlled
 from unfolded_vamp.network.estimators import Estimators, estimators_for
 from unfolded_vamp.network.inputs import check_basis, in_basis
 from unfolded_vamp.network.layer import CHOICES, VAMPLayer, check_layers
 from unfolded_vamp.network.layer import schedule as schedule_of
-from unfolded_vamp.network.routing import is_controlled
-from unfolded_vamp.network.state import State, Step
+from unfolded_vamp.network.run import call
+from unfolded_vamp.network.state import Estimate, State, Step
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.operators.prepared import Prepared
@@ -252,7 +250,7 @@ class UnfoldedVAMP(nn.Module):
         Warns:
             RecoveryWarning: once, if the estimate's `explains_y` is False for any signal.
         """
-        return choice.call(self, A, y, noise_var, all_layers, joint, schedule)
+        return call(self, A, y, noise_var, all_layers, joint, schedule)
 
     def estimators(
         self,
@@ -267,9 +265,10 @@ class UnfoldedVAMP(nn.Module):
     ) -> Estimators:
         """What the layers work with, for y (K, S, M) and noise_var (K, S, 1).
 
-        The `unit` of the beliefs follows from the prior, unless it is given. `place` is that of y
-        within the whole call. routing.py decides whether the controller acts, unless `controlled`
-        says so.
+        Args:
+            unit: of the beliefs. By default it follows from the prior.
+            place: of y within the whole call.
+            controlled: whether the controller acts. By default, it does where it pays.
         """
         A, basis = in_basis(A, self.basis)
         is_average = self.variances != "individual"

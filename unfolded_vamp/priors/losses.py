@@ -1,4 +1,4 @@
-"""The usual losses of the priors. They are logarithms, so gradients have one size at any noise."""
+"""The usual loss of a training. It is a logarithm, so that gradients have one size at any noise."""
 
 from typing import NamedTuple
 

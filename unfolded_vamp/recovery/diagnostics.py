@@ -9,7 +9,8 @@ from unfolded_vamp.core.residual import DEVIATIONS, NEAR, chi_square_bound, expl
 from unfolded_vamp.core.tensors import energy, inner
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.network.residual_check import leeway_of
-from unfolded_vamp.recovery.orthogonal_least_squares import extended_bic
+from unfolded_vamp.operators.matrix import Dense
+from unfolded_vamp.recovery.orthogonal_least_squares import extended_bic, sparse_fit
 from unfolded_vamp.recovery.problem import CHUNK_ENTRIES, LEAST_NOISE, SAMPLE, Problem
 from unfolded_vamp.recovery.solution import DECISIVE, Flag, Solution
 
@@ -21,6 +22,9 @@ _UNCLEAR = 0.1  # of the non-zeros that are uncertain, and of y that is noise: t
 _MISFITS = 0.25  # of the signals. If more are unlike their shared parameters, those suit nobody
 _LEAST_ROWS = 16  # below this, interference is too far from Gaussian for VAMP
 _STALLED = 10.0  # times the error on a known support. An uncertain support costs about ln N
+_POLYNOMIALS = 6  # which follow up to two swings within the record
+_ROWS_FOR_DRIFT = 8 * _POLYNOMIALS  # on fewer, the polynomials are no slower than the columns
+_SMOOTH = 0.5  # the correlation of neighbouring measurements, below which no drift matters
 
 
 def diagnose(problem: Problem, solution: Solution, coherence: float | None) -> None:
@@ -178,3 +182,27 @@ def _check_gaussian_beliefs(problem: Problem, solution: Solution, limit: float) 
             cost = extended_bic(misfit, part.energies, p.sum(-1), part.M, part.N, part.h)
             correlated[places] = other & (part.greedy.cost < cost + DECISIVE)
     solution.flag(correlated, Flag.CORRELATED)
+
+
+# A baseline that drifts, and that the estimate has taken for entries of x.
+#
+# Smooth columns can follow a drift with many small entries. The residual is then white, and no test
+# of it can tell. But a few polynomials beside the columns explain y with far fewer entries.
+
+
+def flag_drift(problem: Problem, solution: Solution) -> None:
+    if problem.M < _ROWS_FOR_DRIFT or problem.reading is not None:
+        return
+    y = problem.y.flatten(0, 1)
+    is_smooth = (inner(y[:, 1:], y[:, :-1]) > _SMOOTH * energy(y))[:, 0]
+    for places, part in problem.split(is_smooth, CHUNK_ENTRIES // problem.N):
+        A = part.A.equalized.matrix.dense
+        if A is None or part.greedy is None:
+            continue
+        times = torch.linspace(-1, 1, part.M, dtype=y.real.dtype, device=y.device)
+        polynomials = torch.linalg.qr(torch.linalg.vander(times, N=_POLYNOMIALS)).Q
+        wider = torch.cat([A.stack[0], (polynomials * A.norms.max()).to(A.dtype)], 1)
+        fit = sparse_fit(Dense(wider), part.y[0])
+        drifts = fit.support[:, part.N :].any(-1) & (fit.cost < part.greedy.cost - DECISIVE)
+        drifts &= fit.support.sum(-1) < solution.support_probability[places].sum(-1)
+        solution.flags[places] |= drifts * int(Flag.DRIFT)

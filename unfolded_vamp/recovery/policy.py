@@ -6,8 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.priors.scale_mixture import components_of
-from unfolded_vamp.recovery.diagnostics import diagnose
-from unfolded_vamp.recovery.drift import flag_drift
+from unfolded_vamp.recovery.diagnostics import diagnose, flag_drift
 from unfolded_vamp.recovery.faint_entries import add_faint_entries
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.settings import Settings

@@ -12,7 +12,7 @@ from unfolded_vamp.core.backend import note_backend
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import all_finite, check_choice, check_image_shape
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
-from unfolded_vamp.core.memory import check_memory
+from unfolded_vamp.core.limits import check_memory
 from unfolded_vamp.core.tensors import cpu_by_default, energy, narrowed, widened
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.linalg.probes import gaussian

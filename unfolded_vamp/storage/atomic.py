@@ -1,5 +1,7 @@
 """Write a file beside its target and rename it, so that no reader ever sees half of one."""
 
+import csv
+import io
 import json
 import os
 import re
@@ -11,8 +13,9 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.spreadsheets import as_csv, as_text_cell
 from unfolded_vamp.storage.journal import Journal
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # what a spreadsheet runs, at the start of a cell
 
 
 @contextmanager
@@ -83,3 +86,17 @@ def write_figure(path: Path, figure: Any) -> None:
     """A Matplotlib figure, in the format of the path's suffix."""
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+
+
+def as_text_cell(name: str) -> str:
+    return "'" * name.lstrip(" ").startswith(_FORMULA) + name
+
+
+def as_csv(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> bytes:
+    """`names` are the cells that hold text."""
+    text = io.StringIO()
+    # In quotes, no part of a name becomes a cell where a spreadsheet splits at semicolons.
+    risky = any(re.search("[;\t]", name) for name in names)
+    quoting: Any = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
+    csv.writer(text, lineterminator="\n", quoting=quoting).writerows(rows)
+    return text.getvalue().encode(errors="replace")

@@ -32,8 +32,7 @@ import torch
 
 from unfolded_vamp.core.checks import all_finite, check_choice, check_path
 from unfolded_vamp.core.errors import InputError, InputTypeError
-from unfolded_vamp.core.limits import MAX_ENTRIES
-from unfolded_vamp.core.memory import raise_if_out_of_memory
+from unfolded_vamp.core.limits import MAX_ENTRIES, raise_if_out_of_memory
 from unfolded_vamp.migrations.checkpoints import upgraded
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
@@ -41,8 +40,12 @@ from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.stored_form import build_prior, with_trained_state
 from unfolded_vamp.storage.atomic import write_bytes, write_json
-from unfolded_vamp.storage.description import build_likelihood, build_network, describe_network
-from unfolded_vamp.storage.own_layers import restored_layers
+from unfolded_vamp.storage.description import (
+    build_likelihood,
+    build_network,
+    describe_network,
+    restored_layers,
+)
 
 FORMAT = 5
 KEY = "unfolded_vamp"

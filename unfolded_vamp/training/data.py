@@ -1,15 +1,18 @@
 """Training batches and fixed validation and test batches, drawn on the fly."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from lightning import LightningDataModule
+from torch import Tensor
 
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputTypeError
 from unfolded_vamp.experiments.batch import Batch
 from unfolded_vamp.experiments.task import Task
+from unfolded_vamp.network.backends.eager import check_gradient_memory
+from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.training.sensing import Sensing
 
 
@@ -104,3 +107,14 @@ class _HeldOut:
             yield self.data.batch(self.stream, index, self.count - index * self.data.batch_size)
         for draw in self.varied:
             yield draw()
+
+
+def check_training_batch(task: Task, batch_size: int, network: UnfoldedVAMP) -> None:
+    """A batch of one signal shows how large each is. A task's own default needs no check."""
+    if batch_size <= task.batch_size:
+        return
+    batch = task.draw("train", 0, 1)
+    x = batch.get("x") if isinstance(batch, Mapping) else getattr(batch, "x", batch)
+    entries = x.numel() if isinstance(x, Tensor) else 1
+    remedy = "Lower training.signals, or the batch_size"
+    check_gradient_memory(network, batch_size, entries, remedy)

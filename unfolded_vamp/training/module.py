@@ -7,8 +7,8 @@ A step draws a batch of y = A x + n, with x of the shape (S, N) or (K, S, N). It
 
 where x̂_k is the estimate after layer k, and w_k is 1 for the last layer. That is the training of
 learned VAMP (Borgerding, Schniter and Rangan, 2017), with a logarithm so that problems of any noise
-count alike. measuring.py completes a batch, objective.py has the loss, optimizer.py takes the step,
-and scoreboard.py gathers the validation.
+count alike. batches.py completes a batch, objective.py has the loss, optimizer.py takes the step,
+and validation.py gathers the validation.
 """
 
 import copy
@@ -30,12 +30,12 @@ from unfolded_vamp.experiments.batch import Batch
 from unfolded_vamp.experiments.random import step_generator
 from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.migrations.checkpoints import implied_settings
-from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.backends.eager import check_gradient_memory
 from unfolded_vamp.network.layer import check_layers
-from unfolded_vamp.network.memory import check_gradient_memory
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
-from unfolded_vamp.training.batches import Noise
-from unfolded_vamp.training.data import TaskDataModule
+from unfolded_vamp.network.state import Estimate
+from unfolded_vamp.training.batches import Measuring, Noise
+from unfolded_vamp.training.data import TaskDataModule, check_training_batch
 from unfolded_vamp.training.loading import (
     add_module_state,
     drop_changed_callbacks,
@@ -43,15 +43,19 @@ from unfolded_vamp.training.loading import (
     stored_arguments,
     with_saved_weights,
 )
-from unfolded_vamp.training.losses import SPLITTING, Loss, check_loss, warn_if_unidentifiable
-from unfolded_vamp.training.measuring import Measuring
-from unfolded_vamp.training.memory import check_training_batch
-from unfolded_vamp.training.objective import Objective, estimate_of, with_known_prior
+from unfolded_vamp.training.objective import (
+    SPLITTING,
+    Loss,
+    Objective,
+    check_loss,
+    estimate_of,
+    warn_if_unidentifiable,
+    with_known_prior,
+)
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
-from unfolded_vamp.training.scoreboard import Scoreboard
 from unfolded_vamp.training.sensing import Sensing
-from unfolded_vamp.training.validation import Validated
+from unfolded_vamp.training.validation import Scoreboard, Validated
 
 _DEFAULT_CLIP = 0.1  # as in conf/trainer/default.yaml: one diverged signal must not steer a step
 

@@ -1,25 +1,43 @@
-"""One step's loss: run the network on a batch, and score its layers."""
+"""The loss of one training step: run the network on a batch, and score its layers.
 
+The usual loss is `log_error` in priors/losses.py. This file also has those that replace it: a
+user's own, measurement splitting, and that of a network with a controller.
+"""
+
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy
 
-from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import full_precision
+from unfolded_vamp.core.checks import all_finite
+from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.core.tensors import full_precision, power
 from unfolded_vamp.experiments.batch import Batch
 from unfolded_vamp.experiments.scores import SOLVED
-from unfolded_vamp.network.backends.choice import in_training
-from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.inputs import Inputs
+from unfolded_vamp.network.run import in_training
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.losses import log_error
+from unfolded_vamp.network.state import Estimate
+from unfolded_vamp.priors.losses import Scored, log_error
 from unfolded_vamp.priors.network_prior import NetworkPrior
 from unfolded_vamp.training.clipping import clipped_schedule, clipped_states
-from unfolded_vamp.training.honest_loss import dishonesty, log_errors
-from unfolded_vamp.training.losses import SPLITTING, Loss, Split, own_loss, scored_rows
+from unfolded_vamp.training.optimizer import has_many_weights
 from unfolded_vamp.training.recipe import TrainingSettings
+
+Loss = Callable[[Estimate, dict[str, Any]], Tensor]
+SPLITTING = "splitting"
+# Of the rows. More would train the network for a harder problem, and fewer give a noisier loss.
+_HELD_OUT = 0.1
+# Of a group's squared error. At 1, a few failures decide each step. Near 0, they are ignored.
+_EXPONENT = 0.75
+_HONESTY = 0.1  # its weight beside the error. The variances have weights of their own to learn with
+# How far one surprise may outweigh the other signals: up to the inverse of this. At 0 the scores
+# would be proper, and their gradient would have no bound.
+_CAUTION = 0.03
 
 
 def with_known_prior(network: UnfoldedVAMP, step: Batch) -> UnfoldedVAMP:
@@ -114,3 +132,142 @@ def _with_honesty(step: Batch, estimate: Estimate, means: Tensor, weights: list[
     loss = errors @ errors.new_tensor([*weights, 1][-len(errors) :])
     mean, variance, p = (part.reshape(shape) for part in estimate.posterior)
     return loss + dishonesty(mean, variance, p, x)
+
+
+def check_loss(loss: Any, network: UnfoldedVAMP) -> None:
+    if not (loss is None or loss == SPLITTING or callable(loss)) or isinstance(loss, type):
+        raise InputTypeError(
+            f'loss must be None, "{SPLITTING}" or a function loss(estimate, batch), not {loss!r}.'
+        )
+    if loss == SPLITTING and network.likelihood is not None:
+        raise InputError(
+            "The splitting loss compares y with A x, and so presumes additive noise. With a "
+            "likelihood, train on true signals, or write a loss of your own."
+        )
+
+
+def scored_rows(means: Tensor, estimate: Estimate, x: Tensor, **facts: Any) -> Scored:
+    """What a prior's loss takes: the signals in rows, without those that are zero."""
+    used = nonzero(x)
+    rows: Any = slice(None) if used.all() else used
+    llr = None if estimate.llr is None else estimate.llr.flatten(0, -3)[rows]
+    variance = estimate.variance.flatten(0, -2)[rows]
+    facts["prior_loss"] = estimate.prior_loss
+    return Scored(means.flatten(1, -2)[:, rows], variance, llr, x.flatten(0, -2)[rows], **facts)
+
+
+class Split:
+    """Measurement splitting (Yaman et al., 2020): recover from some rows, and score on the others.
+
+    The held-out noise is independent of the estimate. So the expected score is the error in
+    those rows plus a constant, and no true x is needed.
+
+    Attributes:
+        given: the part of the batch that the network may see.
+    """
+
+    def __init__(self, inputs: Inputs, generator: torch.Generator) -> None:
+        M = inputs.y.shape[-1]
+        if M < 2:
+            raise InputError("The splitting loss needs at least two measurements of each signal.")
+        order = torch.randperm(M, generator=generator).to(inputs.y.device)
+        count = max(1, round(_HELD_OUT * M))
+        self.inputs = inputs
+        self.held_out = order[:count]
+        rows = order[count:].sort().values
+        A = inputs.A.selected_rows(rows)
+        y = inputs.y[..., rows[: A.shape[-2]]].reshape(*inputs.shape, -1)
+        self.given = Inputs(A, y, image_shape=inputs.image_shape)
+
+    def log_error(self, estimates: Tensor) -> Tensor:
+        """For estimates of the shape (layers, ..., N), relative to the power of the given rows."""
+        y = self.inputs.y
+        x = estimates.reshape(-1, *y.shape[:2], self.inputs.N).to(y.dtype)
+        residual = (torch.stack([self.inputs.A.forward(each) for each in x]) - y)[
+            ..., self.held_out
+        ]
+        tiny = torch.finfo(y.dtype).tiny
+        sizes = power(self.given.y.detach()).mean(-1)
+        errors = power(residual).mean(-1)[:, sizes > 0] / sizes[sizes > 0]
+        return (errors.mean(-1) + tiny).log()
+
+
+def own_loss(loss: Loss, estimate: Estimate, batch: dict[str, Any]) -> Tensor:
+    """A user's loss, checked."""
+    value = loss(estimate, batch)
+    if not isinstance(value, Tensor) or value.numel() != 1 or not value.is_floating_point():
+        found = f"a {type(value).__name__}"
+        if isinstance(value, Tensor):
+            found = f"{value.dtype} of the shape {tuple(value.shape)}"
+        raise InputError(f"The loss must be a real scalar tensor, such as a mean, and is {found}.")
+    if estimate.mean.requires_grad and not value.requires_grad:
+        raise InputError("The loss has no gradient: compute it from the estimate, in torch.")
+    if not all_finite(value) and all_finite(estimate.mean) and all_finite(estimate.variance):
+        raise InputError(
+            f"The loss is {value.item()} for a finite estimate: look in it for a division by 0, "
+            "or a root or logarithm of what may be negative."
+        )
+    return value.reshape(())
+
+
+def nonzero(x: Tensor) -> Tensor:
+    """For each signal. Zero signals have no relative error."""
+    return x.flatten(0, -2).any(-1)
+
+
+def scorable(means: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Estimates (layers, S, N) and signals (S, N), without the zero signals."""
+    means, used = means.flatten(1, -2), nonzero(x)
+    x = x.flatten(0, -2)
+    return (means, x) if used.all() else (means[:, used], x[used])
+
+
+def warn_if_unidentifiable(network: UnfoldedVAMP, inputs: Inputs, one_matrix: bool) -> bool:
+    M, N = inputs.A.shape[-2:]
+    if not (one_matrix and M < N and has_many_weights(network)):
+        return False
+    warnings.warn(
+        "With one matrix, measurements say nothing of x in its null space, and a network with "
+        "many weights may learn anything there. Vary A between batches, or use a prior with few "
+        "weights, such as a ScaleMixture.",
+        stacklevel=2,
+    )
+    return True
+
+
+# The loss of a network with a controller: its error, and how honestly it states its doubts.
+#
+# Signals have the shape (K, G, L, N), for G groups of L snapshots on each of K matrices.
+
+
+def log_errors(means: Tensor, x: Tensor) -> Tensor:
+    """For the estimates of each layer (layers, K, G, L, N). Each matrix counts alike."""
+    errors = power(means - x).sum((-2, -1)) + _floor(x).sum((-2, -1))
+    return errors.pow(_EXPONENT).mean(-1).log().mean(-1) / _EXPONENT
+
+
+def dishonesty(mean: Tensor, variance: Tensor, p: Tensor, x: Tensor) -> Tensor:
+    """Its gradient vanishes where the variance is the expected error, and p the true frequency."""
+    floor = _floor(x)
+    errors, variance = power(mean.detach() - x) + floor, variance + floor
+    of_entries = _deviance(errors, variance, (1, 2, 3))
+    of_groups = _deviance(errors.sum((2, 3), True), variance.sum((2, 3), True), (2, 3))
+
+    # Signals without exact zeros have no support to learn from.
+    active = (x != 0).to(p.dtype)
+    counts = active.sum((1, 2, 3))
+    entropy = binary_cross_entropy(p.nan_to_num().clamp(0, 1), active, reduction="none")
+    of_support = entropy.sum((1, 2, 3)) / (counts + 1) * (counts < x[0].numel())
+    return _HONESTY * (of_entries + of_groups + of_support.mean())
+
+
+def _deviance(errors: Tensor, variance: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Poisson's deviance, summed over these axes, relative to the size of the sum."""
+    size = (variance + _CAUTION * errors).sum(axes).detach()
+    return ((variance - errors + errors * (errors / variance).log()).sum(axes) / size).mean()
+
+
+def _floor(x: Tensor) -> Tensor:
+    """For each entry, the squared error that counts as none."""
+    typical = power(x).mean((1, 2, 3), keepdim=True) + torch.finfo(x.dtype).tiny / SOLVED
+    return (SOLVED * typical).expand(x.shape)

@@ -21,8 +21,7 @@ from unfolded_vamp.migrations.checkpoints import with_best_cost, without_example
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage.atomic import write_bytes
 from unfolded_vamp.storage.checkpoint import KEY, read_record, write_checkpoint
-from unfolded_vamp.storage.description import build_network
-from unfolded_vamp.storage.own_layers import own_layers
+from unfolded_vamp.storage.description import build_network, own_layers
 from unfolded_vamp.training.module import VAMPModule
 
 

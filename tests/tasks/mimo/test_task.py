@@ -21,8 +21,8 @@ from unfolded_vamp import (
     recover,
 )
 from unfolded_vamp.mimo.baselines import expectation_propagation, k_best, unbiased_lmmse
-from unfolded_vamp.mimo.counting import baseline, rate_with_interval
 from unfolded_vamp.mimo.problems import MimoSettings
+from unfolded_vamp.mimo.report import baseline, rate_with_interval
 from unfolded_vamp.mimo.task import MimoTask
 
 SMALL = ["data=mimo", "model=mimo", "model.layers=3", "data.test_snr_db=[8,60]", "problems=300"]

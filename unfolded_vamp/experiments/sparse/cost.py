@@ -4,8 +4,8 @@ The estimate is a formula and no measurement, so that a run repeats on any machi
 """
 
 from unfolded_vamp.experiments.sparse.source import ProblemSource
+from unfolded_vamp.network.controller import controller_pays, footprint, is_affordable
 from unfolded_vamp.network.inputs import in_basis
-from unfolded_vamp.network.routing import controller_pays, footprint, is_affordable
 from unfolded_vamp.operators.matrix import Dense
 
 # Seconds of one core, for 16 layers and their gradient.

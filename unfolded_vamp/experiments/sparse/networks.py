@@ -13,9 +13,9 @@ from unfolded_vamp.experiments.sparse.runner import Block
 from unfolded_vamp.experiments.task import Pair
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.backends.eager import chunks, run_eager
-from unfolded_vamp.network.estimate import Estimate
 from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.network.state import Estimate
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.storage.description import describe_network, structure
 

@@ -12,8 +12,7 @@ from unfolded_vamp.experiments.scores import Row, as_text, paired, percent
 from unfolded_vamp.experiments.sparse.figures import detection_curves
 from unfolded_vamp.experiments.sparse.networks import equalized_network, estimate_of
 from unfolded_vamp.experiments.sparse.runner import Block
-from unfolded_vamp.experiments.sparse.study import Evaluation, mixing_note
-from unfolded_vamp.experiments.sparse.verdict import verdict
+from unfolded_vamp.experiments.sparse.study import Evaluation, mixing_note, verdict
 from unfolded_vamp.priors.gaussian_fit import MOST_ENTRIES, GaussianFit, fit_gaussian
 
 _SHOWN = 8  # signals in the figure

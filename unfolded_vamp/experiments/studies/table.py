@@ -7,8 +7,7 @@ from unfolded_vamp.experiments.report import Report
 from unfolded_vamp.experiments.scores import SCORE_COLUMNS, Row, as_text, paired, percent
 from unfolded_vamp.experiments.sparse import figures, paper
 from unfolded_vamp.experiments.sparse.networks import equalized_network, paper_network, with_pair
-from unfolded_vamp.experiments.sparse.study import Evaluation, Measured, Study, mixing_note
-from unfolded_vamp.experiments.sparse.verdict import verdict
+from unfolded_vamp.experiments.sparse.study import Evaluation, Measured, Study, mixing_note, verdict
 from unfolded_vamp.experiments.studies.alternatives import beside_alternatives
 from unfolded_vamp.experiments.studies.over_snr import with_snr_figure
 from unfolded_vamp.experiments.studies.variations import with_variations

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import ExifTags, Image
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.memory import raise_if_out_of_memory
+from unfolded_vamp.core.limits import raise_if_out_of_memory
 from unfolded_vamp.imaging.files.pixels import MAX_PIXELS, Pixels, check_single, check_size
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")  # in either byte order, and as BigTIFF

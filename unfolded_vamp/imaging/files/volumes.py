@@ -11,8 +11,7 @@ from pkgutil import resolve_name
 import numpy as np
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.memory import raise_if_out_of_memory
+from unfolded_vamp.core.limits import check_entries, raise_if_out_of_memory
 from unfolded_vamp.imaging.files.geometry import Geometry
 from unfolded_vamp.storage.atomic import write_bytes
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
-from unfolded_vamp.core.memory import check_memory
+from unfolded_vamp.core.limits import check_memory
 from unfolded_vamp.experiments.baselines.linear import back_projection
 from unfolded_vamp.experiments.evaluation import Method, evaluate
 from unfolded_vamp.experiments.random import stream_generator

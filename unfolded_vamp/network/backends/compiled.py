@@ -29,12 +29,12 @@ from unfolded_vamp.network.backends.kernel_types import (
     Mixture,
     Spectral,
 )
-from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.controller import is_controlled
 from unfolded_vamp.network.estimators import unit_of
 from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
 from unfolded_vamp.network.residual_check import leeway_of
-from unfolded_vamp.network.routing import is_controlled
+from unfolded_vamp.network.state import Estimate
 from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.base import Prior, Rescaled
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian

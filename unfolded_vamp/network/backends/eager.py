@@ -8,14 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.limits import check_memory
 from unfolded_vamp.core.tracing import is_traced
-from unfolded_vamp.network.estimate import Estimate
+from unfolded_vamp.network.controller import footprint, is_controlled
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.inputs import Inputs, in_basis
-from unfolded_vamp.network.memory import check_gradient_memory
-from unfolded_vamp.network.routing import footprint, is_controlled
-from unfolded_vamp.network.state import Step
+from unfolded_vamp.network.state import Estimate, Step
 from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.priors.network_prior import gradient_bytes
 
 Place = tuple[slice, slice]  # of a chunk, among the matrices and the signals of its batch
 
@@ -109,3 +109,9 @@ def _room_for(part: Tensor, inputs: Inputs, before: Sequence[int], after: Sequen
     like = inputs.y if part.is_complex() else inputs.y.real
     with torch.inference_mode(False):  # or the caller could not use it in a training
         return like.new_empty(*before, *like.shape[:2], inputs.N, *after)
+
+
+def check_gradient_memory(network: Any, signals: int, N: int, remedy: str) -> None:
+    layers = len(network.layers)
+    work = f"The gradient of {layers} layers, for {signals:,} signals of {N:,} entries,"
+    check_memory(work, signals * N * layers * gradient_bytes(network.prior), remedy)

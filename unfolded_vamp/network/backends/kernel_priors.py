@@ -5,8 +5,7 @@ from typing import Any
 
 import numba
 
-from unfolded_vamp.core.exponential import decay
-from unfolded_vamp.core.jit import jit
+from unfolded_vamp.core.jit import decay, jit
 from unfolded_vamp.core.truncated import FAR_TAIL
 from unfolded_vamp.network.backends.kernel_types import Array
 

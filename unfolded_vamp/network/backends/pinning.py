@@ -6,8 +6,8 @@ from weakref import WeakValueDictionary
 import torch
 
 from unfolded_vamp.core.tracing import run_untraced
+from unfolded_vamp.network.controller import can_control
 from unfolded_vamp.network.residual_check import coherent_columns
-from unfolded_vamp.network.routing import can_control
 from unfolded_vamp.operators.prepared import Prepared
 from unfolded_vamp.priors.network_prior import whitening_of
 

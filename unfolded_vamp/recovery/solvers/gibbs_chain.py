@@ -22,8 +22,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import entr
 
-from unfolded_vamp.core.exponential import decay
-from unfolded_vamp.core.jit import Compiled
+from unfolded_vamp.core.jit import Compiled, decay
 
 _IN_SPAN = 1e-11  # a column with less left of it is lost in the rounding of the Gram matrix
 _NEGLIGIBLE = 60.0  # nats below the best column. No ratio of variances makes up for more

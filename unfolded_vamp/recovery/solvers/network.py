@@ -16,13 +16,13 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.residual import explains_y
 from unfolded_vamp.core.tensors import energy
 from unfolded_vamp.likelihoods.base import partially_pooled_noise
-from unfolded_vamp.network.backends.choice import run
 from unfolded_vamp.network.backends.eager import chunks, run_eager
 from unfolded_vamp.network.calibration import Calibration, gain_of
 from unfolded_vamp.network.controlled import ControlledEstimators
+from unfolded_vamp.network.controller import can_control, is_controlled
 from unfolded_vamp.network.inputs import Inputs, in_basis
 from unfolded_vamp.network.residual_check import repaired
-from unfolded_vamp.network.routing import can_control, is_controlled
+from unfolded_vamp.network.run import run
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior, unscaled
