@@ -1,15 +1,17 @@
 """A job's settings as plain values: Hydra's config, on top of what an earlier run stored."""
 
 import copy
+import re
 import shlex
 import sys
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, cast
 
 import yaml
 from hydra import compose
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
@@ -18,7 +20,6 @@ from hydra.types import RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
 
-from unfolded_vamp.cli.own_files import keys_in_own_files
 from unfolded_vamp.core.checks import check_choice, check_keys
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.experiments.task import Task
@@ -57,7 +58,7 @@ class Config:
         parsed = OverridesParser.create().parse_overrides(list(job.overrides.task))
         self.command_line = shlex.join(["unfolded-vamp", command, *map(_as_typed, parsed)])
         self.touched = {override.key_or_group for override in parsed}
-        self.touched |= keys_in_own_files(job)
+        self.touched |= _keys_in_own_files(job)
         # An experiment may bring a data group of its own.
         self.touched |= {"data"} if job.runtime.choices["data"] != "reference" else set()
         if "experiment" in self.touched and command == "evaluate":
@@ -154,6 +155,33 @@ class Config:
             data.update({key: None for key in _NOISE if key not in given})
 
 
+def flattened(values: Mapping[str, Any], prefix: str = "", objects: bool = True) -> dict[str, Any]:
+    """The values under dotted keys. Without `objects`, a group with a `_target_` is one value."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        is_group = isinstance(value, dict) and value and (objects or "_target_" not in value)
+        flat |= flattened(value, f"{prefix}{key}.", objects) if is_group else {prefix + key: value}
+    return flat
+
+
+def _keys_in_own_files(job: Any) -> set[str]:
+    """The keys that files of `--config-dir` set, which count like those of the command line."""
+    loader = GlobalHydra.instance().config_loader()
+    keys: set[str] = set()
+    for source in (each for each in loader.get_sources() if each.provider == "command-line"):
+        used = loader.compute_defaults_list(job.job.config_name, job.overrides.task, RunMode.RUN)
+        for default in used.defaults:
+            path = str(default.config_path)
+            if not source.is_config(path) or path.startswith("hydra/"):
+                continue
+            values = cast(dict[str, Any], OmegaConf.to_container(source.load_config(path).config))
+            for entry in values.pop("defaults", ()):  # such as "override /model: fast"
+                names = entry if isinstance(entry, dict) else ()
+                keys |= {name.split("/")[-1] for name in names if "hydra/" not in name}
+            keys |= set(flattened(values, f"{default.package}.".lstrip("."), objects=False))
+    return keys
+
+
 def _name_one_class(own: Any, stored: Any) -> bool:
     """A user's own task must be named again, and then keeps its stored keys."""
     targets = [each.get("_target_") if isinstance(each, dict) else None for each in (own, stored)]
@@ -185,13 +213,7 @@ def _as_typed(override: Override) -> str:
     """Without the quotes and marks that launch.py adds."""
     if isinstance(value := override.value(), str) and not override.is_add():
         return f"{override.key_or_group}={value}"
-    return (
-        str(override.input_line)
-        .replace("++trainer.", "trainer.")
-        .replace("++model.", "model.")
-        .replace("++data.", "data.")
-        .replace("++training.", "training.")
-    )
+    return re.sub(r"^\+\+(?=(trainer|model|data|training)\.)", "", str(override.input_line))
 
 
 def instantiated(value: Any) -> Any:

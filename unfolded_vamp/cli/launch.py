@@ -8,17 +8,17 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import hydra
 import yaml
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from unfolded_vamp.cli.config import REPEAT
+from unfolded_vamp.cli.config import REPEAT, flattened
 from unfolded_vamp.cli.folder import RunFolder, files_named_in
 from unfolded_vamp.cli.sweep import Watcher, record_job, report_jobs
 from unfolded_vamp.core.checks import check_keys
@@ -241,7 +241,7 @@ def _explain(error: Exception, command: str) -> str:
         return "Experiments belong to evaluate: run evaluate experiment=NAME."
     if unknown := re.match(r"Could not override '([^']*)'", text):
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-            known = _keys(hydra.compose(command))
+            known = flattened(cast(dict[str, Any], OmegaConf.to_container(hydra.compose(command))))
         check_keys("", [unknown[1]], [*known, "data", "model", "trainer", "experiment"])
     if isinstance(error, OverrideParseException):
         return f"Cannot read the argument {error.override!r}: write key=value. See --help."
@@ -252,10 +252,3 @@ def _explain(error: Exception, command: str) -> str:
     return (
         text.split("Config search path")[0].split("    full_key")[0].split("Set the environment")[0]
     )
-
-
-def _keys(config: Any, prefix: str = "") -> list[str]:
-    keys: list[str] = []
-    for key, value in config.items_ex(resolve=False):
-        keys += _keys(value, f"{prefix}{key}.") if isinstance(value, DictConfig) else [prefix + key]
-    return keys

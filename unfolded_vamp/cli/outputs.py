@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from unfolded_vamp.cli.config import flattened
 from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.experiments import figures
 from unfolded_vamp.experiments.report import Report
@@ -36,7 +37,10 @@ class FigureLogger(Callback):
     """After each validation, its figures. And the starting point, which no logger gets."""
 
     def __init__(self, config: dict[str, Any]) -> None:
-        self.hyperparameters = _flat(config)
+        self.hyperparameters = {
+            key: value if isinstance(value, int | float) else str(value)
+            for key, value in flattened(config).items()
+        }
 
     def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
         if (writer := _writer(trainer)) is not None:
@@ -119,16 +123,6 @@ def _figures(module: VAMPModule) -> dict[str, Figure]:
         return drawn
     shown = {"truth": module.validated.x, "network": module.validated.mean}
     return drawn | module.task.figures(shown)
-
-
-def _flat(config: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in config.items():
-        if isinstance(value, dict):
-            flat |= _flat(value, f"{prefix}{key}.")
-        else:
-            flat[prefix + key] = value if isinstance(value, int | float) else str(value)
-    return flat
 
 
 def write_report(folder: Path, report: Report, facts: dict[str, Any], metric: str) -> None:
