@@ -12,7 +12,7 @@ from unfolded_vamp.cli.config import Config, instantiated
 from unfolded_vamp.core.checks import check_choice, check_count, check_keys
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.experiments.task import Request, Task
+from unfolded_vamp.experiments.task import Task, TaskRequest
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import check_prior
@@ -35,7 +35,7 @@ def build_task(config: Config, record: dict[str, Any] | None = None) -> Task:
     """The configured task. `record` is that of the checkpoint that the job starts from."""
     check_count("seed", config["seed"], at_least=0)
     trains = config.command == "train"
-    request = Request(
+    request = TaskRequest(
         config.values, trains, config.touched, config.sets, instantiated, record or {}
     )
     if "_target_" in config["data"]:
@@ -58,7 +58,7 @@ def stored_task(config: Config, record: dict[str, Any]) -> Task:
     return task.with_matrix(matrix)
 
 
-def _own_task(request: Request) -> Task:
+def _own_task(request: TaskRequest) -> Task:
     task = instantiated(request.data())
     if not isinstance(task, Task):
         raise InputError("data._target_ must name a subclass of unfolded_vamp.Task.")

@@ -30,7 +30,7 @@ from unfolded_vamp.recovery.extension import Basis
 _Y_NAMES = ("y", "sinogram", "sino", "kspace", "image", "blurred", "b")
 _WORKING_BYTES = 250  # for each pixel of a slice, at least. The network for images takes twice that
 _RESULT_BYTES = 16  # for each voxel: x and its variance, and their copies
-_CLEARLY = 0.95  # of a misfit. Noise alone does not favour a wrong scale by as much
+_CLEARLY = 0.95  # of a residual. Noise alone does not favour a wrong scale by as much
 
 
 @dataclass
@@ -215,9 +215,9 @@ def true_image(path: Path, sides: tuple[int, ...] | None, A: Any, y: np.ndarray)
             )
         x = image.reshape(count, -1)
         measured = np.asarray(A @ x.T).T
-        misfit = np.linalg.norm(np.nan_to_num(y.reshape(count, -1) - measured))
-        if not best.size or misfit < _CLEARLY * least:
-            best, least = x, float(misfit)
+        squared_residual = np.linalg.norm(np.nan_to_num(y.reshape(count, -1) - measured))
+        if not best.size or squared_residual < _CLEARLY * least:
+            best, least = x, float(squared_residual)
     return best.reshape(*y.shape[:-1], -1)
 
 

@@ -32,7 +32,7 @@ from unfolded_vamp.cli.trainer import (
 )
 from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.experiments.report import Bench, EvaluationSettings
+from unfolded_vamp.experiments.report import EvaluationContext, EvaluationSettings
 from unfolded_vamp.experiments.scores import Row
 from unfolded_vamp.experiments.studies.choice import study_of
 from unfolded_vamp.experiments.studies.table import Table
@@ -67,7 +67,7 @@ _LOG_INTERVAL = 10
 class Run:
     """A job under way. Only the first process holds the folder."""
 
-    bench: Bench
+    context: EvaluationContext
     path: Path = field(default_factory=Path)
     folder: RunFolder | None = None
     repeats: bool = False  # whether the folder holds this very job, unfinished
@@ -99,17 +99,19 @@ def train(composed: DictConfig) -> float | None:
     batch_size, held_out = task.sizes(network, settings.signals)
     check_training_batch(task, batch_size, network)
     data = TaskDataModule(task, batch_size, settings.validation_problems or held_out)
-    bench = Bench(_evaluation_settings(config), train_baseline, trained_range=task.trained_range())
-    task.check_bench(network, bench)
+    context = EvaluationContext(
+        _evaluation_settings(config), train_baseline, trained_range=task.trained_range()
+    )
+    task.check_evaluation(network, context)
     arguments = config["trainer"]
     if isinstance(batches := arguments.get("limit_train_batches"), int) and batches:
         arguments["val_check_interval"] = min(arguments["val_check_interval"], batches)
 
-    with _started(config, arrays, bench) as run:
+    with _started(config, arrays, context) as run:
         last = run.path / "checkpoints" / "last.ckpt"
         if run.repeats and last.exists():
             resume = last
-        start = task.start(network, run.bench)
+        start = task.start(network, run.context)
         network = _started_from(start, network, config)
         module = VAMPModule(network, A, loss=loss, **asdict(settings))
         for name, baseline in task.validation_baselines(network, start).items():
@@ -124,7 +126,7 @@ def train(composed: DictConfig) -> float | None:
         best, facts = _fit(config, run, module, data, resume)
 
         if module.record.get("start"):
-            run.bench = replace(run.bench, start=_with_weights(network, module.record["start"]))
+            run.context = replace(run.context, start=_with_weights(network, module.record["start"]))
         network = _with_weights(network, best)
         if network.trained_matrix is not None:
             task = task.with_matrix(network.trained_matrix)
@@ -156,7 +158,7 @@ def evaluate(composed: DictConfig) -> float | None:
     task = stored_task(config, record)
     network = stored_network(config, task, record, path)
     study = study_of(config["study"])
-    bench = Bench(
+    context = EvaluationContext(
         _evaluation_settings(config),
         train_baseline,
         study=None if isinstance(study, Table) else study,
@@ -164,10 +166,10 @@ def evaluate(composed: DictConfig) -> float | None:
         trained_range=record.get("range", {}),
     )
     if record.get("start") and not any(map(config.sets, ("model", "data"))):
-        bench = replace(bench, start=_with_weights(network, record["start"]))
-    task.check_bench(network, bench)
+        context = replace(context, start=_with_weights(network, record["start"]))
+    task.check_evaluation(network, context)
     _pace(config, None)
-    with _started(config, task.arrays(), bench) as run:
+    with _started(config, task.arrays(), context) as run:
         rows = _conclude(task, network, run, config, {"ckpt": name})
     scores = [row.get("nmse") for row in rows if row["name"] == "learned"]
     return scores[0] if len(scores) == 1 else None
@@ -308,8 +310,10 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
 
 
 @contextmanager
-def _started(config: Config, arrays: dict[str, Tensor], bench: Bench) -> Iterator[Run]:
-    """Take the folder, start the other processes if there are any, and give each its bench."""
+def _started(
+    config: Config, arrays: dict[str, Tensor], context: EvaluationContext
+) -> Iterator[Run]:
+    """Take the folder, start the other processes if there are any, and give each its context."""
     quieten_lightning()
     arguments = instantiated(config["trainer"])
     check_trainer(arguments)
@@ -321,7 +325,7 @@ def _started(config: Config, arrays: dict[str, Tensor], bench: Bench) -> Iterato
     if config.in_sweep and processes > 1:
         raise InputError("A sweep cannot use DDP: run one process per job, or run DDP without -m.")
     with ExitStack() as held:
-        run = Run(bench)
+        run = Run(context)
         if fabric.strategy.is_global_zero and os.environ.get("LOCAL_RANK", "0") == "0":
             run.folder, run.repeats = claim(config, partial(_has_data_of, arrays))
             run.path = held.enter_context(run.folder).path
@@ -332,8 +336,8 @@ def _started(config: Config, arrays: dict[str, Tensor], bench: Bench) -> Iterato
             run.path, run.repeats = fabric.broadcast((run.path, run.repeats))
         threads = torch.get_num_threads() if fabric.device.type == "cpu" else 1
         is_first = fabric.strategy.is_global_zero
-        run.bench = replace(
-            bench,
+        run.context = replace(
+            context,
             folder=run.path / "scores",
             device=fabric.device,
             threads=threads,
@@ -355,8 +359,8 @@ def _has_data_of(ours: dict[str, Tensor], folder: Path) -> bool:
 def _conclude(
     task: Task, network: UnfoldedVAMP, run: Run, config: Config, facts: dict[str, Any]
 ) -> list[Row]:
-    report = task.report(network, run.bench)
-    if run.bench.is_first:
+    report = task.report(network, run.context)
+    if run.context.is_first:
         facts = {
             "command": config.command_line,
             "seed": config["seed"],
@@ -365,7 +369,7 @@ def _conclude(
         try:  # a failure of the console or of the disk must not cost the other's copy
             print(f"\n{report.text}\n")
         finally:
-            facts["stream"] = run.bench.settings.stream
+            facts["stream"] = run.context.settings.stream
             write_report(run.path, report, facts, task.metric)
         print(f"Results are in {run.path}")
         if report.conclusion:

@@ -133,15 +133,15 @@ def write_report(folder: Path, report: Report, facts: dict[str, Any], metric: st
         for suffix in ("png", "pdf"):
             write_figure(folder / "figures" / f"{name}.{suffix}", figure)
     suffix = f".test{Journal.mark_in(folder)}"
-    with SummaryWriter(str(folder / "tensorboard"), filename_suffix=suffix) as board:
-        board.add_text("test/table", f"{report.text}\n\n{report.conclusion}".strip())
+    with SummaryWriter(str(folder / "tensorboard"), filename_suffix=suffix) as writer:
+        writer.add_text("test/table", f"{report.text}\n\n{report.conclusion}".strip())
         for name, figure in report.figures.items():
-            board.add_figure(f"test/{name}", figure, close=False)
+            writer.add_figure(f"test/{name}", figure, close=False)
         seen: dict[str, int] = {}
         for row in report.rows:
             tag = "/".join(filter(None, ["test", row.get("panel"), row["name"]]))
             seen[tag] = seen.get(tag, -1) + 1
             if (score := row.get("nmse", row.get(metric))) is not None:
-                board.add_scalar(tag, score, seen[tag])
+                writer.add_scalar(tag, score, seen[tag])
     facts = facts | ({"verdict": report.conclusion} if report.conclusion else {})
     write_json(folder / "results.json", {"format": RESULTS_FORMAT, **facts, "rows": report.rows})

@@ -48,14 +48,14 @@ class EvaluationSettings:
             check_count("evaluation.image_side", self.image_side, at_least=16)
         check_choice("evaluation.guard", self.guard, (False, True))
         check_choice("evaluation.stream", self.stream, ("test", "validation"))
-        if isinstance(self.yardsticks, str):
+        if isinstance(self.yardsticks, str):  # this key names the baselines
             object.__setattr__(self, "yardsticks", [self.yardsticks])
         if not isinstance(self.yardsticks, Sequence):
             raise InputTypeError("evaluation.yardsticks must be a list, such as [gibbs,omp].")
 
 
 @dataclass(frozen=True)
-class Bench:
+class EvaluationContext:
     """Where and how a network is evaluated.
 
     Attributes:

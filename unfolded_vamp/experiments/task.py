@@ -23,7 +23,7 @@ from unfolded_vamp.experiments.baselines.linear import lmmse
 from unfolded_vamp.experiments.batch import KEYS, Batch
 from unfolded_vamp.experiments.evaluation import Method, Scores, evaluate
 from unfolded_vamp.experiments.random import stream_generator
-from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.report import EvaluationContext, Report
 from unfolded_vamp.experiments.scores import Row, as_text, mean_and_stderr, paired, percent
 from unfolded_vamp.likelihoods.base import Likelihood
 from unfolded_vamp.network.backends.eager import run_eager
@@ -143,7 +143,7 @@ class Task(ABC):
     def check_network(self, network: UnfoldedVAMP) -> None:  # noqa: B027
         """Raise unless this network can solve these problems."""
 
-    def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
+    def start(self, network: UnfoldedVAMP, context: EvaluationContext) -> Pair:
         """The d and the e that "auto" stands for."""
         return layer_defaults(network.prior)[:2]
 
@@ -156,7 +156,7 @@ class Task(ABC):
         batches = (self.draw("train", k, self.batch_size) for k in range(_EXAMPLE_BATCHES))
         return torch.cat([batch["x"].flatten(0, -2) for batch in batches])
 
-    def familiar_measurements(self, prior: Prior) -> Tensor | None:
+    def typical_measurements(self, prior: Prior) -> Tensor | None:
         """Typical y in rows, if `recover` is to warn of others; None if the network is general."""
         return None
 
@@ -176,18 +176,18 @@ class Task(ABC):
         """For a checkpoint: the ends of the range of each setting that training varies."""
         return {}
 
-    def check_bench(self, network: UnfoldedVAMP, bench: Bench) -> None:
+    def check_evaluation(self, network: UnfoldedVAMP, context: EvaluationContext) -> None:
         """Raise, before anything runs, if the evaluation cannot be had."""
-        if bench.study is not None:
+        if context.study is not None:
             raise InputError(f"data={self.name} has one evaluation: leave out experiment.")
 
-    def report(self, network: UnfoldedVAMP, bench: Bench) -> Report:
+    def report(self, network: UnfoldedVAMP, context: EvaluationContext) -> Report:
         """The evaluation: by default a table of `score`, for the network and the `baselines`."""
-        return _comparison(self, network, bench) if bench.is_first else Report([], "", {})
+        return _comparison(self, network, context) if context.is_first else Report([], "", {})
 
 
 @dataclass(frozen=True)
-class Request:
+class TaskRequest:
     """The config of a job, and the checkpoint that it starts from.
 
     Attributes:
@@ -228,10 +228,10 @@ def path_of(name: Any) -> Path | None:
 
 
 @torch.no_grad()
-def _comparison(task: Task, network: UnfoldedVAMP, bench: Bench) -> Report:
+def _comparison(task: Task, network: UnfoldedVAMP, context: EvaluationContext) -> Report:
     """All methods get the same problems. A batch may share its matrix, so it is one trial."""
-    stream = bench.settings.stream
-    count = task.available(stream, bench.settings.problems)
+    stream = context.settings.stream
+    count = task.available(stream, context.settings.problems)
     size = min(task.batch_size, max(1, count // 2))
 
     def draw(index: int) -> Batch:
@@ -250,7 +250,7 @@ def _comparison(task: Task, network: UnfoldedVAMP, bench: Bench) -> Report:
     methods = {
         name: method(each) for name, each in {"learned": learned, **task.baselines()}.items()
     }
-    scores = evaluate(methods, draw, count, size, progress=bench.progress)
+    scores = evaluate(methods, draw, count, size, progress=context.progress)
     rows = [_row(name, task.metric, scores, size) for name in methods]
     columns = {
         "row": ("name", ""),

@@ -89,9 +89,9 @@ def resolve(
     tables = _likeliest(sources, fit)
     # "yes" holds for the files that look like it. If none does, it holds for all.
     for flag in ("header", "index"):
-        told = [source for source in sources if getattr(source.options, flag)]
-        if insist and told and not any(table.has(flag) for table in tables):
-            for source in told:
+        stated = [source for source in sources if getattr(source.options, flag)]
+        if insist and stated and not any(table.has(flag) for table in tables):
+            for source in stated:
                 source.forced.add(flag)
             tables = _likeliest(sources, fit)
     for source, table in zip(sources, tables, strict=True):

@@ -84,7 +84,7 @@ class ImageChecks(Extension):
             "The model's layers ran away from y: the image or A is unlike its training.",
             "Check the shape, or use basis=Wavelet(shape) in place of the model.",
         ),
-        Flag.MISFIT: ("They leave more of y unexplained than the noise can.", _CHECK_A),
+        Flag.LARGE_RESIDUAL: ("They leave more of y unexplained than the noise can.", _CHECK_A),
     }
 
     def measurement_model(
@@ -177,14 +177,14 @@ def check_images(solution: Solution, x: Tensor, measured: Measured, is_trained: 
         solution.flag(where.flatten() & ~is_blank, flag)
 
     residual = y - measured.forward(x)
-    flag(_is_gross_and_no_noise(residual, y), Flag.MISFIT)
+    flag(_is_gross_and_no_noise(residual, y), Flag.LARGE_RESIDUAL)
     plain = _least_squares(y, measured, energy(of_noise)).view(-1, *measured.shape)
     flag(_is_far_rougher(x.reshape(plain.shape), plain), ImageFlag.ROUGH)
     if is_trained:
         flag(energy(of_grey) < _UNSEEN * energy(of_noise), ImageFlag.NO_LEVEL)
     else:
-        plain_misfit = energy(y - measured.forward(plain.view(x.shape)))
-        fits_as_well = plain_misfit <= energy(residual) + _ROUNDING * energy(y)
+        plain_residual = energy(y - measured.forward(plain.view(x.shape)))
+        fits_as_well = plain_residual <= energy(residual) + _ROUNDING * energy(y)
         flag(
             fits_as_well.flatten() & _adds_in_vain(x.reshape(plain.shape), plain),
             ImageFlag.UNFOUNDED,
@@ -199,7 +199,7 @@ def check_images(solution: Solution, x: Tensor, measured: Measured, is_trained: 
 
 
 def _is_gross_and_no_noise(residual: Tensor, y: Tensor) -> Tensor:
-    """An estimated noise takes in any misfit. But noise is white, and does not follow y."""
+    """An estimated noise takes in any residual. But noise is white, and does not follow y."""
     left = energy(residual)
     is_smooth = inner(residual[..., 1:], residual[..., :-1]) > _CORRELATED * left
     count = int(y.count_nonzero(-1).max()) // 100

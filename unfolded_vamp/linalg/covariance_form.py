@@ -27,7 +27,7 @@ class Whitened(NamedTuple):
         columns: W A, as (K, G, M, N).
         q: (K, G, L, N).
         s: (K, G, 1, N).
-        misfit: the mean square of W (y − A m), as (K, G, 1, 1). It is 1 for an honest belief.
+        squared_residual: the mean square of W (y − A m), as (K, G, 1, 1). Honest beliefs give 1.
         residual: ‖C⁻¹ (y − A m)‖², as the mean of a group (K, G, 1, 1).
         trace: that of C⁻¹, which is what `residual` should be.
         log_det: that of C.
@@ -36,7 +36,7 @@ class Whitened(NamedTuple):
     columns: Tensor
     q: Tensor
     s: Tensor
-    misfit: Tensor
+    squared_residual: Tensor
     residual: Tensor
     trace: Tensor
     log_det: Tensor

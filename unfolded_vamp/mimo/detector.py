@@ -85,12 +85,12 @@ class MIMODetector(nn.Module):
         received = Received(y, h, s, prior, channel_var, self.bits)
         factor = 1.0
         with full_precision(received.y.device.type):
-            llr, misfits = self._detect(received, factor)
-            if _contradict(misfits, received.M):
+            llr, squared_residuals = self._detect(received, factor)
+            if _contradict(squared_residuals, received.M):
                 for _ in range(_MOST_PASSES - 1):
-                    factor *= float(misfits.median()) / received.M
-                    llr, misfits = self._detect(received, factor)
-                    if misfits.median() < 1.1 * received.M:
+                    factor *= float(squared_residuals.median()) / received.M
+                    llr, squared_residuals = self._detect(received, factor)
+                    if squared_residuals.median() < 1.1 * received.M:
                         break
         if not all_finite(llr):
             raise FloatingPointError("The LLRs are not finite: bring y, h and s nearer to 1.")
@@ -109,7 +109,7 @@ class MIMODetector(nn.Module):
         return llr.view(*received.shape, received.N, self.bits)
 
     def _detect(self, received: Received, factor: float) -> tuple[Tensor, Tensor]:
-        """The LLRs in rows, and each vector's misfit, under `factor` times the stated noise."""
+        """The LLRs in rows, and each vector's residual, under `factor` times the stated noise."""
         search = cast(GuidedSearch, self.network.prior).with_known(
             points=self.points, paths=self.paths
         )
@@ -118,7 +118,7 @@ class MIMODetector(nn.Module):
         is_double = received.y.dtype in (torch.float64, torch.complex128)
         dtype = torch.float64 if is_double else torch.float32
         llr = received.y.new_empty(received.count, N, self.bits, dtype=dtype)
-        misfits = llr.new_empty(received.count)
+        squared_residuals = llr.new_empty(received.count)
         per_vector = 4 * max(M, N) ** 2 + N * self.paths * len(alphabet.levels) // 2
         size = max(1, _CHUNK_ENTRIES * torch.get_num_threads() // per_vector)
         for vectors in received.chunks(size):
@@ -130,12 +130,12 @@ class MIMODetector(nn.Module):
             extrinsic = search.blend(found, alphabet.to_entries(known), M, self.paths)
 
             # A lone vector that no noise of the stated size explains has no claim to be sure.
-            misfit = found.summary[:, 1].detach()
-            trust = (chi_square_bound(M) / misfit.clamp_min(1)).clamp_max(1)
+            squared_residual = found.summary[:, 1].detach()
+            trust = (chi_square_bound(M) / squared_residual.clamp_min(1)).clamp_max(1)
             rows = slice(vectors[0], vectors[-1] + 1)
             llr[rows] = alphabet.to_symbols(extrinsic) * trust[:, None, None]
-            misfits[rows] = misfit
-        return llr, misfits
+            squared_residuals[rows] = squared_residual
+        return llr, squared_residuals
 
     def _discounted(self, prior: Tensor) -> Tensor:
         trusted = prior.clamp(-self.trusted_llr, self.trusted_llr)
@@ -145,12 +145,16 @@ class MIMODetector(nn.Module):
         return f"bits={self.bits}, paths={self.paths}"
 
 
-def _contradict(misfits: Tensor, M: int) -> bool:
-    """Whether the median misfit is too large for chance. That of many vectors scatters less."""
-    if not len(misfits):
+def _contradict(squared_residuals: Tensor, M: int) -> bool:
+    """Whether the median residual is too large for chance. That of many vectors scatters less."""
+    if not len(squared_residuals):
         return False
-    pooled = max(1, len(misfits) // 2) * M  # a median is worth about half as many values as a mean
-    excess = float(misfits.median()) / M
+    pooled = (
+        max(1, len(squared_residuals) // 2) * M
+    )  # a median is worth about half as many values as a mean
+    excess = float(squared_residuals.median()) / M
     is_large = excess > _LEAST_EXCESS and not explains_y(excess * pooled, pooled, 1.0)
     # A narrow search leaves large residuals too, but it gets some of the vectors right.
-    return is_large and float(misfits.kthvalue(len(misfits) // 10 + 1).values) > M
+    return (
+        is_large and float(squared_residuals.kthvalue(len(squared_residuals) // 10 + 1).values) > M
+    )

@@ -320,7 +320,7 @@ def _detect(
             of_known[j] = gram[b, j, j].real
             for level in range(L):
                 listed[level, j] = 0.0
-        misfit = 0.0
+        squared_residual = 0.0
         for path in range(alive):
             share, explained = work[1, path] / total, 0.0
             for i in range(N):
@@ -329,13 +329,13 @@ def _detect(
                     slope -= gram[b, i, j] * means[side, path, j]
                 explained += (means[side, path, i].conjugate() * (matched[b, i] + slope)).real
                 known[i] = slope + of_known[i] * means[side, path, i]
-            misfit += share * (energy[b] - explained)
+            squared_residual += share * (energy[b] - explained)
             _weigh(symbols, log_prior, known, of_known, weights, sums)
             for level in range(L):
                 for j in range(N):
                     listed[level, j] += share * weights[level, j]
         _write_llrs(labels, listed, found.odds[b], np.intp(0))
-        found.summary[b, 0], found.summary[b, 1] = survived, symbols.h * misfit
+        found.summary[b, 0], found.summary[b, 1] = survived, symbols.h * squared_residual
         found.summary[b, 2] = 1 / total
 
 

@@ -43,9 +43,9 @@ class LlrBlend(nn.Module):
             sign * torch.cat([extrinsic, prior_llr.to(dtype)[..., None]], -1) / _SCALE
         ).asinh()
 
-        # Each feature is brought to about unit size. The misfit is a χ² with the variance `rows`.
+        # Each feature is brought to about unit size. The residual is a χ² of variance `rows`.
         _, N, bits = prior_llr.shape
-        survived, misfit, top = found.summary.to(dtype)[:, None].unbind(-1)
+        survived, squared_residual, top = found.summary.to(dtype)[:, None].unbind(-1)
         is_complex = found.best.is_complex()
         constants = [math.log1p(paths) / 2 - 1, paths == 0, math.log(N / 16), bits / 2 - 1]
         constants += [math.log(rows * (1 if is_complex else 2) / N), is_complex]
@@ -53,7 +53,7 @@ class LlrBlend(nn.Module):
             found.precision.to(dtype).log1p().clamp_max(6) - 1,
             2 * found.place.to(dtype) / N - 1,
             (1e-5 - survived.clamp_max(0)).log() / 4 + 1,
-            ((misfit - rows) / math.sqrt(rows)).clamp_max(100).asinh(),
+            ((squared_residual - rows) / math.sqrt(rows)).clamp_max(100).asinh(),
             2 * top - 1,
             *top.new_tensor(constants),
         )

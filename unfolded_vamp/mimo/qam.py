@@ -69,12 +69,14 @@ class SymbolPreprocessing(Preprocessing):
         """From the last and the first layer's beliefs, and from the residual of the decisions."""
         A, y = self.model.A, self.model.y
         M = y.shape[-1]
-        misfit = energy(y - A.forward(decided)) / with_rounding(self.model.noise_var, y) / M
+        squared_residual = (
+            energy(y - A.forward(decided)) / with_rounding(self.model.noise_var, y) / M
+        )
         # A layer of the user's own may never ask the prior, and then it has no memory.
         beliefs = [outcome.to_prior, outcome.memory or outcome.to_prior]
         spacing = (values.max() - values.min()) / (len(values) - 1)
         snrs = torch.stack([each.precision.expand(decided.shape) for each in beliefs]) * spacing**2
-        return self.levels.calibration(*map(self.levels.llr, beliefs), snrs, misfit, M)
+        return self.levels.calibration(*map(self.levels.llr, beliefs), snrs, squared_residual, M)
 
 
 class GrayCoded(Discrete, NetworkPrior, nn.Module):
@@ -168,18 +170,20 @@ class LlrCalibration(nn.Module):
         self.hidden = nn.Parameter(start / _FEATURES**0.5)  # its last row is the bias
         self.output = nn.Parameter(torch.zeros(_WIDTH + 1))
 
-    def forward(self, last: Tensor, first: Tensor, snrs: Tensor, misfit: Tensor, M: int) -> Tensor:
+    def forward(
+        self, last: Tensor, first: Tensor, snrs: Tensor, squared_residual: Tensor, M: int
+    ) -> Tensor:
         """The calibrated ratios, in the shape of `last`.
 
         Args:
             last: the last layer's ratios (K, S, N, bits).
             first: the first layer's.
             snrs: of each entry in those two layers, for the distance between levels (2, K, S, N).
-            misfit: the mean squared residual of the hard decisions, over σn², as (K, S, 1).
+            squared_residual: the mean one of the hard decisions, over σn², as (K, S, 1).
             M: the number of real measurements.
         """
         # Each feature is brought to about unit size. The logarithm of a χ² has the variance 2 / M.
-        deviations = (misfit.clamp_min(1e-3).log() * math.sqrt(M / 2))[..., None]
+        deviations = (squared_residual.clamp_min(1e-3).log() * math.sqrt(M / 2))[..., None]
         features = torch.broadcast_tensors(
             last.abs().log1p() / 2 - 1,
             (first * last.sign()).asinh() / 2,

@@ -17,7 +17,7 @@ from unfolded_vamp.core.progress import progress_bar
 from unfolded_vamp.experiments.evaluation import Method, Scores, StoredScores, evaluate
 from unfolded_vamp.experiments.figures import column
 from unfolded_vamp.experiments.random import stream_generator
-from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.report import EvaluationContext, Report
 from unfolded_vamp.experiments.scores import Row, as_text, paired, percent
 from unfolded_vamp.mimo.baselines import expectation_propagation, k_best, unbiased_lmmse
 from unfolded_vamp.mimo.detector import MIMODetector
@@ -54,18 +54,18 @@ _BLOCK = 250  # vectors
 Detector = Callable[[dict[str, Any]], Tensor]  # from a batch to an estimate of its symbols
 
 
-def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Report:
+def mimo_report(task: MimoProblems, network: UnfoldedVAMP, context: EvaluationContext) -> Report:
     """All detectors get the same vectors, as far as each goes."""
-    settings = bench.settings
+    settings = context.settings
     rows: list[Row] = []
     searches = isinstance(network.prior, GuidedSearch)
     iterations = _EP_ITERATIONS if searches else len(network.layers)
     ours = guided(task, network, cast(Any, network.prior).paths) if searches else learned(network)
     middle = task.data.test_snr_db[(len(task.data.test_snr_db) - 1) // 2]
-    for snr_db in progress_bar(task.data.test_snr_db, "SNRs", disable=not bench.progress):
-        count = partial(count_errors, task, snr_db, bench.device)
+    for snr_db in progress_bar(task.data.test_snr_db, "SNRs", disable=not context.progress):
+        count = partial(count_errors, task, snr_db, context.device)
         damping = tuned_damping(
-            task, snr_db, bench.device, iterations, 4 * settings.tuning_problems
+            task, snr_db, context.device, iterations, 4 * settings.tuning_problems
         )
         ep = baseline(
             task, partial(expectation_propagation, damping=damping, iterations=iterations)
@@ -79,7 +79,7 @@ def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Repo
             row = {"name": name, "snr_db": snr_db} | ({"damping": damping} if name == "EP" else {})
             rows.append(row | error_row(task, own) | paired(own.values[0], scores["EP"].values[0]))
         if snr_db == middle:
-            timed = _over_time(task, network if searches else None, bench, snr_db, ep)
+            timed = _over_time(task, network if searches else None, context, snr_db, ep)
     data = task.data
     text = (
         f"{as_text(rows, _COLUMNS)}\n\n{data.transmitters} transmitters, {data.receivers} "
@@ -93,15 +93,19 @@ def mimo_report(task: MimoProblems, network: UnfoldedVAMP, bench: Bench) -> Repo
 
 
 def _over_time(
-    task: MimoProblems, network: UnfoldedVAMP | None, bench: Bench, snr_db: float, ep: Detector
+    task: MimoProblems,
+    network: UnfoldedVAMP | None,
+    context: EvaluationContext,
+    snr_db: float,
+    ep: Detector,
 ) -> list[Row]:
     """Our detector and K-best search at several widths, and EP, all on the same vectors."""
     detectors = {("detector", paths): guided(task, network, paths) for paths in _PATHS}
     detectors |= {("K-best", K): baseline(task, partial(k_best, K=K)) for K in _K_BEST_PATHS}
-    count = partial(count_errors, task, snr_db, bench.device)
+    count = partial(count_errors, task, snr_db, context.device)
     count("validation", detectors, 2, 2)  # so that no time includes loading the kernel
-    most = math.ceil(_K_BEST_SHARE * bench.settings.problems)
-    scores = count(bench.settings.stream, {**detectors, ("EP", None): ep}, most, most)
+    most = math.ceil(_K_BEST_SHARE * context.settings.problems)
+    scores = count(context.settings.stream, {**detectors, ("EP", None): ep}, most, most)
     return [
         {"name": name, "paths": paths, "snr_db": snr_db} | error_row(task, own)
         for (name, paths), own in scores.items()

@@ -18,8 +18,8 @@ from unfolded_vamp.core.checks import settings_from
 from unfolded_vamp.core.conversion import single_precision
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.experiments.random import split_examples
-from unfolded_vamp.experiments.report import Bench, Report
-from unfolded_vamp.experiments.task import Pair, Request
+from unfolded_vamp.experiments.report import EvaluationContext, Report
+from unfolded_vamp.experiments.task import Pair, TaskRequest
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.mimo.guided_search import GuidedSearch
 from unfolded_vamp.mimo.problems import MimoProblems, MimoSettings
@@ -47,16 +47,16 @@ class MimoTask(MimoProblems):
                 "model.prior."
             )
 
-    def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
+    def start(self, network: UnfoldedVAMP, context: EvaluationContext) -> Pair:
         if isinstance(network.prior, GuidedSearch):
-            return super().start(network, bench)
+            return super().start(network, context)
         return 0.15, 0.6  # training ends with e below 1, where the denoiser is slower to decide
 
-    def report(self, network: UnfoldedVAMP, bench: Bench) -> Report:
-        return mimo_report(self, network, bench) if bench.is_first else Report([], "", {})
+    def report(self, network: UnfoldedVAMP, context: EvaluationContext) -> Report:
+        return mimo_report(self, network, context) if context.is_first else Report([], "", {})
 
 
-def requested(request: Request) -> MimoTask:
+def requested(request: TaskRequest) -> MimoTask:
     data = request.data()
     file = data.pop("channels")
     channels = {}

@@ -140,10 +140,10 @@ class Tree:
         own = gram.diagonal(0, 1, 2).real[:, None]
         logits = self.log_prior[:, None] + log_gaussian(slope + own * u, own, self.levels)
         listed = (weights[..., None, None] * logits.softmax(-1)).sum(1)
-        misfits = energy[:, None] - (u.conj() * (matched[:, None] + slope)).real.sum(-1)
+        squared_residuals = energy[:, None] - (u.conj() * (matched[:, None] + slope)).real.sum(-1)
 
         top, best = weights.max(1)
-        summary = torch.stack([survived, self.h * (weights * misfits).sum(1), top], 1)
+        summary = torch.stack([survived, self.h * (weights * squared_residuals).sum(1), top], 1)
         shares = torch.stack([listed, marginals, linear], -2)
         ones, zeros = shares @ self.labels, shares @ (1 - self.labels)
         llrs = ((ones + LEAST_SHARE) / (zeros + LEAST_SHARE)).log().mT

@@ -83,8 +83,8 @@ class ControlledEstimators(Estimators):
         self.controller, self.layers = controller, layers
         self.reviews = reviews and model.snapshots > 1 and model.A.shape[-2] < self.N
         self.around: Neighbourhood = model.A.dense.neighbourhood
-        self.is_told = is_spike_and_slab(prior)
-        self.estimates_noise = not self.is_told and cast(UnknownSparsity, prior).estimates_noise
+        self.knows_prior = is_spike_and_slab(prior)
+        self.estimates_noise = not self.knows_prior and cast(UnknownSparsity, prior).estimates_noise
 
         y = widened(hosted(model.y)).unflatten(1, (-1, model.snapshots))
         noise_var = widened(hosted(model.noise_var))[:, :: model.snapshots, None]
@@ -108,7 +108,7 @@ class ControlledEstimators(Estimators):
         self.first = self._first_memory()
 
     def _first_memory(self) -> Memory:
-        if self.is_told:
+        if self.knows_prior:
             rho, variance = cast(BernoulliGaussian, self.prior).as_tensors(self.noise_var, self.N)
             variance = variance * (rho > 0) / (power(self.to_x) * self.squares)
         else:
@@ -196,7 +196,7 @@ class ControlledEstimators(Estimators):
     def obeyed(self, p: Tensor) -> Tensor:
         """Where the prior is certain, nothing overrules it."""
         rho = self.first.rho
-        return torch.where((rho == 0) | (rho == 1), rho, p) if self.is_told else p
+        return torch.where((rho == 0) | (rho == 1), rho, p) if self.knows_prior else p
 
 
 class ControlledLayer(Estimators):
@@ -264,14 +264,14 @@ class ControlledLayer(Estimators):
 
         expected = self.memory.rho.expand_as(p).sum(-1, keepdim=True)
         ratios = [
-            self.solved.misfit + 1e-4,
+            self.solved.squared_residual + 1e-4,
             self._noise_seen(self.solved) / self.used_noise + 1e-4,
             (count + 0.5) / (expected + 0.5),
             (count + 0.5) / self.shared.y.shape[-1],
             self.used_noise,
         ]
         facts = [math.log(shared.freedom) / 2, self.index / max(1, shared.layers - 1)]
-        facts += [shared.is_told, shared.estimates_noise, shared.y.is_complex()]
+        facts += [shared.knows_prior, shared.estimates_noise, shared.y.is_complex()]
         constant = count.new_tensor(facts)[:, None].expand(*count.shape[:2], -1, 1)
         groups = torch.cat([_logarithm(torch.cat(ratios, 2)), constant], 2)
 
@@ -279,7 +279,7 @@ class ControlledLayer(Estimators):
         self.hidden, self.chosen = shared.controller(
             self.memory.hidden, entries, groups, around.crowding.mT, around.graphs, p
         )
-        if not shared.is_told:  # towards one step of EM for this entry alone
+        if not shared.knows_prior:  # towards one step of EM for this entry alone
             self.slab = self.slab * (_power_of(active) / self.slab) ** self.chosen.own_slab
         self.active = active
         self.least_variance = _LEAST_VARIANCE * active.variance
@@ -307,7 +307,7 @@ class ControlledLayer(Estimators):
         assert self.solved is not None
         shared, chosen = self.shared, self.chosen
         rho, variance, noise_var = self.memory.rho, self.memory.variance, self.memory.noise_var
-        if not shared.is_told:  # half an entry's worth of the old values keeps both above 0
+        if not shared.knows_prior:  # half an entry's worth of the old values keeps both above 0
             count = posterior.support_probability.sum(-1, keepdim=True) + 0.5
             energies = (mean_power(posterior.mean) + posterior.variance) / shared.squares
             fitted = (energies.sum(-1, keepdim=True) + 0.5 * variance) / count

@@ -70,7 +70,7 @@ def second_answer(
 
     def evidence(fit: _Fit) -> Tensor:
         count = (fit.variance > 0).sum(-1, keepdim=True)
-        return -freedom * (fit.linear.log_det + M * fit.linear.misfit) - price * count
+        return -freedom * (fit.linear.log_det + M * fit.linear.squared_residual) - price * count
 
     def judged(fit: _Fit) -> tuple[Tensor, Tensor]:
         """Each entry's log odds, and its best variance, while the others keep theirs."""

@@ -33,7 +33,7 @@ class Estimators:
     """The linear estimator and the denoiser, for measurements y of the shape (K, S, M).
 
     Beliefs are about scale ⊙ x, where y = A (scale ⊙ x) + n. Posteriors are always about x. Where
-    the prior has posed the problem in other coordinates, x stands for those.
+    the prior has changed the variables, x stands for those.
     With an `output`, each layer brings its own measurements, and y only gives their shape.
 
     Attributes:
@@ -216,7 +216,7 @@ def estimators_for(
     likelihood: Likelihood | None,
     unit: float | Tensor | None = None,
 ) -> Estimators:
-    """For the problem as the prior poses it, on columns of equal norm if `equalize`."""
+    """For the problem as the prior preprocesses it, on columns of equal norm if `equalize`."""
     if model.A.real_domain and prior.is_complex:
         raise InputError("The operator takes only a real x, and the prior is complex.")
     preprocessing = preprocess(prior, model)

@@ -28,7 +28,7 @@ from unfolded_vamp.priors.network_prior import whitening_of
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity, first_rho, signal_power
 
-_RUNAWAY = 1e3  # times the prior's energy. A likelihood has no misfit that would tell sooner
+_RUNAWAY = 1e3  # times the prior's energy. A likelihood has no residual that would tell sooner
 _OF_CHANNELS = " The error of a channel estimate is noise too: see channel_var of MIMODetector."
 _CALLER = 6  # frames up to the caller: one here, the backend's, `forward`, and two of `nn.Module`
 NEAR_DUPLICATE = 0.7  # the correlation past which a column explains half of its neighbour's energy

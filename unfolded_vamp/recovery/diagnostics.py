@@ -19,7 +19,7 @@ UNDETERMINED = 0.25  # of the energy of x: a larger expected error is worth a wa
 _REFUTED = 2.0  # times a greedy fit's noise. Its choice among columns gains it less than that
 _ALL_NOISE = 0.8  # of the energy of y. Chance alone explains much of the rest
 _UNCLEAR = 0.1  # of the non-zeros that are uncertain, and of y that is noise: then effects are weak
-_MISFITS = 0.25  # of the signals. If more are unlike their shared parameters, those suit nobody
+_MOST_UNLIKE = 0.25  # of the signals. If more are unlike their shared parameters, those suit nobody
 _LEAST_ROWS = 16  # below this, interference is too far from Gaussian for VAMP
 _STALLED = 10.0  # times the error on a known support. An uncertain support costs about ln N
 _POLYNOMIALS = 6  # which follow up to two swings within the record
@@ -41,7 +41,7 @@ def diagnose(problem: Problem, solution: Solution, coherence: float | None) -> N
         _check_gaussian_beliefs(problem, solution, coherence)
     if solution.prior is not None and problem.settings.model is None and not problem.is_known:
         unlike = solution.has(Flag.FAILED | Flag.MISMATCH | Flag.STALLED | Flag.HIGH_VARIANCE)
-        solution.flag(unlike.double().mean() > _MISFITS, Flag.MISMATCH)
+        solution.flag(unlike.double().mean() > _MOST_UNLIKE, Flag.MISMATCH)
     if problem.settings.model is None and (weighed := solution.evidence.isfinite()).any():
         solution.flag(weighed & problem.is_collinear, Flag.COLLINEAR)
     solution.flags[unsolved] = Flag.UNSOLVED
@@ -51,24 +51,26 @@ def _check_residual(problem: Problem, solution: Solution) -> None:
     M = problem.M
     model = problem.settings.model
     residual = problem.residual(solution.mean)
-    misfit = energy(residual)[:, 0]
+    squared_residual = energy(residual)[:, 0]
     # A network's clipping bounds leave the root of the floor that an iteration reaches.
     rounding = (LEAST_NOISE if model is None else LEAST_NOISE**0.5) * problem.energies
     leeway = (NEAR if model is None else leeway_of(model.prior)) * problem.in_y(solution.variance)
     leeway += chi_square_bound(1) * rounding
-    solution.flag(~explains_y(misfit, M, solution.noise_var, leeway), Flag.MISFIT)
+    solution.flag(~explains_y(squared_residual, M, solution.noise_var, leeway), Flag.LARGE_RESIDUAL)
     if problem.noise_var is None:
-        _check_noise(problem, solution, (misfit - leeway) / M)
+        _check_noise(problem, solution, (squared_residual - leeway) / M)
         if solution.prior is not None and model is None:
-            solution.flag(_has_other_noise(problem, solution, misfit), Flag.MISMATCH)
+            solution.flag(_has_other_noise(problem, solution, squared_residual), Flag.MISMATCH)
 
     if problem.settings.bands is None and not problem.settings.has_denoiser:
-        _check_whiteness(problem, solution, residual / (misfit + leeway).sqrt()[:, None])
+        _check_whiteness(problem, solution, residual / (squared_residual + leeway).sqrt()[:, None])
 
     failed = solution.has(Flag.FAILED)
     if failed.any():  # these have no evidence, so an information criterion ranks them
         size = solution.support_probability.sum(-1)
-        cost = extended_bic(misfit + rounding, problem.energies, size, M, problem.N, problem.h)
+        cost = extended_bic(
+            squared_residual + rounding, problem.energies, size, M, problem.N, problem.h
+        )
         solution.evidence = torch.where(failed, -cost.nan_to_num(math.inf), solution.evidence)
 
 
@@ -108,13 +110,15 @@ def _check_noise(problem: Problem, solution: Solution, unexplained: Tensor) -> N
             return
 
 
-def _has_other_noise(problem: Problem, solution: Solution, misfit: Tensor) -> Tensor:
+def _has_other_noise(problem: Problem, solution: Solution, squared_residual: Tensor) -> Tensor:
     """Than the one that all signals share, by a χ² test on either side."""
     spread = DEVIATIONS / math.sqrt(9 * problem.h * problem.M)  # of the near-Gaussian cube root
     expected = problem.M * solution.noise_var
     rounding = problem.M * LEAST_NOISE * problem.energies
-    too_small = misfit + problem.in_y(solution.variance) + rounding < (1 - spread) ** 3 * expected
-    return too_small | (misfit > (1 + spread) ** 3 * expected + rounding)
+    too_small = (
+        squared_residual + problem.in_y(solution.variance) + rounding < (1 - spread) ** 3 * expected
+    )
+    return too_small | (squared_residual > (1 + spread) ** 3 * expected + rounding)
 
 
 def _check_variance(problem: Problem, solution: Solution) -> None:
@@ -178,8 +182,8 @@ def _check_gaussian_beliefs(problem: Problem, solution: Solution, limit: float) 
         if part.greedy is not None:
             p = solution.support_probability[places]
             other = (p - part.greedy.support.double()).abs().amax(-1) > 0.9
-            misfit = energy(part.residual(solution.mean[places]))[:, 0]
-            cost = extended_bic(misfit, part.energies, p.sum(-1), part.M, part.N, part.h)
+            squared_residual = energy(part.residual(solution.mean[places]))[:, 0]
+            cost = extended_bic(squared_residual, part.energies, p.sum(-1), part.M, part.N, part.h)
             correlated[places] = other & (part.greedy.cost < cost + DECISIVE)
     solution.flag(correlated, Flag.CORRELATED)
 

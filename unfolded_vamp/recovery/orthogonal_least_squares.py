@@ -33,10 +33,12 @@ def sparse_fit(A: Dense, y: Tensor) -> SparseFit:
     steps = min(N, M // 3, _MOST_STEPS)  # past M / 3, greedy choices fit the noise
     picks, gains = (torch.from_numpy(part).to(y.device) for part in _path(A, y, steps))
     total = energy(y) + torch.finfo(y.dtype).tiny
-    misfit = (total - pad(gains.cumsum(1), (1, 0))).maximum(_IN_SPAN * total)
-    sizes = torch.arange(steps + 1).to(misfit)
-    cost, size = extended_bic(misfit, total, sizes, M, N, half_dimension(y)).min(1, keepdim=True)
-    noise_var = (misfit.gather(1, size) / (M - size))[:, 0]
+    squared_residual = (total - pad(gains.cumsum(1), (1, 0))).maximum(_IN_SPAN * total)
+    sizes = torch.arange(steps + 1).to(squared_residual)
+    cost, size = extended_bic(squared_residual, total, sizes, M, N, half_dimension(y)).min(
+        1, keepdim=True
+    )
+    noise_var = (squared_residual.gather(1, size) / (M - size))[:, 0]
     support = y.new_zeros(len(y), N, dtype=torch.bool)
     support.scatter_add_(1, picks, sizes[:-1] < size)
     if M >= N + _SPARE_ROWS:  # which also finds effects that show only together
@@ -75,11 +77,13 @@ def _path(A: Dense, y: Tensor, steps: int) -> tuple[np.ndarray, np.ndarray]:
     return picks, gains
 
 
-def extended_bic(misfit: Tensor, total: Tensor, size: Tensor, M: int, N: int, h: float) -> Tensor:
-    """−ln p(y) up to a constant, where `size` columns leave `misfit` of the energy `total`.
+def extended_bic(
+    squared_residual: Tensor, total: Tensor, size: Tensor, M: int, N: int, h: float
+) -> Tensor:
+    """−ln p(y) up to a constant, where `size` columns leave this much of the energy `total`.
 
     After Chen and Chen (2008). Each amplitude costs the logarithm of its SNR, as under a g-prior.
     """
-    amplitudes = size * (total / misfit * M / size.clamp_min(1)).log1p()
+    amplitudes = size * (total / squared_residual * M / size.clamp_min(1)).log1p()
     supports = math.lgamma(N + 1) - (size + 1).lgamma() - (N - size + 1).lgamma()
-    return h * (M * misfit.log() + amplitudes) + supports
+    return h * (M * squared_residual.log() + amplitudes) + supports

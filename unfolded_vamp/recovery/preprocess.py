@@ -56,8 +56,8 @@ def problems(
             place = (rows, columns)
             noise = None if noise_var is None else noise_var[place]
             part = Problem(A, y[place][..., :M], noise, settings)
-            pose = _with_reading if generalized else _whitened
-            yield places[place].flatten(), part, pose(part, weights[place][..., :M], measured)
+            prepare = _with_reading if generalized else _whitened
+            yield places[place].flatten(), part, prepare(part, weights[place][..., :M], measured)
 
 
 def restore(

@@ -25,7 +25,7 @@ _NOISE = (
     "If you can, give noise_var, which is 0 for exact data: without it, noise and signal cannot "
     "be told apart."
 )
-_OF_ITERATIONS = Flag.APPROXIMATE | Flag.UNFINISHED | Flag.NO_FIXED_POINT | Flag.MISFIT
+_OF_ITERATIONS = Flag.APPROXIMATE | Flag.UNFINISHED | Flag.NO_FIXED_POINT | Flag.LARGE_RESIDUAL
 _CAUSES = {
     Flag.UNKNOWN_NOISE: "Nearly all of y was taken for noise, or x uses up the measurements. x may "
     "be too dense or too weak for this matrix, or A may not belong to y.",
@@ -39,9 +39,9 @@ _CAUSES = {
     Flag.MISMATCH: "They fit neither the batch's parameters nor their own.",
     Flag.UNFINISHED: "The iteration came near a fixed point, but missed tol.",
     Flag.NO_FIXED_POINT: "The iteration reached no fixed point.",
-    Flag.MISFIT: "They leave more of y unexplained than the noise can.",
+    Flag.LARGE_RESIDUAL: "They leave more of y unexplained than the noise can.",
     Flag.REFUTED: "A plain fit leaves far less noise than they do, or is far sparser.",
-    Flag.UNFAMILIAR: "y is unlike what the model was trained on.",
+    Flag.OUT_OF_DISTRIBUTION: "y is unlike what the model was trained on.",
     Flag.OTHER_MATRIX: "A is another matrix than the model was trained on.",
 }
 
@@ -214,13 +214,15 @@ def _remedy(flag: Flag, given: Given, is_cut: bool, is_batch: bool) -> str:
             return f"Raise tol above {settings.tol:g}, if a rougher fixed point will do."
         case Flag.MISMATCH if is_batch:
             return "Recover these signals one by one."
-        case Flag.NO_FIXED_POINT | Flag.MISFIT | Flag.MISMATCH | Flag.REFUTED if given.assumptions:
+        case Flag.NO_FIXED_POINT | Flag.LARGE_RESIDUAL | Flag.MISMATCH | Flag.REFUTED if (
+            given.assumptions
+        ):
             return f"What you gave may not fit: try without {' or '.join(given.assumptions)}."
         case Flag.REFUTED if settings.basis is None:
             return _NOISE
-        case Flag.MISFIT:
+        case Flag.LARGE_RESIDUAL:
             return "Check that A belongs to y."
-        case Flag.UNFAMILIAR:
+        case Flag.OUT_OF_DISTRIBUTION:
             return "Check its units and its noise, train on such signals, or leave the model out."
         case Flag.OTHER_MATRIX:
             return "Train on this one, or leave the model out."

@@ -35,9 +35,9 @@ class Flag(IntFlag):
     UNMIXED = auto()
     MISMATCH = auto()  # of the signal and the batch's prior or noise
     NO_FIXED_POINT = auto()
-    MISFIT = auto()
+    LARGE_RESIDUAL = auto()
     REFUTED = auto()  # by a plain fit that leaves far less noise, or is far sparser
-    UNFAMILIAR = auto()
+    OUT_OF_DISTRIBUTION = auto()
     OTHER_MATRIX = auto()
     UNSOLVED = auto()
     AVERAGED = auto()  # by a model, over columns that are coherent
@@ -45,9 +45,9 @@ class Flag(IntFlag):
 
     # A posterior whose variances may be too small, and none at all.
     APPROXIMATE = COHERENT | FEW_ROWS | UNMIXED | MISMATCH | AVERAGED
-    UNTRAINED = UNFAMILIAR | OTHER_MATRIX
+    UNTRAINED = OUT_OF_DISTRIBUTION | OTHER_MATRIX
     OF_EXTENSION = 0xFF * FIRST_OWN_FLAG
-    FAILED = NO_FIXED_POINT | MISFIT | REFUTED | UNTRAINED | UNSOLVED | OF_EXTENSION
+    FAILED = NO_FIXED_POINT | LARGE_RESIDUAL | REFUTED | UNTRAINED | UNSOLVED | OF_EXTENSION
 
 
 @dataclass

@@ -298,11 +298,11 @@ class Measuring:
         if self.sensing is not None and not self._by_task:
             A = self.sensing.current()
             return None if A.real_domain else calibrate(A, seen.y, seen, noise_var)
-        familiar = None if self.task is None else self.task.familiar_measurements(network.prior)
-        if self.task is None or familiar is None:
+        typical = None if self.task is None else self.task.typical_measurements(network.prior)
+        if self.task is None or typical is None:
             return None
         fixed = None if self.task.matrix is None else Dense(self.task.matrix)
-        return calibrate(fixed, familiar, seen, noise_var)
+        return calibrate(fixed, typical, seen, noise_var)
 
     def _matrix_of(self, problems: Batch) -> Dense:
         """One decomposition serves all steps on a fixed matrix."""

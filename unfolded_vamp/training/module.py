@@ -418,8 +418,8 @@ class VAMPModule(LightningModule):
             )
 
     def _log_further(self, stage: str) -> None:
-        for loader, board in self._further.items():
-            for name, value in board.figures().items() if board.close() else ():
+        for loader, scores in self._further.items():
+            for name, value in scores.figures().items() if scores.close() else ():
                 tag = f"{stage}/{name}/dataloader_idx_{loader}"
                 self.log(tag, value, sync_dist=True, add_dataloader_idx=False)
         self._further = {}

@@ -18,7 +18,7 @@ from unfolded_vamp.experiments.batch import Batch
 from unfolded_vamp.experiments.families.matrices import any_matrix
 from unfolded_vamp.experiments.families.signals import any_prior, from_prior, of_unknown_prior
 from unfolded_vamp.experiments.random import chance, log_uniform, stream_generator, uniform
-from unfolded_vamp.experiments.task import Request, Task
+from unfolded_vamp.experiments.task import Task, TaskRequest
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
@@ -105,7 +105,7 @@ def _measured(A: Tensor, x: Tensor, generator: Generator) -> dict[str, Any]:
     return {"A": A, "x": x, "y": y, "noise_var": noise_var[:, None].expand(y.shape[:2])}
 
 
-def requested(request: Request) -> FamiliesTask:
+def requested(request: TaskRequest) -> FamiliesTask:
     check_keys("data", request.data(), [])
     matrices = request.config.get("training", {}).get("matrices", 1)
     return FamiliesTask(request.config["seed"], matrices)

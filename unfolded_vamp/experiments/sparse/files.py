@@ -8,7 +8,7 @@ from unfolded_vamp.core.conversion import single_precision
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.experiments.sparse.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.experiments.sparse.source import ProblemSource
-from unfolded_vamp.experiments.task import Request
+from unfolded_vamp.experiments.task import TaskRequest
 from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
 from unfolded_vamp.files.signals import orient
 from unfolded_vamp.network.inputs import check_basis
@@ -16,7 +16,7 @@ from unfolded_vamp.network.inputs import check_basis
 DIGITS = "scikit-learn:digits"  # in place of a file of signals
 
 
-def requested_source(request: Request) -> ProblemSource:
+def requested_source(request: TaskRequest) -> ProblemSource:
     """The arrays in a checkpoint stand in for their files."""
     stored = request.record.get("arrays", {})
     data = request.data()

@@ -68,7 +68,7 @@ class ProblemRange:
 
     Args:
         prior: the network's. The sparsity varies only if that is the data's own Bernoulli-Gaussian,
-            so that the network can be told each problem's sparsity.
+            so that the network can be given each problem's sparsity.
 
     Attributes:
         ends: the lowest and the highest value of each setting that varies.

@@ -127,21 +127,21 @@ class Runner:
         stream: str,
         signals: int,
         methods: Mapping[str, Method],
-        tells_prior: bool,
+        knows_prior: bool,
         label: str = "",
     ) -> dict[str, np.ndarray]:
         """Each method's mean of ‖x̂ − x‖² / ‖x‖² on one matrix of each source, as (C, sources).
 
         Args:
             signals: for each matrix.
-            tells_prior: whether a network gets the prior of each source.
+            knows_prior: whether a network gets the prior of each source.
         """
 
         def draw(number: int) -> Block:
             source = sources[number]
             problems = source.draw(stream, number, 1, signals).to(self.device)
             A = Dense(problems.A, constant=True)
-            return Block(number, problems, A, None, source.prior if tells_prior else None)
+            return Block(number, problems, A, None, source.prior if knows_prior else None)
 
         identity = [_identity(sources[0]), [_settings(each) for each in sources], stream]
         scores = self._score(identity, draw, len(sources) * signals, signals, methods, label)

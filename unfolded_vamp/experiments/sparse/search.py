@@ -47,13 +47,13 @@ def best_pair_for(
 ) -> Pair:
     """The pair with the least mean error in dB, on varied validation problems."""
     sources = [problems.varied("validation", index) for index in range(matrices)]
-    tells_prior = "sparsity" in problems.free
+    knows_prior = "sparsity" in problems.free
     landscape: Landscape = {}
     for level in range(_REFINEMENTS + 1):
         if pairs := _next_pairs(landscape, level, network.damping != "none"):
             method = {"pairs": score_per_pair(network, pairs)}
             label = f"best pair for the range, pass {level + 1} of {_REFINEMENTS + 1}"
-            errors = runner.score_each(sources, "validation", signals, method, tells_prior, label)
+            errors = runner.score_each(sources, "validation", signals, method, knows_prior, label)
             landscape.update(zip(pairs, np.log(errors["pairs"] + SOLVED), strict=True))
     return best_pair(landscape)
 

@@ -23,7 +23,7 @@ from unfolded_vamp.core.checks import settings_from
 from unfolded_vamp.core.limits import check_entries
 from unfolded_vamp.experiments import figures
 from unfolded_vamp.experiments.batch import Batch
-from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.report import EvaluationContext, Report
 from unfolded_vamp.experiments.scores import nmse
 from unfolded_vamp.experiments.sparse import cost
 from unfolded_vamp.experiments.sparse.files import requested_source
@@ -33,7 +33,7 @@ from unfolded_vamp.experiments.sparse.runner import Runner
 from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.experiments.sparse.study import Evaluation
 from unfolded_vamp.experiments.studies.table import Table
-from unfolded_vamp.experiments.task import Pair, Request, Task
+from unfolded_vamp.experiments.task import Pair, Task, TaskRequest
 from unfolded_vamp.network.calibration import check_entries_match
 from unfolded_vamp.network.inputs import check_basis
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -44,7 +44,7 @@ from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
 _RANGE_BATCHES = 48  # of a validation. Their problems differ far more than their signals do
 _RANGE_SIGNALS = 64  # of a varied batch at most, for the same reason
-_FAMILIAR_SIGNALS = 4096  # whose measurements show `recover` what the training has seen
+_TYPICAL_SIGNALS = 4096  # whose measurements show `recover` what the training has seen
 _SMALL = 2**18  # entries of A. Below, more threads gain nothing, and stall badly on a busy machine
 _VALIDATION_BATCHES = 6  # with the controller. Twenty validations then cost as much as 80 steps
 _SHOWN = 4  # validation signals
@@ -166,11 +166,11 @@ class SparseTask(Task):
             check_basis(network.basis, shape, "The network's basis")
         check_entries_match(network, shape)
 
-    def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
+    def start(self, network: UnfoldedVAMP, context: EvaluationContext) -> Pair:
         """The best fixed pair: the paper's, or else that of a grid search."""
         if network.controller is not None:
             return network.d[0].item(), network.e[0].item()
-        return self._evaluation(network, bench).fixed_pair(network)
+        return self._evaluation(network, context).fixed_pair(network)
 
     def validation_baselines(self, network: UnfoldedVAMP, start: Pair) -> dict[str, UnfoldedVAMP]:
         return {"baseline": network if network.controller else with_pair(network, start)}
@@ -182,10 +182,10 @@ class SparseTask(Task):
     def training_signals(self) -> Tensor:
         return self.source.training_signals()
 
-    def familiar_measurements(self, prior: Prior) -> Tensor | None:
+    def typical_measurements(self, prior: Prior) -> Tensor | None:
         if self.matrix is None and self.is_synthetic and whitening_of(prior) is None:
             return None
-        return self.source.measure(self.training_signals()[:_FAMILIAR_SIGNALS])
+        return self.source.measure(self.training_signals()[:_TYPICAL_SIGNALS])
 
     def fixed_matrix(self) -> Tensor:
         return self.source.fixed_matrix()
@@ -204,25 +204,25 @@ class SparseTask(Task):
     def trained_range(self) -> dict[str, Any]:
         return {} if self.range is None else self.range.stored()
 
-    def check_bench(self, network: UnfoldedVAMP, bench: Bench) -> None:
+    def check_evaluation(self, network: UnfoldedVAMP, context: EvaluationContext) -> None:
         """Building the range and the evaluation checks their settings."""
         self.for_network(network.prior, trains_A=False)
-        self._evaluation(network, bench)
+        self._evaluation(network, context)
 
-    def report(self, network: UnfoldedVAMP, bench: Bench) -> Report:
-        return (bench.study or Table()).run(self._evaluation(network, bench))
+    def report(self, network: UnfoldedVAMP, context: EvaluationContext) -> Report:
+        return (context.study or Table()).run(self._evaluation(network, context))
 
-    def _evaluation(self, network: UnfoldedVAMP, bench: Bench) -> Evaluation:
+    def _evaluation(self, network: UnfoldedVAMP, context: EvaluationContext) -> Evaluation:
         return Evaluation(
             self.source,
             network,
-            bench.settings,
-            Runner(bench.folder, bench.device, bench.threads, bench.progress),
-            bench.is_chosen,
-            bench.train,
+            context.settings,
+            Runner(context.folder, context.device, context.threads, context.progress),
+            context.is_chosen,
+            context.train,
             self.range_settings or RangeSettings(),
-            bench.trained_range,
-            bench.start,
+            context.trained_range,
+            context.start,
         )
 
     def _is_controlled(self, network: UnfoldedVAMP) -> bool:
@@ -253,7 +253,7 @@ class SparseTask(Task):
         return problems if count is None else problems.first(count * self.snapshots)
 
 
-def requested(request: Request) -> SparseTask:
+def requested(request: TaskRequest) -> SparseTask:
     range_settings = settings_from(RangeSettings, "range", request.config["range"])
     matrices = request.config.get("training", {}).get("matrices", 1)
     return SparseTask(requested_source(request), range_settings, matrices)

@@ -12,7 +12,7 @@ _SHARE = 8  # each point gets this fraction of the table's problems
 
 
 def with_snr_figure(report: Report, evaluation: Evaluation) -> Report:
-    """The networks are not trained again. The baselines are told the noise, and keep their rule."""
+    """The networks are not trained again. The baselines know the noise, and keep their rule."""
     if not evaluation.variation_count():
         return report
     source = evaluation.source

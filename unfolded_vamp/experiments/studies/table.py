@@ -60,7 +60,7 @@ class Table(Study):
         networks["equalized"] = equalized_network(source.prior, likelihood=likelihood)
         if likelihood is None:
             networks["adaptive"] = load_pretrained()
-            if type(source.prior) is BernoulliGaussian:  # it is told what the other rows are
+            if type(source.prior) is BernoulliGaussian:  # it gets the prior of the other rows
                 networks["adaptive"].prior = source.prior
         names = dict.fromkeys([*evaluation.usual_baselines(), *evaluation.settings.yardsticks])
         measured = evaluation.measure(networks) | evaluation.measure_baselines(list(names))

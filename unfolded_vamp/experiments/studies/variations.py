@@ -127,8 +127,8 @@ def _errors(
     matrices, signals = _spread(evaluation.source.available(stream, total))
     repeated = [source for source in sources for _ in range(matrices)]
     methods = {name: final_score(network) for name, network in networks.items()}
-    tells_prior = "sparsity" in problems.free
-    errors = evaluation.runner.score_each(repeated, stream, signals, methods, tells_prior, label)
+    knows_prior = "sparsity" in problems.free
+    errors = evaluation.runner.score_each(repeated, stream, signals, methods, knows_prior, label)
     return [
         {name: values.reshape(-1, matrices)[k] + SOLVED for name, values in errors.items()}
         for k in range(len(sources))

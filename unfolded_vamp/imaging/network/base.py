@@ -100,7 +100,7 @@ class TrainedImagePrior(ImageChecks, ModelExtension, NonSeparablePrior, nn.Modul
         solution = Solution.of(problem, posterior, images.noise_in_y, len(model.layers))
         solution.flag(_has_run_away(images, fitted).flatten(), ImageFlag.DIVERGED)
         if noise_var is not None:
-            solution.flag(~_explains_y(images, fitted).flatten(), Flag.MISFIT)
+            solution.flag(~_explains_y(images, fitted).flatten(), Flag.LARGE_RESIDUAL)
         return solution
 
 

@@ -162,7 +162,7 @@ class ImagingMatrix(MatrixFree):
 
 
 class _Estimator(LinearEstimator):
-    """The LMMSE estimate. Its variance takes the typical share, which the denoiser is told of."""
+    """The LMMSE estimate. Its variance takes the typical share, which the denoiser also gets."""
 
     def __init__(self, A: ImagingMatrix, y: Tensor) -> None:
         self.A = A

@@ -35,7 +35,7 @@ class ImageDenoiser(TrainedImagePrior):
     """A U-Net for real images of any size, which takes each colour channel on its own.
 
     It works at half and quarter resolution, which makes it cheap on a CPU. It has no bias, so it
-    commutes with scaling. It is told no noise level, and measures one around each pixel. All layers
+    commutes with scaling. It gets no noise level, and measures one around each pixel. All layers
     share its kernels, and each has its own gains.
 
     Args:

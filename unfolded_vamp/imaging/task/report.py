@@ -18,7 +18,7 @@ from unfolded_vamp.core.limits import check_memory
 from unfolded_vamp.experiments.baselines.linear import back_projection
 from unfolded_vamp.experiments.evaluation import Method, evaluate
 from unfolded_vamp.experiments.random import stream_generator
-from unfolded_vamp.experiments.report import Bench, Report
+from unfolded_vamp.experiments.report import EvaluationContext, Report
 from unfolded_vamp.experiments.scores import Row, as_text, mean_and_stderr
 from unfolded_vamp.imaging.files.images import grey_levels
 from unfolded_vamp.imaging.operators.blocks import BlockMatrix
@@ -50,10 +50,10 @@ _COLUMNS = {
 Solver = Callable[[Operator, Tensor, float], tuple[Tensor, bool]]  # gives x, and if it converged
 
 
-def check_image_sizes(task: ImageProblems, bench: Bench) -> None:
+def check_image_sizes(task: ImageProblems, context: EvaluationContext) -> None:
     """Read the images of the test now, so that a bad one stops a run before it starts."""
-    for file, read in _tested(task, bench).items():
-        rows, columns = _middle(torch.from_numpy(read()[0]), bench.settings.image_side).shape
+    for file, read in _tested(task, context).items():
+        rows, columns = _middle(torch.from_numpy(read()[0]), context.settings.image_side).shape
         if min(rows, columns) < _SSIM_WINDOW:
             raise InputError(f"The image {file} is under {_SSIM_WINDOW} pixels wide: leave it out.")
         check_memory(
@@ -63,20 +63,22 @@ def check_image_sizes(task: ImageProblems, bench: Bench) -> None:
         )
 
 
-def _tested(task: ImageProblems, bench: Bench) -> dict[str, Callable[[], np.ndarray]]:
-    return dict(list(task.images[bench.settings.stream].items())[: bench.settings.problems])
+def _tested(task: ImageProblems, context: EvaluationContext) -> dict[str, Callable[[], np.ndarray]]:
+    return dict(list(task.images[context.settings.stream].items())[: context.settings.problems])
 
 
-def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Report:
+def image_report(task: ImageProblems, network: UnfoldedVAMP, context: EvaluationContext) -> Report:
     """Each image in grey, with its own operator and noise, which all methods share."""
-    settings = bench.settings
-    images = _tested(task, bench)
+    settings = context.settings
+    images = _tested(task, context)
     kinds = list(product(task.data.test_operators, task.data.test_ratios))
     kinds = kinds if task.operator is None else [(_OWN, 0.0)]
 
     def cases() -> Iterator[Case]:
         for index, (file, read) in enumerate(images.items()):
-            image = _test_image(task, torch.from_numpy(grey_levels(read())), bench).to(bench.device)
+            image = _test_image(task, torch.from_numpy(grey_levels(read())), context).to(
+                context.device
+            )
             generator = stream_generator(task.seed, settings.stream, index)
             for kind, ratio in kinds:
                 labels = {
@@ -87,7 +89,7 @@ def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Re
                 yield Case.of(labels, image, A, task.data.test_snr_db, generator)
 
     count = len(images) * len(kinds)
-    scores, shown = recovered(cases(), count, image_methods(network), bench.progress)
+    scores, shown = recovered(cases(), count, image_methods(network), context.progress)
     drawn: dict[str, Figure] = {}
     for index, file in enumerate(images):
         titles: dict[str, list[str]] = {}
@@ -103,10 +105,10 @@ def image_report(task: ImageProblems, network: UnfoldedVAMP, bench: Bench) -> Re
     return Report(rows, text, drawn, {"images": scores})
 
 
-def _test_image(task: ImageProblems, image: Tensor, bench: Bench) -> Tensor:
+def _test_image(task: ImageProblems, image: Tensor, context: EvaluationContext) -> Tensor:
     """In the size of the user's operator, if there is one."""
     if task.operator is None:
-        return _middle(image, bench.settings.image_side)
+        return _middle(image, context.settings.image_side)
     assert task.operator.image_shape is not None
     sides = task.operator.image_shape[-2:]
     image = image if task.data.whole_images else _middle(image, max(sides))

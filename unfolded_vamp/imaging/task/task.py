@@ -19,8 +19,8 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import check_choice, check_count, settings_from
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.experiments.report import Bench, Report
-from unfolded_vamp.experiments.task import Pair, Request, path_of
+from unfolded_vamp.experiments.report import EvaluationContext, Report
+from unfolded_vamp.experiments.task import Pair, TaskRequest, path_of
 from unfolded_vamp.imaging.files.instruments import CAMERAS, KINDS, MOST_FACTOR, read_operator
 from unfolded_vamp.imaging.files.photographs import SPLITS, bundled_photographs, folder_images
 from unfolded_vamp.imaging.network.base import TrainedImagePrior
@@ -62,14 +62,14 @@ class ImageTask(ImageProblems):
         other.data = replace(self.data, instruments={"compressed": 1.0})
         return other
 
-    def check_bench(self, network: UnfoldedVAMP, bench: Bench) -> None:
-        super().check_bench(network, bench)
-        check_image_sizes(self, bench)
+    def check_evaluation(self, network: UnfoldedVAMP, context: EvaluationContext) -> None:
+        super().check_evaluation(network, context)
+        check_image_sizes(self, context)
 
     def training_signals(self) -> Tensor:
         raise InputError(_NEEDS_PRIOR)
 
-    def start(self, network: UnfoldedVAMP, bench: Bench) -> Pair:
+    def start(self, network: UnfoldedVAMP, context: EvaluationContext) -> Pair:
         return 0.7, 1.0
 
     def figures(self, shown: Mapping[str, Tensor]) -> dict[str, Figure]:
@@ -79,11 +79,11 @@ class ImageTask(ImageProblems):
         greys = {name: part.view(-1, *shape).mean(1).numpy() for name, part in crops.items()}
         return {"images": images_figure(greys)}
 
-    def report(self, network: UnfoldedVAMP, bench: Bench) -> Report:
-        return image_report(self, network, bench) if bench.is_first else Report([], "", {})
+    def report(self, network: UnfoldedVAMP, context: EvaluationContext) -> Report:
+        return image_report(self, network, context) if context.is_first else Report([], "", {})
 
 
-def requested(request: Request) -> ImageTask:
+def requested(request: TaskRequest) -> ImageTask:
     split = request.config["data"]["split"] = _split(request)
     data = {key: value for key, value in request.data().items() if key != "split"}
     folder, scan_folder = (path_of(data.pop(key, None)) for key in ("folder", "scans"))
@@ -106,7 +106,7 @@ def requested(request: Request) -> ImageTask:
 
 
 def _own_operator(
-    request: Request, side: int, kind: Any, file: Any, factor: Any
+    request: TaskRequest, side: int, kind: Any, file: Any, factor: Any
 ) -> Operator | None:
     """From a kind and its file, or from a `_target_` that builds it."""
     if isinstance(kind, Mapping):
@@ -126,7 +126,7 @@ def _own_operator(
     return read_operator(kind, str(file), (side - side % (factor or 1),) * 2, factor)
 
 
-def _split(request: Request) -> str:
+def _split(request: TaskRequest) -> str:
     """A network that was trained on this folder keeps its split, unless another is asked for."""
     data = request.config["data"]
     split = data.get("split", "subject") if request.sets("data.split") else "subject"

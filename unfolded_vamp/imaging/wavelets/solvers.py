@@ -181,14 +181,14 @@ def _is_denser_than_least_squares(problem: Problem, x: Tensor) -> Tensor:
     assert problem.settings.bands is not None
     A, y = problem.A, problem.y
     plain = torch.zeros_like(x)
-    misfit = energy(problem.residual(x))
+    squared_residual = energy(problem.residual(x))
     gradient = A.adjoint(y)
     search = steps(lambda v: A.adjoint(A.forward(v)), gradient, LEAST_NOISE**2 * energy(gradient))
     for length, direction, _ in islice(search, _LEAST_SQUARES_STEPS):
         plain += (length * direction)[0]
     details = problem.settings.bands.labels > 0
     denser = x[:, details].abs().sum(-1) > _DENSER * plain[:, details].abs().sum(-1)
-    return denser & (energy(problem.residual(plain)) <= misfit)[:, 0]
+    return denser & (energy(problem.residual(plain)) <= squared_residual)[:, 0]
 
 
 def _has_holes(problem: Problem) -> bool:

@@ -48,7 +48,7 @@ _LEAST_ENTRIES = 2000  # of a matrix in all layers. Smaller ones PyTorch takes f
 _MOST_TABLES = 64
 _ONE = np.ones(1)
 _FROZEN = (BernoulliGaussian, UnknownSparsity)  # priors that cannot change between two calls
-_posed_for: "WeakKeyDictionary[Dense, tuple[Any, list[Any]]]" = WeakKeyDictionary()
+_arguments_for: "WeakKeyDictionary[Dense, tuple[Any, list[Any]]]" = WeakKeyDictionary()
 _tables: dict[tuple[Any, ...], Array] = {}  # since `schedule` takes as long as a signal's layers
 
 
@@ -182,12 +182,12 @@ class Plan(NamedTuple):
         index = 0
         for group in inputs.A.parts():
             jobs: list[Callable[[], None]] = []
-            for A, *posed in self._arguments(group, y.dtype):
+            for A, *of_matrix in self._arguments(group, y.dtype):
                 for start in range(0, S, _CHUNK):
                     place = (index, slice(start, start + _CHUNK))
                     data = (np.ascontiguousarray(y[place]), noise[place], self.layers)
                     results = (posterior, means, sound, index * S + start)
-                    jobs.append(partial(kernel, A, *data, *posed, *results))
+                    jobs.append(partial(kernel, A, *data, *of_matrix, *results))
                 index += 1
             _run_all(jobs, min(S, _CHUNK), M * inputs.N, len(self.layers))
         if not sound.all():
@@ -199,15 +199,15 @@ class Plan(NamedTuple):
         return replace(estimate, explains_y=torch.from_numpy(sound.reshape(inputs.shape)))
 
     def _arguments(self, group: Any, dtype: Any) -> Iterable[tuple[Any, ...]]:
-        """Those of `_posed`. A prepared matrix keeps them for the next call with this prior."""
+        """Those of `_kernel_arguments`. A prepared matrix keeps them for the next call with this prior."""
         if self.key is None or not group.constant:
-            return self._posed(group, dtype)
-        kept = _posed_for.get(group)
+            return self._kernel_arguments(group, dtype)
+        kept = _arguments_for.get(group)
         if kept is None or kept[0] != self.key:
-            kept = _posed_for[group] = (self.key, list(self._posed(group, dtype)))
+            kept = _arguments_for[group] = (self.key, list(self._kernel_arguments(group, dtype)))
         return kept[1]
 
-    def _posed(self, group: Any, dtype: Any) -> Iterator[tuple[Any, ...]]:
+    def _kernel_arguments(self, group: Any, dtype: Any) -> Iterator[tuple[Any, ...]]:
         """As `estimators_for`: for each matrix, the kernel's arguments that depend on it."""
         M, N = group.shape[-2:]
         matrices = group.entries.numpy(force=True).reshape(-1, M, N)

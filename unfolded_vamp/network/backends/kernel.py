@@ -336,7 +336,7 @@ def _layers(
 def _explains_y(
     check: Check, y: Array, noise_var: Array, mean: Array, variance: Array, sound: Array
 ) -> None:
-    """As `soundness.explains_y`. A result that is not finite fails the comparison."""
+    """As the check in residual_check.py. A result that is not finite fails the comparison."""
     fitted = np.empty_like(y)
     _product(mean, check.A, fitted, True)
     for s in range(len(y)):

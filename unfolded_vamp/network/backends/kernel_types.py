@@ -37,7 +37,7 @@ class Finding(NamedTuple):
 
 
 class Check(NamedTuple):
-    """What `soundness.explains_y` needs beside the signals."""
+    """What the check in residual_check.py needs beside the signals."""
 
     A: Array  # as the user gave it
     chi_square_bound: float

@@ -38,9 +38,15 @@ class BayesianRidge(Solver):
         ratios = torch.arange(math.log(least), math.log(problem.N * w.max()), _STEP).to(w).exp()
 
         # With r = σn² / variance, y has the covariance σn² (I + A Aᴴ / r).
-        misfit = power(z) @ (ratios / (w.mT + ratios)) + energy(y - z @ U.mT)
-        noise_var = misfit / problem.M if problem.noise_var is None else scaled.noise_var[0]
-        costs = misfit / noise_var + problem.M * noise_var.log() + (w.mT / ratios).log1p().sum(0)
+        squared_residual = power(z) @ (ratios / (w.mT + ratios)) + energy(y - z @ U.mT)
+        noise_var = (
+            squared_residual / problem.M if problem.noise_var is None else scaled.noise_var[0]
+        )
+        costs = (
+            squared_residual / noise_var
+            + problem.M * noise_var.log()
+            + (w.mT / ratios).log1p().sum(0)
+        )
         best = costs.argmin(1, keepdim=True)
         noise_var = noise_var.expand_as(costs).gather(1, best)
         gains = 1 / (w + ratios[best])

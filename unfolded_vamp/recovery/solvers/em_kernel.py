@@ -148,8 +148,10 @@ def _em_vamp(
                     total += residual[s, m] * residual[s, m]
                 resolved = N * (1 - precisions[TO_LINEAR, s] / precisions[CHANNEL, s])
                 freedom[s], pace[s] = max(M - resolved, 1e-9 * M), d[s] * rules.overrelaxation
-                misfit = ridges[s] ** 2 * total + outside[s]
-                wanted[s] = clipped(misfit / freedom[s], (learning.least_noise[s], math.inf))
+                squared_residual = ridges[s] ** 2 * total + outside[s]
+                wanted[s] = clipped(
+                    squared_residual / freedom[s], (learning.least_noise[s], math.inf)
+                )
             if learns_noise:
                 _learn_noise(noise_var, wanted, freedom, pace, learning, rules)
             if learning.fits_slab:

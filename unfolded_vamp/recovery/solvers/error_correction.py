@@ -50,5 +50,5 @@ class ErrorCorrection(Gibbs):
         solution.flags = found.flags
         solution.evidence = found.evidence
         solution.outliers += found.support_probability[:, N:].view(len(signs), -1).sum(0)[:M] * rows
-        solution.flag(2 * solution.outliers.sum() > rows.sum(), Flag.MISFIT)
+        solution.flag(2 * solution.outliers.sum() > rows.sum(), Flag.LARGE_RESIDUAL)
         yield solution

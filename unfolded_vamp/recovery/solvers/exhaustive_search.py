@@ -36,13 +36,13 @@ class ExhaustiveSearch(Solver):
         log_prior = y.real.new_tensor(list(alphabet.values())).log()[picks].sum(1)
         images = problem.A.forward(vectors[None])[0]
         sizes = energy(y) + energy(images).mT
-        misfit = (sizes - 2 * (y @ images.mH).real).maximum(LEAST_NOISE * sizes + 1e-300)
+        squared_residual = (sizes - 2 * (y @ images.mH).real).maximum(LEAST_NOISE * sizes + 1e-300)
         if problem.noise_var is None:
-            weights = (log_prior - problem.h * problem.M * misfit.log()).softmax(1)
-            noise_var = (weights * misfit).sum(1, keepdim=True) / problem.M
+            weights = (log_prior - problem.h * problem.M * squared_residual.log()).softmax(1)
+            noise_var = (weights * squared_residual).sum(1, keepdim=True) / problem.M
         else:
             noise_var = problem.noise_var[0].maximum(LEAST_NOISE * sizes.mean(1, keepdim=True))
-            weights = (log_prior - problem.h * misfit / noise_var).softmax(1)
+            weights = (log_prior - problem.h * squared_residual / noise_var).softmax(1)
         mean = weights.to(y) @ vectors
         variance = (weights @ power(vectors) - power(mean)).clamp_min(0)
         support = (weights @ (vectors != 0).to(weights)).clamp_max(1)

@@ -45,9 +45,11 @@ class GPrior(Solver):
         outside = energy(y - z @ U.mT).maximum(LEAST_NOISE * energy(y))
 
         g = torch.arange(0, math.log(problem.M / LEAST_NOISE), _STEP).to(s).exp()
-        misfit = outside + energy(z) / (1 + g)
-        noise_var = misfit / problem.M if problem.noise_var is None else scaled.noise_var[0]
-        costs = misfit / noise_var + problem.M * noise_var.log() + rank * g.log1p()
+        squared_residual = outside + energy(z) / (1 + g)
+        noise_var = (
+            squared_residual / problem.M if problem.noise_var is None else scaled.noise_var[0]
+        )
+        costs = squared_residual / noise_var + problem.M * noise_var.log() + rank * g.log1p()
         best = costs.argmin(1, keepdim=True)
         noise_var = noise_var.expand_as(costs).gather(1, best)
         shrinking = g[best] / (1 + g[best])

@@ -112,7 +112,7 @@ def _run(
     squares = np.zeros(L)
     relative = len(model.weights) == 0
     noise = max(model.noise_var, noise) if model.sample_noise else model.noise_var
-    energy = _misfit(columns, y, support, mean, 0)
+    energy = _squared_residual(columns, y, support, mean, 0)
     support_priors = np.zeros(L + 1)
     for size in range(L + 1):
         support_priors[size] = _log_support_prior(model, size)
@@ -153,7 +153,7 @@ def _run(
                 k += 1
 
         # The noise.
-        misfit = _misfit(columns, y, support, mean, k)
+        squared_residual = _squared_residual(columns, y, support, mean, k)
         penalty = 0.0
         resolved = 0.0
         for i in range(k):
@@ -163,7 +163,7 @@ def _run(
             log_prior += support_priors[k] + k * math.log(2) * nonnegative
             log_prior += model.sign_odds * (nonnegative and model.signs == 2)
             log_joint += log_prior - h * (
-                (misfit + penalty) / noise + M * math.log(noise) + log_det
+                (squared_residual + penalty) / noise + M * math.log(noise) + log_det
             )
             log_noise += math.log(noise) / sweeps
             signs += nonnegative
@@ -177,7 +177,7 @@ def _run(
                 sums[2, support[i]] += 1 / sweeps
         sampled = noise
         if model.sample_noise:
-            total = misfit + (penalty if relative else noise * resolved)
+            total = squared_residual + (penalty if relative else noise * resolved)
             sampled = max(model.noise_var, h * total / random.standard_gamma(h * M))
             noise = sampled if relative else noise  # absolute ridges hold until the next sweep
 
@@ -243,7 +243,7 @@ def _square(value: Any) -> float:
 
 
 @_compiled
-def _misfit(columns: Array, y: Array, support: Array, mean: Array, k: int) -> float:
+def _squared_residual(columns: Array, y: Array, support: Array, mean: Array, k: int) -> float:
     """From the residual itself: ‖y‖² − bᴴ mean would cancel at a high SNR."""
     total = 0.0
     for m in range(len(y)):

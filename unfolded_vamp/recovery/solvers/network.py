@@ -96,7 +96,7 @@ class Network(Solver):
         solution = None
         if problem.noise_var is not None and not (own.needs_fitting and model.likelihood is None):
             solution = _run(model, problem, problem.noise_var, _rescaled(own, factor))
-        if solution is None or (rescales and _mostly_misfits(problem, solution)):
+        if solution is None or (rescales and _mostly_miss_y(problem, solution)):
             # A fit that ignores the model keeps the noise right where the data is unlike its prior.
             fit = fit_shared(problem, None)
             if rescales and problem.x_power:
@@ -130,14 +130,14 @@ def _run(model: UnfoldedVAMP, problem: Problem, noise_var: Tensor, prior: Prior)
         solution.llr = estimate.llr.reshape(*solution.mean.shape, -1).to(solution.llr)
     solution.flag(bool(doubts), Flag.AVERAGED)
     solution.flag(inputs.stalled, Flag.NO_FIXED_POINT)
-    if means is not None:  # a likelihood has no misfit, so the last layers must agree
+    if means is not None:  # a likelihood has no residual, so the last layers must agree
         moved = energy(means[-1] - means[-2:][0]).flatten()
         solution.flag(~(moved <= solution.variance.sum(-1)), Flag.NO_FIXED_POINT)
     solution.prior = prior
     return solution
 
 
-def _mostly_misfits(problem: Problem, solution: Solution) -> bool:
+def _mostly_miss_y(problem: Problem, solution: Solution) -> bool:
     """Whether over a tenth of the estimates leave y unexplained, as they do in the wrong units."""
     residual, leeway = energy(problem.residual(solution.mean))[:, 0], _NEGLIGIBLE * problem.energies
     return bool(explains_y(residual, problem.M, solution.noise_var, leeway).double().mean() <= 0.9)
@@ -153,7 +153,7 @@ def _calibrate(calibration: Calibration, problem: Problem, solution: Solution, u
     unlike = calibration.y_range.unlike(problem.y.flatten(0, 1) / y_unit)
     floor = _NEGLIGIBLE * problem.energies.mean() / problem.M
     unlike |= solution.noise_var > _OTHER_NOISE * calibration.noise_var * y_unit**2 + floor
-    solution.flag(unlike & (problem.energies > 0), Flag.UNFAMILIAR)
+    solution.flag(unlike & (problem.energies > 0), Flag.OUT_OF_DISTRIBUTION)
 
 
 class ShippedNetwork(Network):

@@ -138,8 +138,8 @@ class Gvamp(MmvVamp):
         solution = self.iterated(problem, scaled, output)
 
         residual, freedom = output.fit()
-        misfit = (energy(residual) / freedom / output.noise_var).flatten() * problem.M
-        solution.flag(~explains_y(misfit, problem.M, 1.0), Flag.MISFIT)
+        squared_residual = (energy(residual) / freedom / output.noise_var).flatten() * problem.M
+        solution.flag(~explains_y(squared_residual, problem.M, 1.0), Flag.LARGE_RESIDUAL)
         offset = torch.as_tensor(output.offset)[0]
         solution.offset += offset[:, 0] + 1j * offset[:, -1] * (reading.offsets == 2)
         outliers = output.likelihood.outlier_probability(reading.y, output.belief)
