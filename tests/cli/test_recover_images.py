@@ -12,7 +12,7 @@ from scipy.io import savemat
 from skimage.transform import radon
 
 from tests.helpers import command, refusal
-from tests.imaging import (
+from tests.imaging.helpers import (
     BLUR,
     centred_fft,
     coil_maps,

@@ -18,7 +18,8 @@ from unfolded_vamp import (
     SubsampledFourier,
     recover,
 )
-from unfolded_vamp.recovery.solvers import expectation_propagation, gibbs
+from unfolded_vamp.mimo.baselines import expectation_propagation
+from unfolded_vamp.recovery.solvers import gibbs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -12,9 +12,8 @@ import numpy as np
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_memory
-from unfolded_vamp.files.arrays import ArrayFile, locate_file
+from unfolded_vamp.files.arrays import ArrayFile, Oriented, locate_file, orient
 from unfolded_vamp.files.sheet import TextOptions
-from unfolded_vamp.files.signals import Oriented, orient
 from unfolded_vamp.imaging.files import images, instruments, volumes
 from unfolded_vamp.imaging.files.geometry import Geometry
 from unfolded_vamp.imaging.files.image_formats import read_pixels

@@ -43,13 +43,13 @@ from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.stored_form import with_trained_state
 from unfolded_vamp.storage import checkpoint
 from unfolded_vamp.storage.atomic import write_json
+from unfolded_vamp.storage.checkpoint import keep_examples, with_examples, without_examples
 from unfolded_vamp.storage.description import (
     build_network,
     describe_network,
     own_layers,
     trained_matrix,
 )
-from unfolded_vamp.storage.examples import keep_examples, with_examples, without_examples
 from unfolded_vamp.training import TaskDataModule, VAMPModule
 from unfolded_vamp.training.data import check_training_batch
 from unfolded_vamp.training.objective import check_loss

@@ -1,6 +1,7 @@
 """Hand a command line to Hydra, which composes the config and runs one job or a sweep."""
 
 import argparse
+import json
 import os
 import re
 import sys
@@ -8,26 +9,35 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import hydra
 import yaml
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override, Quote, QuotedString
 from hydra.errors import HydraException, OverrideParseException
+from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from unfolded_vamp.cli.config import REPEAT, flattened
 from unfolded_vamp.cli.folder import RunFolder, files_named_in
-from unfolded_vamp.cli.sweep import Watcher, record_job, report_jobs
 from unfolded_vamp.core.checks import check_keys
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.experiments.scores import Row
+from unfolded_vamp.experiments.scores import Row, as_text
+from unfolded_vamp.storage.atomic import write_json, write_table
+from unfolded_vamp.storage.journal import Journal
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 _FLAGS = ("help", "hydra-help", "multirun", "cfg", "resolve", "package", "info", "config-dir")
+_COLUMNS = {
+    "job": ("job", ""),
+    "settings": ("settings", ""),
+    "score": ("score", ".4e"),
+    "error": ("error", ""),
+}
 
 
 def launch(command: str, arguments: list[str]) -> None:
@@ -252,3 +262,43 @@ def _explain(error: Exception, command: str) -> str:
     return (
         text.split("Config search path")[0].split("    full_key")[0].split("Set the environment")[0]
     )
+
+
+class Watcher(Callback):
+    """Learns from Hydra where the sweep goes."""
+
+    folder: ClassVar[Path | None] = None
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        Watcher.folder = Path(str(config.hydra.sweep.dir))
+
+
+def record_job(score: float | None, error: Exception | None = None) -> None:
+    job = HydraConfig.get()
+    outcome = {"job": job.job.num, "overrides": list(job.overrides.task), "score": score}
+    outcome["error"] = error and (" ".join(str(error).split()) or type(error).__name__)
+    with Journal(Path(job.runtime.output_dir)) as journal:
+        write_json(journal.folder / "job.json", outcome)
+
+
+def report_jobs(folder: Path) -> list[Row]:
+    """Print and store one row per job, with the settings in which the jobs differ."""
+    jobs = [json.loads(path.read_bytes()) for path in folder.glob("*/job.json")]
+    jobs.sort(key=lambda job: job["job"])
+    shared = set.intersection(*(set(job["overrides"]) for job in jobs)) if jobs else set()
+    rows = [
+        {
+            "job": job["job"],
+            "settings": " ".join(
+                each.lstrip("+") for each in job["overrides"] if each not in shared
+            ),
+            "score": job["score"],
+            "error": job["error"],
+        }
+        for job in jobs
+    ]
+    if rows:
+        with Journal(folder):
+            write_table(folder / "sweep.csv", rows)
+        print(f"\n{as_text(rows, _COLUMNS)}")
+    return rows

@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.files.arrays import MATRIX_NAMES, PICTURES, ArrayFile
+from unfolded_vamp.files.arrays import (
+    MATRIX_NAMES,
+    PICTURES,
+    ArrayFile,
+    Oriented,
+    is_counter,
+    orient,
+)
 from unfolded_vamp.files.names import names_a_counter
 from unfolded_vamp.files.sheet import Sheet, TextOptions
-from unfolded_vamp.files.signals import Oriented, is_counter, orient
 from unfolded_vamp.files.source import Source, UndecidedError, pick, resolve
 from unfolded_vamp.files.table import Table
 

@@ -16,6 +16,7 @@ FLOATS = (torch.float32, torch.float64, torch.complex64, torch.complex128)
 ROUNDING = 30  # times the machine epsilon: the relative error of y − A x, which counts as noise
 
 T = TypeVar("T")
+Noise = TypeVar("Noise", Tensor, float, Tensor | None)
 
 
 def power(x: Tensor) -> Tensor:
@@ -149,3 +150,16 @@ class cached(Generic[T]):
 def digest_of(examples: Tensor) -> str:
     """A short name that changes with the values."""
     return hashlib.sha256(examples.contiguous().numpy().tobytes()).hexdigest()[:16]
+
+
+def stacked(values: Tensor) -> Tensor:
+    return torch.cat([values.real, values.imag], -1)
+
+
+def joined(parts: Tensor) -> Tensor:
+    return torch.complex(*parts.chunk(2, -1))
+
+
+def real_measurements(y: Tensor, noise_var: Noise) -> tuple[Tensor, Noise]:
+    """The same measurements as twice as many real ones. Each has half of the noise."""
+    return stacked(y), noise_var if noise_var is None else noise_var / 2

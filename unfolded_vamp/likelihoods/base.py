@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.errors import InputTypeError
-from unfolded_vamp.linalg.real_form import joined, stacked
+from unfolded_vamp.core.tensors import joined, stacked
 from unfolded_vamp.priors import stored_form
 
 OUTLYING = 3.0  # deviations, past which a signal is no member of its batch

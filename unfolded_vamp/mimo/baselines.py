@@ -9,12 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import power, widened
-from unfolded_vamp.linalg.real_form import joined, real_measurements
+from unfolded_vamp.core.tensors import joined, power, real_measurements, widened
 from unfolded_vamp.mimo.compiled import searched
-from unfolded_vamp.mimo.constellation import alphabet_of
+from unfolded_vamp.mimo.constellation import alphabet_of, real_channel
 from unfolded_vamp.mimo.guided_search import GuidedSearch
-from unfolded_vamp.operators.matrix import Dense, real_channel
+from unfolded_vamp.operators.matrix import Dense
 
 _LEAST_NOISE = 1e-9  # of a column's energy, which keeps a singular channel invertible
 _LEAST_VARIANCE = 5e-7  # as in Céspedes et al.

@@ -8,15 +8,14 @@ import torch
 from torch import Tensor
 
 from unfolded_vamp.core import backend
-from unfolded_vamp.core.tensors import energy
-from unfolded_vamp.linalg.real_form import stacked
-from unfolded_vamp.mimo.constellation import alphabet_of, bits_of
+from unfolded_vamp.core.tensors import energy, stacked
+from unfolded_vamp.mimo.constellation import alphabet_of, bits_of, real_channel
 from unfolded_vamp.mimo.guided_search import GuidedSearch
 from unfolded_vamp.mimo.kernel_types import Searched, Symbols
 from unfolded_vamp.mimo.tree_search import Found
 from unfolded_vamp.network.backends.compiled import is_plain, layer_table
 from unfolded_vamp.network.backends.kernel_types import MATCHED, ONLE
-from unfolded_vamp.operators.matrix import Dense, real_channel
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.preprocessing import LinearModel
 
 _KERNEL = "unfolded_vamp.mimo.kernel:detect"

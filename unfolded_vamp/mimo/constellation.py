@@ -11,6 +11,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.core.errors import InputError, InputTypeError
+from unfolded_vamp.operators.matrix import Dense, Matrix
 
 QAM_ORDERS = (4, 16, 64, 256, 1024)
 LABELS = ("802.11", "3gpp")
@@ -125,3 +126,10 @@ def grid_levels(points: Sequence[complex], order: Sequence[int]) -> np.ndarray:
     half = len(order) // 2
     places = 2 ** (len(order) - 1 - np.argsort(order)[:half])
     return np.array(points)[bits_of(2**half) @ places].real
+
+
+def real_channel(A: Matrix) -> Dense:
+    """The matrix that takes the real and then the imaginary part of x to those of A x."""
+    H = A.to_dense()
+    rows = (torch.cat([H.real, -H.imag], -1), torch.cat([H.imag, H.real], -1))
+    return Dense(torch.cat(rows, -2))

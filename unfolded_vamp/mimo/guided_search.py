@@ -17,16 +17,20 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import MAX_LAYERS
-from unfolded_vamp.core.tensors import energy, power, widened, with_rounding
-from unfolded_vamp.linalg.real_form import joined, stacked
-from unfolded_vamp.mimo.constellation import alphabet_of, bits_of, checked_points, standard_points
+from unfolded_vamp.core.tensors import energy, joined, power, stacked, widened, with_rounding
+from unfolded_vamp.mimo.constellation import (
+    alphabet_of,
+    bits_of,
+    checked_points,
+    real_channel,
+    standard_points,
+)
 from unfolded_vamp.mimo.llr_blend import LlrBlend
 from unfolded_vamp.mimo.losses import search_error
 from unfolded_vamp.mimo.tree_search import Normal, Tree, log_gaussian
-from unfolded_vamp.operators.matrix import Dense, real_channel
+from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.priors.base import changed
-from unfolded_vamp.priors.losses import Scored
-from unfolded_vamp.priors.network_prior import LayerDefaults, NetworkPrior
+from unfolded_vamp.priors.network_prior import LayerDefaults, NetworkPrior, Scored
 from unfolded_vamp.priors.preprocessing import Context, LinearModel, Outcome, Preprocessing
 
 MOST_PATHS = 4096

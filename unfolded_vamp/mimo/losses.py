@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from unfolded_vamp.core.tensors import power
-from unfolded_vamp.priors.losses import Scored
+from unfolded_vamp.priors.network_prior import Scored
 
 _SUREST = 9.0  # the ratio of a bit that is wrong about once in 10,000 times
 _SYMBOL_FLOOR = 0.05  # or batches that happen to have no error would teach overconfidence

@@ -14,16 +14,13 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from unfolded_vamp.core.belief import Belief, Posterior
-from unfolded_vamp.core.tensors import energy, power, with_rounding
+from unfolded_vamp.core.tensors import energy, joined, power, with_rounding
 from unfolded_vamp.linalg.probes import gaussian
-from unfolded_vamp.linalg.real_form import joined
-from unfolded_vamp.mimo.constellation import alphabet_of, grid_levels, qam_points
+from unfolded_vamp.mimo.constellation import alphabet_of, grid_levels, qam_points, real_channel
 from unfolded_vamp.mimo.losses import symbol_error
-from unfolded_vamp.operators.matrix import real_channel
 from unfolded_vamp.priors.base import changed
 from unfolded_vamp.priors.discrete import Discrete
-from unfolded_vamp.priors.losses import Scored
-from unfolded_vamp.priors.network_prior import LayerDefaults, NetworkPrior
+from unfolded_vamp.priors.network_prior import LayerDefaults, NetworkPrior, Scored
 from unfolded_vamp.priors.preprocessing import Context, LinearModel, Outcome, Preprocessing
 from unfolded_vamp.priors.stored_form import encode_all, state_of
 

@@ -21,9 +21,9 @@ from unfolded_vamp.network.output import Output, Reading
 from unfolded_vamp.network.state import State, Step
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior
-from unfolded_vamp.priors.joint import JointPrior
 from unfolded_vamp.priors.network_prior import NetworkPrior, at_layer, preprocess, whitening_of
 from unfolded_vamp.priors.preprocessing import Context, LinearModel, Outcome, Preprocessing
+from unfolded_vamp.priors.scale_mixture import JointPrior
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
 _NEAR_ONE = (1e-4, 1e4)  # the energies of x that the paper's clipping bounds suit

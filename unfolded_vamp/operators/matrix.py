@@ -13,11 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.limits import check_individual
 from unfolded_vamp.core.tensors import (
     cached,
-    energy,
     hosted,
     narrowed,
     outlasting,
@@ -40,7 +38,6 @@ from unfolded_vamp.linalg.probes import BLOCK_ENTRIES, gaussian
 from unfolded_vamp.operators.base import Operator, operand
 
 WHITENING = 10.0  # σn² Λ over a column's energy. It converges to about N over the non-zeros
-_COHERENCE_PROBES = 15  # columns, whose median stands for all
 _DIAGONAL = 1e-6  # the relative size of what lies off a diagonal: the rounding of float32
 _GROUP_ENTRIES = 2**20  # matrices are taken in groups that stay in the processor's cache
 
@@ -245,13 +242,13 @@ class Matrix(Operator):
         gain = mean.sqrt()
         return Equalized(self.divided(gain * scale), scale, gain)
 
+    @abstractmethod
     def coherence(self, columns: Tensor) -> Tensor:
         """For these of the equalised columns, each one's largest correlation with another (K, ·).
 
         It is taken after the whitening of the LMMSE estimate, which removes what all columns
         share, such as a mean. Without the entries, the median of a few columns stands for all.
         """
-        return self._typical_coherence.expand(1, len(columns))
 
     @cached
     def coherences(self) -> Tensor:
@@ -262,21 +259,6 @@ class Matrix(Operator):
     @cached
     def largest_coherence(self) -> float:
         return float(self.coherences.max())
-
-    @cached
-    def _typical_coherence(self) -> Tensor:
-        """The LMMSE estimate of a unit vector is its column's whitened correlation with all."""
-        N = self.shape[-1]
-        count = min(N, max(3, min(_COHERENCE_PROBES, BLOCK_ENTRIES // N)))
-        places = ((torch.arange(count, device=self.device) + 0.5) * (N / count)).long()
-        units = (places[:, None] == torch.arange(N, device=self.device)).to(self.dtype)[None]
-        y = self.forward(units)
-        # So small a noise asks a solver for all of its accuracy.
-        noise_var = 1e-3 * energy(y).mean() / min(self.shape[-2:]) + torch.finfo(self.dtype).tiny
-        precision = (WHITENING * energy(y).mean() / noise_var).expand(1, count, 1)
-        spread = self.estimator(y, True)(Belief(torch.zeros_like(units), precision), noise_var).mean
-        own = spread[0].abs()[units[0] != 0]
-        return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median()
 
 
 class Dense(Matrix):
@@ -418,10 +400,3 @@ class Dense(Matrix):
         whitened = narrowed(B * (w.mT + WHITENING).rsqrt())
         norms = power(whitened).sum(1, keepdim=True).sqrt()
         return whitened / norms.clamp_min(1e-6)  # a column of zeros resembles no other
-
-
-def real_channel(A: Matrix) -> Dense:
-    """The matrix that takes the real and then the imaginary part of x to those of A x."""
-    H = A.to_dense()
-    rows = (torch.cat([H.real, -H.imag], -1), torch.cat([H.imag, H.real], -1))
-    return Dense(torch.cat(rows, -2))

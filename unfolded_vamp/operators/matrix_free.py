@@ -7,15 +7,26 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_entries
-from unfolded_vamp.core.tensors import cached, scattered
+from unfolded_vamp.core.tensors import (
+    cached,
+    energy,
+    scattered,
+)
 from unfolded_vamp.linalg import probes
 from unfolded_vamp.linalg.krylov import Quadrature, lanczos_quadrature
-from unfolded_vamp.linalg.lmmse import IterativeEstimator, LinearEstimator, OrthonormalEstimator
-from unfolded_vamp.operators.matrix import Dense, Equalized, Matrix
+from unfolded_vamp.linalg.lmmse import (
+    IterativeEstimator,
+    LinearEstimator,
+    OrthonormalEstimator,
+)
+from unfolded_vamp.linalg.probes import BLOCK_ENTRIES
+from unfolded_vamp.operators.matrix import WHITENING, Dense, Equalized, Matrix
 
 SMALL = 2**22  # entries up to which one decomposition is cheaper than conjugate gradients
+_COHERENCE_PROBES = 15  # columns, whose median stands for all
 
 
 class MatrixFree(Matrix):
@@ -60,6 +71,24 @@ class MatrixFree(Matrix):
     @property
     def dense(self) -> Dense | None:
         return self._materialised if math.prod(self.shape) <= SMALL else None
+
+    def coherence(self, columns: Tensor) -> Tensor:
+        return self._typical_coherence.expand(1, len(columns))
+
+    @cached
+    def _typical_coherence(self) -> Tensor:
+        """The LMMSE estimate of a unit vector is its column's whitened correlation with all."""
+        N = self.shape[-1]
+        count = min(N, max(3, min(_COHERENCE_PROBES, BLOCK_ENTRIES // N)))
+        places = ((torch.arange(count, device=self.device) + 0.5) * (N / count)).long()
+        units = (places[:, None] == torch.arange(N, device=self.device)).to(self.dtype)[None]
+        y = self.forward(units)
+        # So small a noise asks a solver for all of its accuracy.
+        noise_var = 1e-3 * energy(y).mean() / min(self.shape[-2:]) + torch.finfo(self.dtype).tiny
+        precision = (WHITENING * energy(y).mean() / noise_var).expand(1, count, 1)
+        spread = self.estimator(y, True)(Belief(torch.zeros_like(units), precision), noise_var).mean
+        own = spread[0].abs()[units[0] != 0]
+        return ((spread * (1 - units))[0].abs().amax(-1) / own).nan_to_num(0).median()
 
     @cached
     def quadrature(self) -> Quadrature:

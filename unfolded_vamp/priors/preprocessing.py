@@ -13,9 +13,8 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.core.tensors import energy, power, real_measurements
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.linalg.real_form import real_measurements
 from unfolded_vamp.operators.matrix import Matrix
 
 

@@ -14,7 +14,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import half_dimension, power
 from unfolded_vamp.core.truncated import positive_moments
 from unfolded_vamp.priors.base import Prior, module_copy
-from unfolded_vamp.priors.bernoulli_gaussian import slab_of
+from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian, group_posterior, slab_of
 
 _EM_STEPS = 10  # which reach the best likelihood to a fraction of a nat
 
@@ -217,3 +217,40 @@ def _positive(name: str, values: Any, most_axes: int) -> Tensor:
     if not (fits and bool(((values > 0) & values.isfinite()).all())):
         raise InputError(f"{name} must be a list of finite numbers above 0.")
     return values.double().clone()
+
+
+class JointPrior(Prior):
+    """A given mixture, of which an entry takes the same component in all signals of a group.
+
+    Args:
+        snapshots: how many signals in a row form a group. None is all of them.
+    """
+
+    def __init__(self, prior: Prior, snapshots: int | None = None) -> None:
+        if components_of(prior) is None and type(prior) is not BernoulliGaussian:
+            raise InputError(
+                "joint=True needs a prior that is a spike and Gaussians: use BernoulliGaussian or "
+                "ScaleMixture, or leave the prior out."
+            )
+        self.prior = prior
+        self.given = components_of(prior)
+        self.snapshots = snapshots
+
+    def moments(self) -> tuple[complex | Tensor, float | Tensor]:
+        return self.prior.moments()
+
+    def posterior(self, belief: Belief) -> Posterior:
+        like, shape = belief.precision, belief.mean.shape
+        L = self.snapshots or shape[-2]
+        if type(self.prior) is BernoulliGaussian:
+            rho, variance = self.prior.as_tensors(like, shape[-1])
+            return group_posterior(belief, rho.logit(), variance, L)
+        assert self.given is not None
+        weights, variances, nonnegative, scale = self.given
+        log_weights = like.new_tensor([1 - sum(weights), *weights]).clamp_min(1e-30).log()
+        squares = like.new_tensor([0, *variances]).view(-1, 1, 1, 1)
+        squares = squares if scale is None else squares * scale**2
+        precision = like.expand(*shape[:-1], -1).reshape(-1, L, like.shape[-1])
+        groups = Belief(belief.mean.reshape(-1, L, shape[-1]), precision)
+        mixed = mix(groups, log_weights.view(-1, 1, 1, 1), squares, nonnegative, True).posterior
+        return Posterior(*(part.expand(groups.mean.shape).reshape(shape) for part in mixed))

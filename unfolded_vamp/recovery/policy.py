@@ -14,10 +14,9 @@ from unfolded_vamp.recovery.solution import Flag, Solution
 from unfolded_vamp.recovery.solvers.base import Solver
 from unfolded_vamp.recovery.solvers.bayesian_ridge import BayesianRidge
 from unfolded_vamp.recovery.solvers.em_bg_vamp import EmBgVamp
-from unfolded_vamp.recovery.solvers.em_gm_vamp import EmGmVamp
+from unfolded_vamp.recovery.solvers.em_gm_vamp import EmGmVamp, ExpectationPropagation
 from unfolded_vamp.recovery.solvers.error_correction import ErrorCorrection
 from unfolded_vamp.recovery.solvers.exhaustive_search import ExhaustiveSearch
-from unfolded_vamp.recovery.solvers.expectation_propagation import ExpectationPropagation
 from unfolded_vamp.recovery.solvers.g_prior import GPrior
 from unfolded_vamp.recovery.solvers.gibbs import Gibbs
 from unfolded_vamp.recovery.solvers.network import Network, ShippedNetwork

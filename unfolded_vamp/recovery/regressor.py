@@ -18,9 +18,9 @@ from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.operators.matrix import Dense, Matrix
 from unfolded_vamp.priors.base import Prior
 from unfolded_vamp.recovery.measurements import MeasurementModel
+from unfolded_vamp.recovery.preprocess import RowMap, with_rows
 from unfolded_vamp.recovery.recover import checked_inputs, solve
 from unfolded_vamp.recovery.result import NOT_CONVERGED, Given, messages
-from unfolded_vamp.recovery.rows import RowMap, with_rows
 from unfolded_vamp.recovery.settings import Settings
 
 _MOST_REPEATS = 2**16  # samples that whole weights may stand for. Past that, they are precisions

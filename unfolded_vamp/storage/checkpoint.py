@@ -9,7 +9,7 @@ A record is a dict of plain values and tensors. In format 5 it holds:
     command   the command line of the run
     start     the network before its training, in the checkpoints of a sparse problem
     arrays    the user's own "matrix" and "basis", if the run had any
-    examples  the digest of the user's example signals, which examples.py keeps in the run's folder
+    examples  the digest of the user's example signals, which stay in the run's folder
 
 A .ckpt file is Lightning's checkpoint, with the record under the key "unfolded_vamp". A .json file
 is the record alone, without arrays. `save_checkpoint` writes an empty config and command, and
@@ -28,18 +28,21 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from unfolded_vamp.core.checks import all_finite, check_choice, check_path
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.limits import MAX_ENTRIES, raise_if_out_of_memory
+from unfolded_vamp.core.tensors import digest_of
 from unfolded_vamp.migrations.checkpoints import upgraded
 from unfolded_vamp.network.layer import VAMPLayer
 from unfolded_vamp.network.stack import UnfoldedVAMP, uncompiled
 from unfolded_vamp.priors.base import Prior, check_prior
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.priors.stored_form import build_prior, with_trained_state
-from unfolded_vamp.storage.atomic import write_bytes, write_json
+from unfolded_vamp.storage.atomic import replacing, write_bytes, write_json
 from unfolded_vamp.storage.description import (
     build_likelihood,
     build_network,
@@ -52,6 +55,7 @@ KEY = "unfolded_vamp"
 PRETRAINED = ("adaptive", "paper", "robust", "fast", "anytime", "images", "mimo", "detector")
 _SHIPPED = Path(__file__).with_name("pretrained")
 _PARTS = {"network": dict, "config": dict, "command": str}
+_DEPTH = 3  # of a checkpoint below the folder of its run, as under a callback's own dirpath
 
 
 def load_checkpoint(
@@ -230,3 +234,39 @@ def _damaged(path: Path) -> InputError:
     return InputError(
         f"{path} is truncated, damaged or not a checkpoint: copy it again, or use another one."
     )
+
+
+# A user's example signals stay in the folder of their run, since checkpoints get shared.
+#
+# A record holds only their digest, under "examples", and that also names their file.
+
+
+def without_examples(record: dict[str, Any]) -> dict[str, Any]:
+    arrays = dict(record["arrays"])
+    examples = arrays.pop("signals", None)
+    return (
+        record if examples is None else record | {"arrays": arrays, "examples": digest_of(examples)}
+    )
+
+
+def keep_examples(folder: Path, examples: Tensor) -> None:
+    path = _file(folder, digest_of(examples))
+    if not path.exists():
+        with replacing(path) as file:
+            np.save(file, examples.numpy())
+
+
+def with_examples(record: dict[str, Any], checkpoint: Path) -> dict[str, Any]:
+    """The record with its examples, if the checkpoint still lies in the folder of its run."""
+    for folder in checkpoint.absolute().parents[:_DEPTH] if "examples" in record else ():
+        try:
+            examples = torch.from_numpy(np.load(_file(folder, record["examples"])))
+        except (FileNotFoundError, ValueError, EOFError):
+            continue
+        if digest_of(examples) == record["examples"]:
+            return record | {"arrays": record["arrays"] | {"signals": examples}}
+    return record
+
+
+def _file(folder: Path, digest: str) -> Path:
+    return folder / f"examples_{digest}.npy"

@@ -55,7 +55,7 @@ from unfolded_vamp.training.objective import (
 from unfolded_vamp.training.optimizer import has_many_weights, optimizer_for, set_rates
 from unfolded_vamp.training.recipe import MANY_WEIGHTS, TrainingSettings
 from unfolded_vamp.training.sensing import Sensing
-from unfolded_vamp.training.validation import Scoreboard, Validated
+from unfolded_vamp.training.validation import Scoreboard, Validated, layer_figures
 
 _DEFAULT_CLIP = 0.1  # as in conf/trainer/default.yaml: one diverged signal must not steer a step
 
@@ -357,12 +357,7 @@ class VAMPModule(LightningModule):
         """The last validation's scores, and each layer's error and parameters."""
         figures = {f"validation/{name}": each for name, each in self.scoreboard.figures().items()}
         if self.trainer.state.fn == "fit":
-            for name, values in (("d", self.network.d), ("e", self.network.e)):
-                figures |= {f"{name}/{k:02}": value for k, value in enumerate(values.tolist(), 1)}
-            for k, error in enumerate(self.scoreboard.layer_errors_db(), 1):
-                figures[f"layer_nmse_db/{k:02}"] = error
-            for k, layer in enumerate(self.network.layers, 1):
-                figures |= {f"{name}/{k:02}": value for name, value in _own_scalars(layer).items()}
+            figures |= layer_figures(self.network, self.scoreboard.layer_errors_db())
         return figures
 
     def add_baseline(self, name: str, network: UnfoldedVAMP) -> None:
@@ -423,14 +418,3 @@ class VAMPModule(LightningModule):
                 tag = f"{stage}/{name}/dataloader_idx_{loader}"
                 self.log(tag, value, sync_dist=True, add_dataloader_idx=False)
         self._further = {}
-
-
-def _own_scalars(layer: torch.nn.Module) -> dict[str, float]:
-    """The parameters of a user's layer: single real ones as they are, and others by their size."""
-    scalars = {}
-    for name, weight in layer.named_parameters():
-        if weight.numel() == 1 and not weight.is_complex():
-            scalars[name] = weight.item()
-        elif name != "shift":
-            scalars[f"{name}_rms"] = weight.abs().square().mean().sqrt().item()
-    return scalars

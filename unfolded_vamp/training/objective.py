@@ -4,9 +4,12 @@ The usual loss is `log_error` in priors/losses.py. This file also has those that
 user's own, measurement splitting, and that of a network with a controller.
 """
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -18,13 +21,12 @@ from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import full_precision, power
 from unfolded_vamp.experiments.batch import Batch
 from unfolded_vamp.experiments.scores import SOLVED
+from unfolded_vamp.network.controlled import Memory
 from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.run import in_training
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.network.state import Estimate
-from unfolded_vamp.priors.losses import Scored, log_error
-from unfolded_vamp.priors.network_prior import NetworkPrior
-from unfolded_vamp.training.clipping import clipped_schedule, clipped_states
+from unfolded_vamp.network.state import Estimate, Step
+from unfolded_vamp.priors.network_prior import NetworkPrior, Scored, log_error
 from unfolded_vamp.training.optimizer import has_many_weights
 from unfolded_vamp.training.recipe import TrainingSettings
 
@@ -38,6 +40,9 @@ _HONESTY = 0.1  # its weight beside the error. The variances have weights of the
 # How far one surprise may outweigh the other signals: up to the inverse of this. At 0 the scores
 # would be proper, and their gradient would have no bound.
 _CAUTION = 0.03
+# In the logarithms of d and e. A whole batch without such signals has about this norm.
+_LARGEST_NORM = 0.05
+_OUTLYING = 3.0  # times the norm that nine of ten signals stay below
 
 
 def with_known_prior(network: UnfoldedVAMP, step: Batch) -> UnfoldedVAMP:
@@ -271,3 +276,55 @@ def _floor(x: Tensor) -> Tensor:
     """For each entry, the squared error that counts as none."""
     typical = power(x).mean((1, 2, 3), keepdim=True) + torch.finfo(x.dtype).tiny / SOLVED
     return (SOLVED * typical).expand(x.shape)
+
+
+# A limit on what one signal adds to the gradient of d and e, or of a controller.
+#
+# Near the edge of what can be recovered, a few signals of a batch wander chaotically. Their
+# gradients are thousands of times the others', and point anywhere. Clipping the sum would keep only
+# that noise.
+
+
+def clipped_schedule(network: UnfoldedVAMP, matrices: int, signals: int) -> Tensor:
+    """The network's d and e, for each signal, in the shape (2, layers, matrices, signals, 1)."""
+    values = torch.stack([network.d, network.e])[..., None, None, None]
+    schedule = values.expand(-1, -1, matrices, signals, 1)
+
+    def clip(gradient: Tensor) -> Tensor:
+        norms = (gradient * values.detach()).norm(dim=(0, 1), keepdim=True)
+        return torch.where(norms.isfinite(), gradient * (_LARGEST_NORM / norms).clamp_max(1), 0)
+
+    if schedule.requires_grad:
+        schedule.register_hook(clip)
+    return schedule
+
+
+@contextmanager
+def clipped_states(network: UnfoldedVAMP) -> Iterator[None]:
+    """Within this, a controlled layer holds back outlying signals' gradients from earlier ones."""
+
+    def note(layer: Any, arguments: Any, step: Step) -> None:
+        memory, belief = step.state.memory, step.state.to_linear
+        if isinstance(memory, Memory) and memory.hidden is not None and belief.mean.requires_grad:
+            # These factors take the units out of each gradient.
+            precision = belief.precision.detach()
+            belief.mean.register_hook(partial(_clipped, precision.rsqrt(), (2, 3)))
+            belief.precision.register_hook(partial(_clipped, precision, (2, 3)))
+            if memory.hidden.requires_grad:
+                memory.hidden.register_hook(partial(_clipped, 1.0, (1, 3)))
+
+    with ExitStack() as hooks:
+        for layer in set(network.layers) if network.controller is not None else ():
+            hooks.enter_context(layer.register_forward_hook(note))
+        yield
+
+
+def _clipped(
+    factor: Tensor | float, axes: tuple[int, int], gradient: Tensor | None
+) -> Tensor | None:
+    if gradient is None:
+        return None
+    norms = torch.linalg.vector_norm(gradient * factor, dim=axes, keepdim=True)
+    usual = norms.flatten().nan_to_num(math.inf).kthvalue(math.ceil(0.9 * norms.numel())).values
+    shares = (_OUTLYING * usual / norms.clamp_min(1e-30)).clamp_max(1)
+    return torch.where(norms.isfinite(), gradient * shares, 0)

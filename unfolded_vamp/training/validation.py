@@ -19,6 +19,7 @@ from unfolded_vamp.network.calibration import (
     gain_of,
     sketch_of,
 )
+from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.network.state import Estimate
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.training.objective import nonzero, scorable
@@ -158,3 +159,27 @@ class Scoreboard:
             if (range_db := self.range_db(name)) is not None:
                 figures[tag] = range_db
         return figures
+
+
+def layer_figures(network: UnfoldedVAMP, errors_db: list[float]) -> dict[str, float]:
+    """Each layer's d, e, error and own parameters, by their names in a logger."""
+    curves = {"d": network.d.tolist(), "e": network.e.tolist(), "layer_nmse_db": errors_db}
+    figures = {
+        f"{name}/{k:02}": value
+        for name, values in curves.items()
+        for k, value in enumerate(values, 1)
+    }
+    for k, layer in enumerate(network.layers, 1):
+        figures |= {f"{name}/{k:02}": value for name, value in _own_scalars(layer).items()}
+    return figures
+
+
+def _own_scalars(layer: torch.nn.Module) -> dict[str, float]:
+    """The parameters of a user's layer: single real ones as they are, and others by their size."""
+    scalars = {}
+    for name, weight in layer.named_parameters():
+        if weight.numel() == 1 and not weight.is_complex():
+            scalars[name] = weight.item()
+        elif name != "shift":
+            scalars[f"{name}_rms"] = weight.abs().square().mean().sqrt().item()
+    return scalars

@@ -9,8 +9,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.experiments.sparse.settings import DEFAULT_DENSITY, DataSettings
 from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.experiments.task import TaskRequest
-from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile
-from unfolded_vamp.files.signals import orient
+from unfolded_vamp.files.arrays import MATRIX_NAMES, ArrayFile, orient
 from unfolded_vamp.network.inputs import check_basis
 
 DIGITS = "scikit-learn:digits"  # in place of a file of signals

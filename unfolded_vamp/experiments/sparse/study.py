@@ -15,10 +15,9 @@ from unfolded_vamp.experiments.evaluation import Method, Scores
 from unfolded_vamp.experiments.report import EvaluationSettings, Report
 from unfolded_vamp.experiments.scores import Row, summarise
 from unfolded_vamp.experiments.sparse import baselines, cost, detection, paper
-from unfolded_vamp.experiments.sparse.networks import final_score, variant
+from unfolded_vamp.experiments.sparse.networks import best_pair, final_score, search, variant
 from unfolded_vamp.experiments.sparse.ranges import RangeSettings
 from unfolded_vamp.experiments.sparse.runner import Runner
-from unfolded_vamp.experiments.sparse.search import best_pair, search
 from unfolded_vamp.experiments.sparse.settings import DataSettings
 from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.experiments.task import Pair

@@ -7,8 +7,7 @@ from unfolded_vamp.core.checks import check_choice, check_count, check_each
 from unfolded_vamp.experiments.report import Report
 from unfolded_vamp.experiments.scores import SCORE_COLUMNS, as_text, paired, percent, summarise
 from unfolded_vamp.experiments.sparse import figures, paper
-from unfolded_vamp.experiments.sparse.networks import score_per_pair
-from unfolded_vamp.experiments.sparse.search import best_pair, search
+from unfolded_vamp.experiments.sparse.networks import best_pair, score_per_pair, search
 from unfolded_vamp.experiments.sparse.study import Evaluation, Study, mixing_note
 from unfolded_vamp.network.layer import DAMPINGS
 

@@ -8,8 +8,7 @@ from unfolded_vamp.experiments.scores import SCORE_COLUMNS, Row, as_text, paired
 from unfolded_vamp.experiments.sparse import figures, paper
 from unfolded_vamp.experiments.sparse.networks import equalized_network, paper_network, with_pair
 from unfolded_vamp.experiments.sparse.study import Evaluation, Measured, Study, mixing_note, verdict
-from unfolded_vamp.experiments.studies.alternatives import beside_alternatives
-from unfolded_vamp.experiments.studies.over_snr import with_snr_figure
+from unfolded_vamp.experiments.studies.alternatives import beside_alternatives, with_snr_figure
 from unfolded_vamp.experiments.studies.variations import with_variations
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
 from unfolded_vamp.storage.checkpoint import load_pretrained

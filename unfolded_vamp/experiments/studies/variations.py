@@ -8,9 +8,8 @@ import numpy as np
 from unfolded_vamp.experiments.report import Report
 from unfolded_vamp.experiments.scores import SOLVED, Row, as_text, mean_and_stderr, paired
 from unfolded_vamp.experiments.sparse import figures, paper
-from unfolded_vamp.experiments.sparse.networks import final_score, with_pair
+from unfolded_vamp.experiments.sparse.networks import best_pair_for, final_score, with_pair
 from unfolded_vamp.experiments.sparse.ranges import ProblemRange
-from unfolded_vamp.experiments.sparse.search import best_pair_for
 from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.experiments.sparse.study import Evaluation
 from unfolded_vamp.experiments.task import Pair

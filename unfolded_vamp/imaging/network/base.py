@@ -17,8 +17,7 @@ from unfolded_vamp.imaging.network.noise import beyond_any_image, in_flat_region
 from unfolded_vamp.imaging.network.preprocessing import ImagePreprocessing
 from unfolded_vamp.imaging.network.unet import Conv
 from unfolded_vamp.network.stack import UnfoldedVAMP
-from unfolded_vamp.priors.losses import Scored
-from unfolded_vamp.priors.network_prior import NonSeparablePrior
+from unfolded_vamp.priors.network_prior import NonSeparablePrior, Scored
 from unfolded_vamp.priors.preprocessing import LinearModel
 from unfolded_vamp.recovery.extension import ModelExtension
 from unfolded_vamp.recovery.problem import Problem

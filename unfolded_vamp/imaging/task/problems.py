@@ -12,8 +12,7 @@ from unfolded_vamp.core.tensors import cropped, narrowed, power
 from unfolded_vamp.experiments.random import chance, log_uniform, pick
 from unfolded_vamp.experiments.task import Task
 from unfolded_vamp.imaging.task.crops import random_crop, random_drawing, random_scan, with_phase
-from unfolded_vamp.imaging.task.instruments import Instrument, random_instrument
-from unfolded_vamp.imaging.task.settings import ImageSettings
+from unfolded_vamp.imaging.task.instruments import ImageSettings, Instrument, random_instrument
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.listed import EachChannel
 

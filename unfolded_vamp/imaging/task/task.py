@@ -25,9 +25,9 @@ from unfolded_vamp.imaging.files.instruments import CAMERAS, KINDS, MOST_FACTOR,
 from unfolded_vamp.imaging.files.photographs import SPLITS, bundled_photographs, folder_images
 from unfolded_vamp.imaging.network.base import TrainedImagePrior
 from unfolded_vamp.imaging.network.prior import ImagePrior
+from unfolded_vamp.imaging.task.instruments import ImageSettings
 from unfolded_vamp.imaging.task.problems import ImageProblems
 from unfolded_vamp.imaging.task.report import check_image_sizes, image_report, images_figure
-from unfolded_vamp.imaging.task.settings import ImageSettings
 from unfolded_vamp.migrations.configs import as_it_ran
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.base import Operator

@@ -199,7 +199,7 @@ class Plan(NamedTuple):
         return replace(estimate, explains_y=torch.from_numpy(sound.reshape(inputs.shape)))
 
     def _arguments(self, group: Any, dtype: Any) -> Iterable[tuple[Any, ...]]:
-        """Those of `_kernel_arguments`. A prepared matrix keeps them for the next call with this prior."""
+        """`_kernel_arguments`, which a prepared matrix keeps for the next call with this prior."""
         if self.key is None or not group.constant:
             return self._kernel_arguments(group, dtype)
         kept = _arguments_for.get(group)

@@ -14,6 +14,10 @@ from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 
 _FITTED_WEIGHT = 2.0  # nats that EM gains by chance, or that a sampler pays, per weight in use
 _MISJUDGED = 3.0  # times its variance, which the error of a poor estimate may reach
+MOST_INDIVIDUAL = 1024  # N. A signal then takes some ten seconds
+INDIVIDUAL = Schedule(d=0.4, average=False)  # single variances swing more than their mean
+_FRACTION = 2.0  # e, where columns are coherent. Elsewhere it only makes the variances too small
+_COHERENCE = 0.9  # up to which individual variances stay honest
 
 
 class EmGmVamp(Solver):
@@ -64,3 +68,21 @@ class EmGmVamp(Solver):
                 nonnegative and not problem.settings.nonnegative
             )
         return solution
+
+
+class ExpectationPropagation(EmGmVamp):
+    """For priors and sizes that the sampler cannot take."""
+
+    name = "individual"
+
+    def can_solve(self, problem: Problem) -> bool:
+        return problem.N <= MOST_INDIVIDUAL and problem.A.dense is not None
+
+    def chunk_size(self, problem: Problem) -> int:
+        return 4 * (MOST_INDIVIDUAL // problem.N) ** 2  # 32 MB of N x N factors
+
+    def coherence_limit(self, problem: Problem) -> float:
+        return _COHERENCE
+
+    def schedule(self, problem: Problem) -> Schedule:
+        return INDIVIDUAL._replace(e=_FRACTION) if problem.is_coherent else INDIVIDUAL

@@ -10,7 +10,7 @@ from scipy import ndimage
 from skimage.transform import radon
 
 import unfolded_vamp as uv
-from tests.imaging import centred_fft, coil_maps, phantom
+from tests.imaging.helpers import centred_fft, coil_maps, phantom
 
 rng = np.random.default_rng(0)
 IMAGE = rng.random((12, 18))

@@ -7,7 +7,7 @@ from scipy import ndimage
 from scipy.sparse import diags_array
 
 import unfolded_vamp as uv
-from tests.imaging import (
+from tests.imaging.helpers import (
     BLUR,
     centred_fft,
     coil_maps,

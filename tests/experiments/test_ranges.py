@@ -17,7 +17,7 @@ from unfolded_vamp.experiments.sparse.ranges import ProblemRange, RangeSettings
 from unfolded_vamp.experiments.sparse.settings import DataSettings
 from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
-from unfolded_vamp.training.clipping import clipped_schedule
+from unfolded_vamp.training.objective import clipped_schedule
 
 pytestmark = pytest.mark.filterwarnings("ignore::unfolded_vamp.RecoveryWarning")
 

@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 
 from benchmarks.imaging import compared, simulated
 from tests.helpers import ROOT, command, refusal
-from tests.imaging import phantom, portrait
+from tests.imaging.helpers import phantom, portrait
 from unfolded_vamp import (
     BernoulliGaussian,
     BlockMatrix,
@@ -38,8 +38,8 @@ from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.imaging.files.images import grey_levels, read_image, write_image
 from unfolded_vamp.imaging.files.photographs import bundled_photographs, folder_images
 from unfolded_vamp.imaging.network.real_preprocessing import Circulant
+from unfolded_vamp.imaging.task.instruments import INSTRUMENTS, ImageSettings
 from unfolded_vamp.imaging.task.random_operators import random_blocks, random_fourier
-from unfolded_vamp.imaging.task.settings import INSTRUMENTS, ImageSettings
 from unfolded_vamp.imaging.task.task import ImageTask
 from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.training import VAMPModule

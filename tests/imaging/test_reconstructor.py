@@ -6,7 +6,7 @@ import torch
 from torch import nn
 
 import unfolded_vamp as uv
-from tests.imaging import portrait, psnr, with_phase
+from tests.imaging.helpers import portrait, psnr, with_phase
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
 

@@ -10,7 +10,8 @@ from unfolded_vamp.experiments.baselines.gibbs import UNMIXED, posterior_mean
 from unfolded_vamp.experiments.evaluation import Method
 from unfolded_vamp.experiments.report import EvaluationSettings
 from unfolded_vamp.experiments.scores import as_text, mean_and_stderr, nmse, paired, summarise
-from unfolded_vamp.experiments.sparse import networks, paper, search
+from unfolded_vamp.experiments.sparse import networks, paper
+from unfolded_vamp.experiments.sparse.networks import search
 from unfolded_vamp.experiments.sparse.runner import Runner
 from unfolded_vamp.experiments.sparse.settings import DataSettings
 from unfolded_vamp.experiments.sparse.source import ProblemSource
