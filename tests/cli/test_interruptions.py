@@ -7,7 +7,7 @@ import pytest
 from tests.cli.test_train_command import facts, schedule
 from tests.helpers import QUICK, SMALL, TINY, command, scores
 from tests.processes import finish, start, wait_for
-from unfolded_vamp.experiments.sparse import runner
+from unfolded_vamp.experiments import evaluation
 from unfolded_vamp.storage.checkpoint import read_checkpoint
 
 ENDLESS = [*TINY, "trainer.max_steps=1000000", "trainer.val_check_interval=5"]
@@ -59,8 +59,8 @@ def test_a_killed_grid_resumes_without_redoing_its_work(tmp_path, monkeypatch):
     process.send_signal(signal.SIGKILL)
     finish(process, -signal.SIGKILL)
 
-    blocks, score_block = [], runner._score_block
-    monkeypatch.setattr(runner, "_score_block", lambda *a: blocks.append(1) or score_block(*a))
+    blocks, score_block = [], evaluation._score_block
+    monkeypatch.setattr(evaluation, "_score_block", lambda *a: blocks.append(1) or score_block(*a))
     command("evaluate", f"resume={cut}")
     resumed = len(blocks)
     command("evaluate", *grid, f"output_dir={whole}")

@@ -11,7 +11,6 @@ from unfolded_vamp.experiments.evaluation import Method
 from unfolded_vamp.experiments.report import EvaluationSettings
 from unfolded_vamp.experiments.scores import as_text, mean_and_stderr, nmse, paired, summarise
 from unfolded_vamp.experiments.sparse import networks, paper
-from unfolded_vamp.experiments.sparse.networks import search
 from unfolded_vamp.experiments.sparse.runner import Runner
 from unfolded_vamp.experiments.sparse.settings import DataSettings
 from unfolded_vamp.experiments.sparse.source import ProblemSource
@@ -131,12 +130,12 @@ def test_the_search_closes_in_on_a_minimum_using_validation_problems(monkeypatch
         )
 
     streams, draw = set(), ProblemSource.draw
-    monkeypatch.setattr(search, "score_per_pair", bowl)
+    monkeypatch.setattr(networks, "score_per_pair", bowl)
     monkeypatch.setattr(
         ProblemSource, "draw", lambda s, name, *r: streams.add(name) or draw(s, name, *r)
     )
-    found = search.search(Runner(), SMALL, {"net": UnfoldedVAMP(SMALL.prior)}, 4)["net"]
-    assert search.best_pair(found) == pytest.approx((0.53, 2.9), abs=0.02)
+    found = networks.search(Runner(), SMALL, {"net": UnfoldedVAMP(SMALL.prior)}, 4)["net"]
+    assert networks.best_pair(found) == pytest.approx((0.53, 2.9), abs=0.02)
     assert streams == {"validation"}
 
 

@@ -159,7 +159,7 @@ def test_the_network_takes_odd_sizes_dense_matrices_and_channels(net, photograph
 
 def test_an_image_denoiser_goes_through_the_same_solver_and_checks(x):
     network = UnfoldedVAMP(ImageDenoiser(width=4), layers=2).requires_grad_(False)
-    A = BlockMatrix(torch.randn(32, 64, generator=seeded()).double() / 8, SIDES)
+    A = BlockMatrix(torch.randn(60, 121, generator=seeded()).double() / 11, SIDES)
     y = A @ x.double()
     with warnings.catch_warnings(action="ignore"):
         found, expected = recover(A, y, 1e-4, model=network).x, network(A, y, 1e-4).mean

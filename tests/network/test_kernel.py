@@ -340,7 +340,7 @@ def was_cached():
 
 
 def test_a_change_in_an_imported_file_drops_the_cache(monkeypatch, tmp_path):
-    for name in ("linalg/lmmse.py", "core/misfit.py", "network/estimators.py", "core/belief.py"):
+    for name in ("linalg/lmmse.py", "core/residual.py", "network/estimators.py", "core/belief.py"):
         assert ROOT / "unfolded_vamp" / name in jit.sources_of(Path(em_kernel.__file__), set())
 
     imported = tmp_path / "constants.py"

@@ -18,8 +18,7 @@ from unfolded_vamp import (
     SubsampledFourier,
     recover,
 )
-from unfolded_vamp.mimo.baselines import expectation_propagation
-from unfolded_vamp.recovery.solvers import gibbs
+from unfolded_vamp.recovery.solvers import em_gm_vamp, gibbs
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -148,7 +147,7 @@ def test_an_own_prior_gets_individual_variances_and_a_warning_on_coherent_column
 
 def test_a_method_that_is_too_costly_is_skipped_with_a_warning(monkeypatch):
     monkeypatch.setattr(gibbs, "BURN_IN", 1000)
-    monkeypatch.setattr(expectation_propagation, "MOST_INDIVIDUAL", 100)
+    monkeypatch.setattr(em_gm_vamp, "MOST_INDIVIDUAL", 100)
     A, y, _ = draw("blur", 2)
     with pytest.warns(RecoveryWarning, match="was skipped"):
         assert not recover(A, y).converged.any()

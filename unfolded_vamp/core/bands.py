@@ -18,7 +18,7 @@ class Bands:
 
     @classmethod
     def from_labels(cls, labels: Any, N: int, device: torch.device) -> "Bands":
-        """From a user's numbers or names, in any shape."""
+        """Number the groups that a user's labels name, which may have any shape."""
         values = labels.numpy(force=True) if isinstance(labels, Tensor) else np.asarray(labels)
         values = values.astype(str) if values.dtype == object else values
         if values.size != N:
@@ -29,12 +29,12 @@ class Bands:
         return cls(torch.from_numpy(numbers).to(device))
 
     def means(self, values: Tensor) -> Tensor:
-        """From (..., N) to (..., bands)."""
+        """The mean of each group: from the shape (..., N) to (..., bands)."""
         totals = values.new_zeros(*values.shape[:-1], len(self.sizes))
         return totals.scatter_add_(-1, self.labels.expand(values.shape), values) / self.sizes
 
     def spread(self, values: Tensor) -> Tensor:
-        """From (..., bands) to (..., N)."""
+        """Each entry gets its group's value: from the shape (..., bands) to (..., N)."""
         return values.gather(-1, self.labels.expand(*values.shape[:-1], -1))
 
     def pooled(self, values: Tensor) -> Tensor:

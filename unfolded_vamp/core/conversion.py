@@ -86,7 +86,7 @@ def _from_pandas(name: str, table: Any, gaps: bool) -> np.ndarray:
 
 
 def single_precision(array: np.ndarray, name: str) -> Tensor:
-    """For training data."""
+    """Training data as a tensor in single precision, if its size allows that."""
     largest = float(np.abs(array.astype(complex)).max())
     if not 1e-9 <= largest <= 1e9:
         raise InputError(

@@ -64,7 +64,7 @@ def check_memory(work: str, needed: float, remedy: str) -> None:
 
 
 def memory_limit() -> float:
-    """In bytes: the least of what the machine, a container and `ulimit -v` allow."""
+    """The bytes that the machine, a container and `ulimit -v` all allow."""
     if sys.platform == "win32":
         return _IF_UNKNOWN
     import resource
@@ -87,7 +87,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def raise_if_out_of_memory(error: BaseException, file: object) -> None:
-    """For a reader that is about to blame the file."""
+    """Name the memory as the cause, before a reader calls the file damaged."""
     if is_out_of_memory(error):
         raise InputError(
             f"{file} does not fit into the {memory_limit() / 1e9:,.0f} GB of memory: split it, or "

@@ -24,7 +24,7 @@ class _Lines(tqdm):
 
 
 def progress_bar(*arguments: Any, **options: Any) -> tqdm:
-    """It takes the arguments of `tqdm`, and writes to the standard error."""
+    """A bar on the standard error, with the arguments of `tqdm`."""
     if sys.stderr is not None and sys.stderr.isatty():
         options.setdefault("mininterval", 0.5)
         return tqdm(*arguments, **options)

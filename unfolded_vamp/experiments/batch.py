@@ -13,7 +13,7 @@ from unfolded_vamp.network.inputs import Inputs
 KEYS = ("x", "y", "A", "noise_var")  # of the dictionaries that users give and get in its place
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Batch:
     """Problems y = A x + n, usually S signals on each of K matrices.
 

@@ -30,7 +30,7 @@ STREAMS = (
 
 
 def step_generator(seed: int, stream: str, step: int, rank: int = 0) -> torch.Generator:
-    """For what a step draws beside its batch: noise, dropout, or a split of the rows."""
+    """The generator for what a step draws beside its batch, such as noise or dropout."""
     return stream_generator(seed, "step" if stream == "train" else f"{stream} step", step, rank)
 
 

@@ -27,7 +27,7 @@ def nmse(estimate: Tensor, x: Tensor, top_s: int | None) -> Tensor:
 
 
 def mean_and_stderr(values: np.ndarray, group: int = 1) -> tuple[float | None, float | None]:
-    """Both are None if any value is not finite: an average over the rest would flatter.
+    """The mean and its standard error, or None for both if any value is not finite.
 
     Args:
         group: so many values in a row share a matrix. Only whole groups count as independent.

@@ -93,7 +93,7 @@ class Task(ABC):
         return {} if self.likelihood else {"LMMSE": partial(lmmse, prior=self.prior)}
 
     def figures(self, shown: Mapping[str, Tensor]) -> "dict[str, Figure]":
-        """For TensorBoard, from validation signals (S, N) under "truth" and "network"."""
+        """Figures for TensorBoard, from validation signals (S, N) under "truth" and "network"."""
         return {}
 
     # What follows has defaults that suit most tasks.
@@ -105,12 +105,12 @@ class Task(ABC):
 
     @property
     def open_prior(self) -> Prior:
-        """In place of `prior` for a network with a controller, which can do without one."""
+        """The default prior of a network with a controller, which needs no known parameters."""
         return self.prior
 
     @property
     def is_papers(self) -> bool:
-        """Whether it is the paper's experiment, whose network does not equalise."""
+        """Whether the task is the paper's experiment, whose network does not equalise."""
         return False
 
     def affordable_steps(self, network: UnfoldedVAMP) -> int | None:
@@ -125,7 +125,7 @@ class Task(ABC):
         return self.batch(stream, min(count or size, size), generator)
 
     def varied_for_validation(self, size: int, held_out: int) -> list[Callable[[], Batch]]:
-        """What draws each batch of its range, for a validation with these sizes."""
+        """One function for each validation batch of the task's range, which draws that batch."""
         return []
 
     def available(self, stream: str, wanted: int) -> int:
@@ -165,15 +165,15 @@ class Task(ABC):
         raise InputError(f"data={self.name} draws its operators: leave out learn_matrix.")
 
     def with_matrix(self, matrix: Tensor) -> "Task":
-        """The same signals, measured by a matrix that was learned."""
+        """The task with the same signals, measured by a matrix that was learned."""
         return self
 
     def arrays(self) -> dict[str, Tensor]:
-        """What a checkpoint must hold of the user's files."""
+        """The arrays from the user's files, which the run must store in order to resume."""
         return {}
 
     def trained_range(self) -> dict[str, Any]:
-        """For a checkpoint: the ends of the range of each setting that training varies."""
+        """The lowest and the highest value of each setting that training varies."""
         return {}
 
     def check_evaluation(self, network: UnfoldedVAMP, context: EvaluationContext) -> None:

@@ -53,7 +53,7 @@ class Likelihood(ABC):
 
     @property
     def has_outliers(self) -> bool:
-        """Whether it defines `outlier_probability`."""
+        """Whether the class defines `outlier_probability`."""
         return type(self).outlier_probability is not Likelihood.outlier_probability
 
     @property

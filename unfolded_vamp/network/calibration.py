@@ -24,7 +24,7 @@ _RIDGE = 1e-3  # of the mean variance, which is added to that covariance
 
 @dataclass(frozen=True)
 class VarianceMap:
-    """From a network's own variances v, with the sum V, to v · factors · (V / typical)^(b − 1)."""
+    """Corrects a network's variances v, with the sum V, to v · factors · (V / typical)^(b − 1)."""
 
     factors: Tensor  # (N,)
     typical: float
@@ -32,7 +32,7 @@ class VarianceMap:
 
     @classmethod
     def fitted(cls, variances: Tensor, errors: Tensor) -> "VarianceMap":
-        """By maximum likelihood, from the squared errors (S, N) of validation signals."""
+        """The map of the largest likelihood for the squared errors (S, N) of a validation."""
         variances = widened(variances).clamp_min(1e-30)
         totals = variances.sum(-1, keepdim=True)
         typical = float(totals.log().mean().exp())

@@ -41,7 +41,7 @@ def cluster_posterior(
     slab: Tensor,
     strength: Tensor,
 ) -> Clustered:
-    """For the clusters around the entries of the largest `strength`, which also weighs them.
+    """The posterior of the clusters around the entries with the largest `strength`.
 
     Args:
         linear: the linear step, which started from `belief`.

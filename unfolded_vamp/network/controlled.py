@@ -190,7 +190,7 @@ class ControlledEstimators(Estimators):
 
     @property
     def found_noise(self) -> Tensor:
-        """Each group's (K, G) in the units of y, as of the last `result`."""
+        """The noise variance of each group (K, G) after the last `result`, in the units of y."""
         return (self.last_noise * power(self.to_x * self.around.norms))[..., 0, 0]
 
     def obeyed(self, p: Tensor) -> Tensor:
@@ -215,7 +215,7 @@ class ControlledLayer(Estimators):
         return getattr(self.shared, name)
 
     def given(self, state: State) -> "ControlledLayer":
-        """For a subclass that changes the state, and hands it to `VAMPLayer.forward`."""
+        """These estimators for a state that a subclass of `VAMPLayer` may have changed."""
         self.belief = state.to_linear
         return self
 
@@ -303,7 +303,7 @@ class ControlledLayer(Estimators):
         )
 
     def memory_after(self, posterior: Posterior) -> Memory:
-        """Without a prior, half a step of EM follows, which the controller may correct."""
+        """The next layer's memory. Without a prior, half a step of EM updates its parameters."""
         assert self.solved is not None
         shared, chosen = self.shared, self.chosen
         rho, variance, noise_var = self.memory.rho, self.memory.variance, self.memory.noise_var

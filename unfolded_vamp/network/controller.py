@@ -26,7 +26,7 @@ COHERENT = 0.5  # the correlation of two whitened columns. Random ones with 100 
 
 
 class Controls(NamedTuple):
-    """For each entry, in the shape (K, G, 1, N). An untrained controller gives the middle values.
+    """The controller's outputs (K, G, 1, N). An untrained one gives the middle values.
 
     Attributes:
         d: the damping, from 0 to 1.
@@ -161,7 +161,10 @@ def is_controlled(network: Any, A: Matrix, snapshots: int = 1) -> bool:
 
 
 def controller_pays(A: Matrix, snapshots: int) -> bool:
-    """For a dense A. The snapshots of a group share the cost, so for them it always does."""
+    """Whether individual variances are worth their cost on this dense A.
+
+    The snapshots of a group share that cost, so for them the controller always pays.
+    """
     assert A.dense is not None
     if snapshots > 1 or A.shape[-2] < _MANY_ROWS or A.device == torch.device("meta"):
         return True

@@ -95,15 +95,15 @@ class Estimators:
         return LayerEstimators(self, prior, context, state.memory)
 
     def given(self, state: State) -> "Estimators":
-        """The same, for a layer that is called by itself."""
+        """The estimators for a layer that is called by itself, outside of a network."""
         return self.in_layer(0, self.prior, state)
 
     def memory_after(self, posterior: Posterior) -> Any:
-        """What a layer's estimators leave for the next layer, beside this posterior."""
+        """The prior's memory for the next layer, once this layer has chosen its posterior."""
         return None
 
     def outcome(self, step: Step) -> Outcome:
-        """What the preprocessing needs of a step, to give the result."""
+        """A layer's step in the variables of the preprocessing, which turns it into the result."""
         beliefs = (self.about_x(step.to_prior), self.about_x(step.state.to_linear))
         return Outcome(step.posterior, *beliefs, step.state.memory, self.linear)
 
@@ -112,7 +112,7 @@ class Estimators:
         return self.preprocessing.about_x(self.outcome(step))
 
     def result(self, step: Step) -> tuple[Tensor, ...]:
-        """The same about the signal, also where the layers have estimated its coefficients."""
+        """A layer's posterior of the signal, also where the layers have estimated coefficients."""
         found = self.posterior_of(step)
         if self.basis is None:
             return found
@@ -120,7 +120,7 @@ class Estimators:
         return found[0] @ self.basis.mT, variance, torch.ones_like(variance)
 
     def initial_measurements(self, belief: Belief) -> Belief | None:
-        """What y says of A x under the prior alone, if there is a likelihood."""
+        """With a likelihood, the first layer's Gaussian stand-in for y; or else None."""
         if self.output is None:
             return None
         columns = power(self.A.norms).reshape(-1, 1, self.N)
@@ -169,7 +169,7 @@ class Estimators:
 
 
 class LayerEstimators(Estimators):
-    """What one call of one layer gets: the shared estimators, with its prior and that one's memory.
+    """The shared estimators, together with one layer's prior and that prior's memory.
 
     The hook `denoise` returns only a posterior. So this object notes which memory came with it,
     and the layer puts that into its state. A layer may call `denoise` any number of times.
@@ -186,7 +186,7 @@ class LayerEstimators(Estimators):
         return getattr(self.shared, name)
 
     def given(self, state: State) -> "LayerEstimators":
-        """For a subclass that changes the state, and hands it to `VAMPLayer.forward`."""
+        """These estimators for a state that a subclass of `VAMPLayer` may have changed."""
         context = Context(self.context.layer, state.to_linear, self.context.preprocessing)
         memory = self.memory if state.memory is None else state.memory
         other = LayerEstimators(self.shared, self.prior, context, memory)
@@ -202,7 +202,7 @@ class LayerEstimators(Estimators):
         return answer[0]
 
     def memory_after(self, posterior: Posterior) -> Any:
-        """That of the call which gave this posterior. For a layer's own, that of the first."""
+        """The memory of the call of `denoise` that gave this posterior, or else of the first."""
         for answer, memory in self.answers:
             if answer.mean is posterior.mean:
                 return memory
@@ -216,7 +216,7 @@ def estimators_for(
     likelihood: Likelihood | None,
     unit: float | Tensor | None = None,
 ) -> Estimators:
-    """For the problem as the prior preprocesses it, on columns of equal norm if `equalize`."""
+    """The estimators of the preprocessed problem, on columns of equal norm if `equalize`."""
     if model.A.real_domain and prior.is_complex:
         raise InputError("The operator takes only a real x, and the prior is complex.")
     preprocessing = preprocess(prior, model)

@@ -74,7 +74,7 @@ class VAMPLayer(nn.Module):
         self.restart(d, e)
 
     def restart(self, d: float, e: float) -> None:
-        """Go on from these values."""
+        """Set d and e to these values, and forget what training has changed in them."""
         self.start = (check_number("d", d, above=0, at_most=1), check_number("e", e, above=0))
         nn.init.zeros_(self.shift)
 
@@ -136,7 +136,7 @@ class VAMPLayer(nn.Module):
         return Step(State(to_linear, signal, measured, memory), posterior, channel, to_prior)
 
     def controlled(self, state: State, estimators: ControlledLayer) -> Step:
-        """The same steps, where each entry has its own variance, and a controller its d and e."""
+        """The six steps where each entry has its own variance, and a controller sets d and e."""
         # (1) and (3): what the measurements add.
         before = state.to_linear
         channel = self.estimate(state, estimators, estimators.memory.noise_factor)
@@ -170,7 +170,7 @@ class VAMPLayer(nn.Module):
 
     @property
     def is_plain(self) -> bool:
-        """Whether d, e and the settings say all about it."""
+        """Whether the layer is a `VAMPLayer` itself, with no weights beside d and e."""
         return type(self) is VAMPLayer and len([*self.parameters(), *self.buffers()]) == 1
 
     @property

@@ -54,7 +54,7 @@ class Output:
         self.offset = offset
 
     def measured(self, mean: Tensor, variance: Tensor, noise_var: Tensor) -> Belief:
-        """What y adds to the belief that A x has this mean and variance."""
+        """The Gaussian measurements that stand in for y, if A x has this mean and variance."""
         _, y, observed, relative_noise, *_ = self.reading
         self.noise_var = noise_var
         noise = noise_var * relative_noise
@@ -74,7 +74,7 @@ class Output:
         return Belief(mean + self.score / curvature, curvature / unexplained.mean(-1, keepdim=True))
 
     def remeasured(self, used: Belief, fit: Fit, noise_var: Tensor) -> Belief:
-        """The same for the extrinsic belief of a linear estimate from the measurements `used`."""
+        """New Gaussian measurements, after a linear estimate from the measurements `used`."""
         M = used.mean.shape[-1]
         leverage = (M / fit.freedom - 1).clamp_min(1e-9)
         mean = used.mean - fit.residual * (1 + leverage)

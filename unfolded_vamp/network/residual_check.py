@@ -217,7 +217,7 @@ def without_divergence(inputs: Inputs, estimate: Estimate, noise_var: float | Te
 
 
 def coherent_columns(network: Any, A: Matrix) -> Tensor | None:
-    """Those (K, 1, N) that average variances cannot tell from another one. None if none are."""
+    """The columns (K, 1, N) that average variances cannot tell from another one, or None."""
     if network.variances == "individual" or network.basis is not None or not is_repairable(network):
         return None
     if can_control(network, A):
@@ -230,7 +230,7 @@ def coherent_columns(network: Any, A: Matrix) -> Tensor | None:
 
 
 def doubted(estimate: Estimate, coherent: Tensor) -> Estimate:
-    """With the chance that an entry on a coherent column stands in for its neighbour."""
+    """The estimate, allowing that an entry on a coherent column may belong to its neighbour."""
     mean, variance, p = estimate.posterior
     chance = _MISPLACED * coherent.expand(-1, mean[..., 0].numel() // len(coherent), -1)
     chance = chance.reshape(mean.shape).to(p)

@@ -263,7 +263,7 @@ class UnfoldedVAMP(nn.Module):
         snapshots: int = 1,
         controlled: bool | None = None,
     ) -> Estimators:
-        """What the layers work with, for y (K, S, M) and noise_var (K, S, 1).
+        """The linear estimator and the denoiser, for y (K, S, M) and noise_var (K, S, 1).
 
         Args:
             unit: of the beliefs. By default it follows from the prior.

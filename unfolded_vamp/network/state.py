@@ -42,7 +42,7 @@ class Step(NamedTuple):
     to_prior: Belief
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Estimate:
     """The posterior of every entry of x, in the batch shape of y.
 

@@ -117,7 +117,7 @@ class Operator(ABC):
         return self._flattened(y)
 
     def scene(self) -> "tuple[Operator, tuple[slice, ...]] | None":
-        """If y depends on more of an image than x holds: the operator for that, and x's place."""
+        """The operator of the whole scene and the place of x in it, if y sees past the frame."""
         return None
 
     def _is_flat(self, shape: tuple[int, ...]) -> bool:
@@ -136,7 +136,7 @@ class Operator(ABC):
         return _derived().Checked(self, dtype, device, norms)
 
     def ready(self, dtype: torch.dtype, device: torch.device) -> Any:
-        """The same `Matrix` in the form whose linear estimate costs least."""
+        """The `Matrix` of `checked`, in the form whose linear estimate costs least."""
         return self._for_solvers(self.checked(dtype, device))
 
     def _for_solvers(self, A: Any) -> Any:

@@ -177,7 +177,7 @@ class Checked(MatrixFree):
 
 
 class Functions(MatrixFree):
-    """Each function works in the precision and on the device of its argument.
+    """A matrix from functions, which work in the precision and on the device of their argument.
 
     Args:
         normal: gives Aᴴ A x, if that can be had for less than two products.

@@ -75,7 +75,7 @@ class Foreign(Operator):
 
 
 class Physics(Operator):
-    """It acts on batches of images. Here both x and y are flattened.
+    """A linear physics of DeepInverse, which acts on batches of images, with x and y flattened.
 
     Args:
         image_shape: of one image, such as (channels, rows, columns).

@@ -46,7 +46,7 @@ class OperatorList(MatrixFree):
         return torch.cat([A.adjoint(each[None, ..., : A.shape[-2]]) for A, each in pairs])
 
     def gathered(self, y: Any) -> Any:
-        """From a list of each operator's y, or from one tensor that is padded as A x is."""
+        """One tensor, from a list of each operator's y or from a tensor that is padded like A x."""
         if not self.is_live:
             return y
         parts = [as_tensor("y", each) for _, each in self._paired("y", y)]

@@ -181,7 +181,7 @@ class Matrix(Operator):
         return entries.flatten() if error <= _DIAGONAL * entries.norm() else None
 
     def in_domain_of(self, *parts: "Matrix") -> Self:
-        """For a new matrix: x must be real if it must for one of the parts."""
+        """Mark this new matrix as needing a real x, if one of its parts does."""
         self.real_domain = any(part.real_domain for part in parts)
         return self
 
@@ -244,7 +244,7 @@ class Matrix(Operator):
 
     @abstractmethod
     def coherence(self, columns: Tensor) -> Tensor:
-        """For these of the equalised columns, each one's largest correlation with another (K, ·).
+        """Each of these equalised columns' largest correlation with another column, as (K, ·).
 
         It is taken after the whitening of the LMMSE estimate, which removes what all columns
         share, such as a mean. Without the entries, the median of a few columns stands for all.
@@ -252,7 +252,7 @@ class Matrix(Operator):
 
     @cached
     def coherences(self) -> Tensor:
-        """Those of all columns, (K, N)."""
+        """The coherence of every column, as (K, N)."""
         with torch.no_grad():
             return self.coherence(torch.arange(self.shape[-1], device=self.device))
 

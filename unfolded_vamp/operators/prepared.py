@@ -51,7 +51,7 @@ class Prepared(Operator):
 
     @property
     def pinnable(self) -> bool:
-        """Whether its decompositions outlast a call, so that a traced graph can hold them."""
+        """Whether the decompositions outlast a call, so that a traced graph can hold them."""
         return self._fixed and not (getattr(self.source, "requires_grad", False))
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -21,7 +21,7 @@ with warnings.catch_warnings(action="ignore"):
 
 
 class Sparse(MatrixFree):
-    """Its products run on compressed rows of A and of Aᴴ.
+    """A sparse matrix, whose products run on compressed rows of A and of Aᴴ.
 
     Args:
         entries: of any sparse layout if the matrix is live, and else coalesced COO.

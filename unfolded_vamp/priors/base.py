@@ -79,7 +79,7 @@ class Prior(ABC):
 
     @property
     def needs_fitting(self) -> bool:
-        """Whether it leaves a parameter open, which `recover` is to estimate with `em_update`."""
+        """Whether a parameter is left open, which `recover` is to estimate with `em_update`."""
         return False
 
     @property
@@ -144,7 +144,7 @@ def unscaled(prior: Prior) -> Prior:
 
 
 def module_copy(prior: P, dtype: torch.dtype, device: torch.device) -> P:
-    """For a prior with weights, a copy for inference in this precision and on this device."""
+    """A copy of a prior with weights, for inference in this precision and on this device."""
     if not isinstance(prior, nn.Module):
         return prior
     module = copy.deepcopy(prior).to(device).eval()

@@ -122,7 +122,7 @@ class Slab(NamedTuple):
 
 
 def is_spike_and_slab(prior: Prior) -> bool:
-    """Whether it has the posterior of `BernoulliGaussian`. A subclass may have another one."""
+    """Whether the prior has the posterior of `BernoulliGaussian`, as a subclass need not."""
     return type(prior).posterior is BernoulliGaussian.posterior
 
 
@@ -145,12 +145,12 @@ class IfActive(NamedTuple):
     log_ratio: Tensor
 
     def posterior(self, p: Tensor) -> Posterior:
-        """If that has the probability p. The snapshots of a group share their variance."""
+        """The posterior, if an entry is non-zero with the probability p in its whole group."""
         return Posterior(p * self.mean, p * (self.variance + (1 - p) * mean_power(self.mean)), p)
 
 
 def if_active(belief: Belief, variance: Tensor) -> IfActive:
-    """For a belief whose snapshots share their precision, and non-zeros of this variance."""
+    """The posterior of non-zeros of this variance, for snapshots that share their precision."""
     snr = belief.precision * variance
     gain = snr / (1 + snr)
     freedom = belief.mean.shape[-2] * half_dimension(belief.mean)
@@ -161,7 +161,7 @@ def if_active(belief: Belief, variance: Tensor) -> IfActive:
 def group_posterior(
     belief: Belief, log_odds: Tensor, variance: Tensor, snapshots: int
 ) -> Posterior:
-    """For signals (..., S, N), of which so many in a row share their support."""
+    """The posterior of signals (..., S, N), of which `snapshots` in a row share a support."""
     if belief.mean.dim() == 1:
         rows = Belief(belief.mean[None], belief.precision)
         return Posterior(*(part[0] for part in group_posterior(rows, log_odds, variance, 1)))

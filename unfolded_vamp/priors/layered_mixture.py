@@ -64,7 +64,7 @@ class LayeredMixture(ExamplePrior, nn.Module):
         return mean * self.spread, variance * self.spread**2
 
     def posterior(self, belief: Belief) -> Posterior:
-        """By the last layer's mixture."""
+        """The posterior under the last layer's mixture."""
         return self.at_layer(-1).posterior(belief.scaled(1 / self.spread)).scaled(self.spread)
 
     def summary(self) -> str:

@@ -112,7 +112,7 @@ class NetworkPrior(Prior):
         return log_error(scored)
 
     def convolution_kernels(self) -> set[Tensor]:
-        """Those of its weights that get an optimiser of their own."""
+        """The weights of the prior's convolutions, which get an optimiser of their own."""
         return set()
 
     @property
@@ -136,7 +136,7 @@ class ExamplePrior(NetworkPrior):
     @property
     @abstractmethod
     def whitening(self) -> Whitening:
-        """Those coordinates. They tie the prior to the units of its examples."""
+        """The whitened coordinates, which tie the prior to the units of its examples."""
 
     @abstractmethod
     def for_training(self, examples: Tensor, layers: int) -> Prior:

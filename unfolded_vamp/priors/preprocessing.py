@@ -42,7 +42,7 @@ class LinearModel:
     snapshots: int = 1
 
     def in_real_form(self, A: Matrix) -> "LinearModel":
-        """With the real matrix `A`, which gives both parts of the complex measurements."""
+        """The model with the real matrix `A`, which gives both parts of the complex y."""
         y, noise_var = real_measurements(self.y, self.noise_var)
         return replace(self, A=A, y=y, noise_var=noise_var, is_real_form=True)
 

@@ -43,7 +43,7 @@ def note_arguments(prior: Any, arguments: tuple[Any, ...], keywords: dict[str, A
 
 
 def forget_arguments(prior: Any) -> None:
-    """For a module with a stored form of its own, whose arguments are too large to carry along."""
+    """Drop the noted arguments of a module that has a stored form of its own."""
     vars(prior).pop(_ARGUMENTS, None)
 
 

@@ -64,11 +64,11 @@ class UnknownSparsity(NetworkPrior):
             raise InputError("guess must be a BernoulliGaussian with one rho and one variance.")
 
     def moments(self) -> tuple[complex | Tensor, float | Tensor]:
-        """In the units that `preprocess` gives each signal."""
+        """The mean and the variance, in the units that `preprocess` gives each signal."""
         return (0.0, 1.0) if self.guess is None else self.guess.moments()
 
     def first(self, M: int, N: int) -> BernoulliGaussian:
-        """What the first layer assumes."""
+        """The prior that the first layer assumes, for a matrix of this shape."""
         return self.guess or BernoulliGaussian(first_rho(M, N), 1 / first_rho(M, N))
 
     def preprocess(self, model: LinearModel) -> Preprocessing:

@@ -28,7 +28,7 @@ class Extension:
     advice: ClassVar[Mapping[int, tuple[str, str]]] = {}
 
     def solvers(self) -> Sequence[tuple[Any, Any]]:
-        """Each `Solver` with the flags that call for it, as in policy.py. Empty keeps those."""
+        """Its solvers with the flags that call for each, or nothing for those of policy.py."""
         return ()
 
     def measurement_model(self, A: Matrix, y: Tensor, measured: Any) -> Any:
@@ -62,7 +62,7 @@ class Result(NamedTuple):
 
 
 class PriorExtension(Extension):
-    """For a prior that `recover` iterates."""
+    """A prior with which `recover` iterates, without a network."""
 
     def for_shape(self, shape: tuple[int, ...]) -> Any:
         """The prior for signals that have this shape before they are flattened."""
@@ -70,7 +70,7 @@ class PriorExtension(Extension):
 
 
 class ModelExtension(Extension, ABC):
-    """For the prior of a network that estimates the noise, and checks its residual, in its own way.
+    """The prior of a network that estimates the noise and checks its residual in its own way.
 
     Attributes:
         single_products: whether A may multiply in single precision, whatever that of y.

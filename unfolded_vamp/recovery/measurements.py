@@ -35,7 +35,7 @@ class MeasurementModel:
     likelihood: Likelihood | None = None
 
     def row_weights(self, y: Tensor) -> Tensor:
-        """In the shape (B, S, M) of y."""
+        """The weight of each measurement, in the shape (B, S, M) of y."""
         return (
             y.real.new_ones(()).expand(y.shape)
             if self.weights is None
@@ -43,7 +43,7 @@ class MeasurementModel:
         )
 
     def noise_per_signal(self, y: Tensor) -> Tensor | None:
-        """In the shape (B, S, 1)."""
+        """The noise variance of each signal as (B, S, 1), or None if it was not given."""
         if self.levels is not None:
             return self.levels.reshape(*y.shape[:2], 1)
         return (

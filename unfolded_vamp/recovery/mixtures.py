@@ -37,7 +37,7 @@ _OF_ACTIVE = 0.3
 
 
 class GridMixture(Prior):
-    """For signals of N entries, each scaled to the mean square `mean_square`."""
+    """A mixture for signals of N entries, each scaled to the mean square `mean_square`."""
 
     def __init__(self, mean_square: float, N: int, nonnegative: bool, like: Tensor) -> None:
         self.mean_square = mean_square
@@ -103,7 +103,7 @@ class PooledMixture(GridMixture):
         return self.mixed.responsibilities[1:].sum(-1).clamp_max(1).sum(0).flatten()
 
     def assume(self, slabs: Tensor, noise_var: Tensor) -> None:
-        """Go on with these weights of the grid's components, as far as they are above the noise."""
+        """Take these weights for the grid's components, as far as those are above the noise."""
         self.slabs = slabs
         self.variances, factors = self.above(noise_var)
         slabs = slabs[: len(factors)] * factors
@@ -126,7 +126,7 @@ def _best_strength(counts: Tensor, pooled: Tensor, likelihoods: Tensor) -> float
 
 
 class GroupedMixture(GridMixture):
-    """For signals whose entries fall into `bands`.
+    """A mixture with weights of its own for each of the `bands` of entries.
 
     Args:
         joint: whether an entry takes the same component in all signals.
@@ -180,7 +180,7 @@ class GroupedMixture(GridMixture):
         return 1 / (belief.precision.mean(0) if self.joint else belief.precision)
 
     def note(self, belief: Belief, responsibilities: Tensor) -> None:
-        """For a subclass that learns more than the weights."""
+        """A hook for a subclass that learns more than the weights from a posterior."""
 
     def learn(self, noise_var: Tensor) -> None:
         counts = torch.stack(self.counts).mean(0)

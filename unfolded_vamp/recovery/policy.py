@@ -56,7 +56,7 @@ def methods(settings: Settings) -> list[str]:
 
 
 def kind_of(problem: Problem) -> str:
-    """Its part of the table. A prior that is still open needs the solver that fits it."""
+    """The problem's key in `POLICY`, or "extension" if its basis or prior brings the solvers."""
     settings = problem.settings
     if settings.model is not None:
         return "model"

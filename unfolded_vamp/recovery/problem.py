@@ -81,7 +81,7 @@ class Problem:
 
     @cached
     def column_energies(self) -> Tensor:
-        """In the shape (K, 1, N)."""
+        """The squared norm of each column, as (K, 1, N)."""
         return power(self.A.norms).reshape(-1, 1, self.N)
 
     @property
@@ -118,7 +118,7 @@ class Problem:
         return [self._at((slice(k, k + 1),), A) for k, A in enumerate(self.A.parts(1))]
 
     def of(self, columns: Tensor) -> "Problem":
-        """These of each matrix's S signals."""
+        """The problem with only these of each matrix's S signals."""
         return self._at((slice(None), columns), self.A)
 
     def groups(self) -> Iterator["Problem"]:
@@ -214,7 +214,7 @@ class Scaled:
         return scale, self.unit * scale / self.relative
 
     def in_single_precision(self) -> "Scaled":
-        """The same, if that saves time."""
+        """The scaled problem in single precision, if that saves time."""
         if self.A.single is None:
             return self
         other = copy.copy(self)

@@ -25,7 +25,13 @@ from unfolded_vamp.operators.convert import as_operator
 from unfolded_vamp.priors.base import Prior, Rescaled, changed
 from unfolded_vamp.priors.network_prior import at_layer, needs_complex, working_copy
 from unfolded_vamp.recovery import policy
-from unfolded_vamp.recovery.extension import Basis, PriorExtension, Result, check_basis
+from unfolded_vamp.recovery.extension import (
+    Basis,
+    ModelExtension,
+    PriorExtension,
+    Result,
+    check_basis,
+)
 from unfolded_vamp.recovery.measurements import MeasurementModel, checked_measurements
 from unfolded_vamp.recovery.preprocess import problems, restore
 from unfolded_vamp.recovery.result import (
@@ -198,7 +204,7 @@ def recover(
 
 @torch.inference_mode()
 def solve(inputs: Inputs, measured: MeasurementModel, settings: Settings) -> Solution:
-    """All signals of the batch, in their order."""
+    """The solution of all signals, in their order: each part is whitened, solved and restored."""
     y = inputs.y
     model = settings.model
     settings.snapshots = inputs.shape[-1] if settings.joint and inputs.shape else 1
@@ -265,6 +271,11 @@ def _check_combination(
         raise InputError(
             "A denoiser acts on the pixels of one image, under Gaussian noise: leave out basis, "
             "bands, joint and likelihood."
+        )
+    if model is None and isinstance(settings.extension, ModelExtension):
+        raise InputError(
+            f"{type(prior).__name__} works only inside the network that it was trained in: pass "
+            "that network as model=, and no prior."
         )
     if model is None:
         return

@@ -22,7 +22,7 @@ class View:
 
     @classmethod
     def of(cls, A: Operator, shape: tuple[int, ...] | None, basis: Basis | None) -> "View":
-        """With the whole scene as the unknown, if that goes on past the frame."""
+        """The view whose unknown is the whole scene, if that goes on past the frame."""
         if (scene := A.scene()) is None:
             return cls(A, shape, basis)
         wider, frame = scene
@@ -30,7 +30,7 @@ class View:
         return cls(wider, wider.image_shape, basis and basis.resized(wider.image_shape), frame)
 
     def framed(self, values: Tensor) -> Tensor:
-        """From the flat scenes (S, ·) to the flat images."""
+        """The flat images, cut out of the flat scenes (S, ·)."""
         if not self.frame:
             return values
         assert self.shape is not None

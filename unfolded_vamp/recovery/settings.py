@@ -18,7 +18,7 @@ from unfolded_vamp.recovery.extension import Basis, Extension, ModelExtension
 
 @dataclass
 class Settings:
-    """See `recover`.
+    """The arguments of `recover` that its solvers need, checked.
 
     Attributes:
         prior: as given. One that leaves something open is replaced once that is fitted.

@@ -84,7 +84,7 @@ class Solution:
     def of(
         cls, problem: Problem, posterior: Posterior, noise_var: Tensor, n_iter: int
     ) -> "Solution":
-        """From tensors in any batch shape. It has no flag and no evidence, so far."""
+        """A solution with no flag and no evidence yet, from tensors in any batch shape."""
         mean = posterior.mean.reshape(-1, problem.N).to(problem.y.dtype)
         variance, support = (part.reshape(mean.shape).to(mean.real.dtype) for part in posterior[1:])
         zeros = variance.new_zeros(len(mean))
@@ -125,7 +125,7 @@ class Solution:
         self.flags |= where * int(flag)
 
     def has(self, flags: int) -> Tensor:
-        """For each signal, whether it has any of them."""
+        """For each signal, whether it has any of these flags."""
         return self.flags & int(flags) != 0
 
     @property
@@ -159,5 +159,5 @@ class Solution:
 
 
 def log_odds(lead: Tensor) -> Tensor:
-    """From the difference of two evidences."""
+    """The log odds between two solutions, from the difference of their evidences."""
     return lead - lead.clamp(-_ROUGHNESS, _ROUGHNESS) / 2

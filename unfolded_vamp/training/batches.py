@@ -250,7 +250,7 @@ class Measuring:
         self._warned = False
 
     def trained_shape(self) -> tuple[int, int] | None:
-        """That of the user's own matrix, if one measures all signals."""
+        """The shape of the user's own matrix, if one measures all signals."""
         if self.sensing is not None and not self._by_task:
             M, N = self.sensing.operator.shape
             return M, N
@@ -292,7 +292,7 @@ class Measuring:
     def calibration(
         self, network: UnfoldedVAMP, seen: Validated, noise_var: float
     ) -> Calibration | None:
-        """None for a general network: one with a controller, or only d and e for random data."""
+        """The calibration for `recover`, or None for a network that serves any matrix."""
         if not is_separable(network.prior) or (network.controller and network.likelihood is None):
             return None
         if self.sensing is not None and not self._by_task:

@@ -49,7 +49,7 @@ def stored_arguments(
 
 
 def load_weights(module: nn.Module, state: dict[str, Tensor], strict: bool = True) -> None:
-    """Those of A go only to an A that has parameters, and a new such A keeps its own."""
+    """Load a `state_dict`. The weights of A count only if both sides have some."""
     ours = {key: value for key, value in module.state_dict().items() if key.startswith(_OF_A)}
     theirs = {key: value for key, value in state.items() if key.startswith(_OF_A)}
     shapes = [{key: value.shape for key, value in each.items()} for each in (ours, theirs)]

@@ -143,7 +143,7 @@ class VAMPModule(LightningModule):
         weights_only: bool | None = None,
         **changes: Any,
     ) -> Self:
-        """From any checkpoint of this package. `changes` are arguments of the constructor.
+        """The module of any checkpoint of this package. `changes` are constructor arguments.
 
         A file holds no code. So give again your own `loss`, your `layers` or `prior` as for
         `load_checkpoint`, and an operator `A`, whose parameters get their trained values.
@@ -177,12 +177,12 @@ class VAMPModule(LightningModule):
 
     @property
     def source(self) -> Any:
-        """That of the Trainer's ProblemDataModule, if it has one."""
+        """The `ProblemSource` of the Trainer's ProblemDataModule, if it has one."""
         return getattr(self.task, "source", None)
 
     @property
     def task(self) -> Task | None:
-        """That of the Trainer's data module, if it has one."""
+        """The task of the Trainer's data module, if it has one."""
         return self._measuring.task
 
     def forward(self, A: Any, y: Tensor, noise_var: float | Tensor) -> Estimate:

@@ -1,7 +1,7 @@
 """The loss of one training step: run the network on a batch, and score its layers.
 
-The usual loss is `log_error` in priors/losses.py. This file also has those that replace it: a
-user's own, measurement splitting, and that of a network with a controller.
+The usual loss is `log_error` in priors/network_prior.py. This file also has those that replace it:
+a user's own, measurement splitting, and that of a network with a controller.
 """
 
 import math
@@ -185,7 +185,7 @@ class Split:
         self.given = Inputs(A, y, image_shape=inputs.image_shape)
 
     def log_error(self, estimates: Tensor) -> Tensor:
-        """For estimates of the shape (layers, ..., N), relative to the power of the given rows."""
+        """The loss of each layer's estimates (layers, ..., N) on the held-out rows."""
         y = self.inputs.y
         x = estimates.reshape(-1, *y.shape[:2], self.inputs.N).to(y.dtype)
         residual = (torch.stack([self.inputs.A.forward(each) for each in x]) - y)[
@@ -216,7 +216,7 @@ def own_loss(loss: Loss, estimate: Estimate, batch: dict[str, Any]) -> Tensor:
 
 
 def nonzero(x: Tensor) -> Tensor:
-    """For each signal. Zero signals have no relative error."""
+    """Whether each signal is not zero. A signal of zeros has no relative error."""
     return x.flatten(0, -2).any(-1)
 
 
@@ -246,13 +246,13 @@ def warn_if_unidentifiable(network: UnfoldedVAMP, inputs: Inputs, one_matrix: bo
 
 
 def log_errors(means: Tensor, x: Tensor) -> Tensor:
-    """For the estimates of each layer (layers, K, G, L, N). Each matrix counts alike."""
+    """The loss of each layer's estimates (layers, K, G, L, N). Each matrix counts alike."""
     errors = power(means - x).sum((-2, -1)) + _floor(x).sum((-2, -1))
     return errors.pow(_EXPONENT).mean(-1).log().mean(-1) / _EXPONENT
 
 
 def dishonesty(mean: Tensor, variance: Tensor, p: Tensor, x: Tensor) -> Tensor:
-    """Its gradient vanishes where the variance is the expected error, and p the true frequency."""
+    """A loss that is least where the variance is the expected error, and p the true frequency."""
     floor = _floor(x)
     errors, variance = power(mean.detach() - x) + floor, variance + floor
     of_entries = _deviance(errors, variance, (1, 2, 3))
@@ -301,7 +301,7 @@ def clipped_schedule(network: UnfoldedVAMP, matrices: int, signals: int) -> Tens
 
 @contextmanager
 def clipped_states(network: UnfoldedVAMP) -> Iterator[None]:
-    """Within this, a controlled layer holds back outlying signals' gradients from earlier ones."""
+    """A block in which controlled layers clip the gradients of outlying signals."""
 
     def note(layer: Any, arguments: Any, step: Step) -> None:
         memory, belief = step.state.memory, step.state.to_linear

@@ -50,7 +50,7 @@ class TrainingSettings:
                 check_count(f"training.{name}", value, at_most=10**9)
 
     def rate_at(self, step: int) -> float:
-        """As a share of lr. It ignores max_steps, so an extended run retraces an uncut one."""
+        """The learning rate over lr. It ignores max_steps, so that a run can be extended."""
         cosine = (1 + math.cos(math.pi * min(1, step / self.decay_steps))) / 2
         return min(1, (step + 1) / _WARM_UP) * max(cosine, FINAL_RATE)
 

@@ -26,7 +26,7 @@ from unfolded_vamp.training.module import VAMPModule
 
 
 class AtomicCheckpointIO(TorchCheckpointIO):
-    """It also takes the files of a user's ModelCheckpoint into the journal of the run."""
+    """Writes checkpoints atomically and into the run's journal, also a ModelCheckpoint's."""
 
     def save_checkpoint(self, checkpoint: Any, path: Any, storage_options: Any = None) -> None:
         if "://" in str(path):  # remote storage is Lightning's to reach

@@ -57,7 +57,7 @@ def calibrate(
 
 
 class Scoreboard:
-    """For the network, under "learned", and for untrained rivals under their names.
+    """The scores of the network, under "learned", and of untrained rivals under their names.
 
     A rival is scored once, and keeps its scores through later validations.
 
@@ -141,14 +141,14 @@ class Scoreboard:
         return sum(scores) / len(scores) if scores else None
 
     def cost(self, name: str = "learned") -> float:
-        """What the best checkpoint has least of: the error on what most of the steps draw."""
+        """The score that chooses the best checkpoint: the error on what most of the steps draw."""
         range_db = self.range_db(name)
         if range_db is None or self.task is None or self.task.range_share <= 0.5:
             return self.nmse(name)
         return range_db
 
     def figures(self) -> dict[str, float]:
-        """By their names in a logger. The paper's NMSE divides by N, and the one in dB does not."""
+        """The scores by their names in a logger. The NMSE divides by N, but not the one in dB."""
         learned = self.nmse()
         figures = {} if self.task is None else {self.task.metric: self.task_score}
         figures["nmse"] = learned

@@ -165,7 +165,7 @@ def _grid_mask(values: Any, shape: tuple[int, ...]) -> Tensor:
 
 
 def espirit_maps(kspace: np.ndarray) -> np.ndarray:
-    """From centred k-space (coils, rows, columns), with zeros where nothing was measured."""
+    """By ESPIRiT (Uecker et al., 2014), from centred k-space (coils, rows, columns) with zeros."""
     if len(kspace) == 1:
         return np.ones_like(kspace)
     width = calibration_width(np.asarray(kspace.any(0)))

@@ -71,7 +71,7 @@ class EmGmVamp(Solver):
 
 
 class ExpectationPropagation(EmGmVamp):
-    """For priors and sizes that the sampler cannot take."""
+    """VAMP with a variance for each entry (Minka, 2001), where the sampler cannot run."""
 
     name = "individual"
 
