@@ -11,14 +11,17 @@ split: subject         # a patient, a series or a file is held out whole; "name"
 crop: 72               # the side of a training crop, and of your operator's image, in pixels
 drawn_share: 0.1       # of the images are random drawings
 colour_share: 0.15     # of a camera's steps are in colour
+imperfect_share: 0.6   # of the steps have small errors in the kernel or the maps, or a finer grid in CT
+uneven_share: 0.15     # of the steps of cameras and CT have photon counts or other uneven noise
 instruments:           # the share of the steps that each gets
-  compressed: 0.32     # block matrices and Fourier masks of real images, as the next four keys say
-  coils: 0.22          # MRI of complex images, with 1 to 10 coils
-  ct: 0.1
-  blur: 0.17
-  downsampling: 0.08
+  compressed: 0.22     # block matrices and Fourier masks of real images, as the next four keys say
+  coils: 0.15          # MRI of complex images, with 1 to 10 coils
+  ct: 0.16
+  blur: 0.2
+  downsampling: 0.1
   pixels: 0.08         # missing pixels and colour filters
-  noise: 0.03          # denoising
+  noise: 0.02          # denoising
+  points: 0.07         # photon counts of blurred stars or beads
 ratio: [0.05, 0.5]     # measurements per pixel, drawn from this range on a logarithmic scale
 fourier_share: 0.4     # of the compressed steps have a Fourier mask, and the others a block matrix
 noisy_share: 0.2       # of those steps, and of your own operator's, have noise

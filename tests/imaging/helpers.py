@@ -61,3 +61,25 @@ def noise_like(y):
 
 def psnr(estimate, x):
     return -10 * np.log10(np.mean(abs(np.ravel(estimate) - np.ravel(x)) ** 2))
+
+
+def _finer(length):
+    """Eight samples in each pixel, in pixels from the axis of rotation."""
+    return (np.arange(8 * length) + 0.5) / 8 - 0.5 - length // 2
+
+
+def disc_image(discs, side):
+    """Each disc has a row and a column from the axis, a radius, and a density."""
+    axis = _finer(side)
+    fine = sum(d * (np.hypot(axis[:, None] - a, axis - b) < r) for a, b, r, d in discs)
+    return fine.reshape(side, 8, side, 8).mean((1, 3))
+
+
+def disc_sinogram(discs, angles, detectors, offset=0):
+    """The exact line integrals, for an axis that is `offset` past the middle detector."""
+    places, turn = _finer(detectors)[:, None] - offset, np.deg2rad(angles)
+    chords = (
+        2 * d * np.sqrt((r**2 - (places - b * np.cos(turn) + a * np.sin(turn)) ** 2).clip(0))
+        for a, b, r, d in discs
+    )
+    return sum(chords).reshape(detectors, 8, -1).mean(1)

@@ -130,3 +130,14 @@ def test_what_it_cannot_take_is_refused(model, x):
         model(x, Inpainting(torch.ones(5, 5)))
     with pytest.raises(uv.InputError, match="ImagePrior"):
         uv.ImageReconstructor(uv.load_pretrained("paper"))
+
+
+def test_a_sensor_that_changes_y_is_refused(model, x):
+    physics = nn.Identity()
+    physics.A = physics.A_adjoint = physics.sensor_model = lambda images: images
+    model(x, physics)
+    physics.sensor_model = lambda y: y.clamp(max=255)
+    with pytest.raises(uv.InputError, match="sensor_model"):
+        model(x, physics)
+    with pytest.raises(uv.InputError, match="sensor_model"):
+        uv.as_operator(physics, tuple(x.shape[1:]))

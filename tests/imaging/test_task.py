@@ -17,7 +17,7 @@ from torch.utils.data import DataLoader
 
 from benchmarks.imaging import compared, simulated
 from tests.helpers import ROOT, command, refusal
-from tests.imaging.helpers import phantom, portrait
+from tests.imaging.helpers import disc_sinogram, phantom, portrait
 from unfolded_vamp import (
     BernoulliGaussian,
     BlockMatrix,
@@ -27,6 +27,7 @@ from unfolded_vamp import (
     InputError,
     MaskedFourier,
     MaskedPixels,
+    Radon,
     RecoveryWarning,
     UnfoldedVAMP,
     Wavelet,
@@ -38,6 +39,7 @@ from unfolded_vamp.core.belief import Belief
 from unfolded_vamp.imaging.files.images import grey_levels, read_image, write_image
 from unfolded_vamp.imaging.files.photographs import bundled_photographs, folder_images
 from unfolded_vamp.imaging.network.real_preprocessing import Circulant
+from unfolded_vamp.imaging.task.imperfections import line_integrals
 from unfolded_vamp.imaging.task.instruments import INSTRUMENTS, ImageSettings
 from unfolded_vamp.imaging.task.random_operators import random_blocks, random_fourier
 from unfolded_vamp.imaging.task.task import ImageTask
@@ -277,6 +279,7 @@ def test_each_instrument_measures_its_images_with_the_stated_noise(name):
     data = yaml.safe_load((ROOT / "conf/data/images.yaml").read_text())
     data = {key: data[key] for key in data.keys() & {each.name for each in fields(ImageSettings)}}
     data |= {"crop": 24, "instruments": {name: 1}, "colour_share": 0.5, "whole_images": True}
+    data["imperfect_share"] = 0
     images = {"validation": {"a": lambda: portrait().astype("f")}}
     task = ImageTask(ImageSettings(**data), 0, images, images)
     for index in range(6):
@@ -287,7 +290,16 @@ def test_each_instrument_measures_its_images_with_the_stated_noise(name):
         if A.scene() is None:
             noise = (batch["y"] - A.forward(x))[:, A.forward(torch.randn_like(x[0])) != 0]
             found = float(noise.abs().square().mean())
-            assert found == pytest.approx(batch["noise_var"], rel=0.6, abs=1e-9)
+            assert found == pytest.approx(np.mean(np.array(batch["noise_var"])), rel=0.6, abs=1e-9)
+
+
+def test_the_finer_grid_gives_the_exact_line_integrals_of_a_disc_off_the_axis():
+    angles, A = torch.arange(12) * 15.0 + 4, Radon((32, 32), np.arange(12) * 15.0 + 4)
+    axis = (torch.arange(64) + 0.5) / 2 - 0.5 - 16
+    disc = (0.5 + 2 * (8 - (axis[:, None] - 3).hypot(axis + 5))).clamp(0, 1)
+    found = line_integrals(disc[None, None], angles, A.detectors, torch.Generator().manual_seed(0))
+    exact = disc_sinogram([(3, -5, 8, 1)], angles.numpy(), A.detectors).ravel()
+    assert np.linalg.norm(found[0].numpy() - exact) < 0.015 * np.linalg.norm(exact)
 
 
 def test_the_shipped_weights_are_fine_tuned_on_ones_own_operator_and_scans(tmp_path, monkeypatch):

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from unfolded_vamp.core.checks import check_count
+from unfolded_vamp.core.checks import check_count, check_number
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.limits import check_memory
 from unfolded_vamp.files.arrays import ArrayFile, Oriented, locate_file, orient
@@ -21,7 +23,8 @@ from unfolded_vamp.imaging.files.instruments import masked
 from unfolded_vamp.imaging.files.kspace import read_scan
 from unfolded_vamp.imaging.operators.blocks import BlockMatrix
 from unfolded_vamp.imaging.operators.convolution import Convolution, Downsampling
-from unfolded_vamp.imaging.operators.radon import Radon
+from unfolded_vamp.imaging.operators.radon import Radon, detectors_for
+from unfolded_vamp.imaging.operators.rotation_axis import find_axis
 from unfolded_vamp.imaging.wavelets.bases import DCT, Wavelet
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.recovery.extension import Basis
@@ -30,6 +33,7 @@ _Y_NAMES = ("y", "sinogram", "sino", "kspace", "image", "blurred", "b")
 _WORKING_BYTES = 250  # for each pixel of a slice, at least. The network for images takes twice that
 _RESULT_BYTES = 16  # for each voxel: x and its variance, and their copies
 _CLEARLY = 0.95  # of a residual. Noise alone does not favour a wrong scale by as much
+_SAME_AXIS = 0.05  # detectors, by which a grid of pixels alone moves a centre of mass
 
 
 @dataclass
@@ -136,20 +140,39 @@ def _sinograms(given: argparse.Namespace, of_angles: str, file: str) -> Slices:
     )
     y = y.swapaxes(1, 2) if is_transposed else y
     detectors = y.shape[1]
-    A = Radon(given.shape or (instruments.side_for(detectors),) * 2, angles)
-    if not max(A.image_shape) <= detectors <= A.detectors:
+    views, degrees = torch.tensor(y.real), torch.tensor(angles)
+    center, source = _axis_of_rotation(views, degrees, given.center)
+    shape = given.shape or (instruments.side_for(views, degrees, center),) * 2
+    widest = detectors_for(max(shape))
+    if not max(shape) <= detectors <= widest:
         raise InputError(
-            f"The sinogram has {detectors} detectors, and an image of the shape {A.image_shape} "
-            f"needs {max(A.image_shape)} to {A.detectors}, a pixel apart: check --shape."
+            f"The sinogram has {detectors} detectors, and an image of the shape {shape} "
+            f"needs {max(shape)} to {widest}, a pixel apart: check --shape."
         )
-    before = A.detectors // 2 - detectors // 2  # beams that pass outside of the object
-    y = np.pad(y, ((0, 0), (before, A.detectors - detectors - before), (0, 0)))
     lines = [
         f"{of_angles}: {len(angles)} angles from {angles.min():g} to {angles.max():g} degrees",
         f"{file}: {_counted(len(y), 'sinogram')} of {detectors} detectors, for an image of "
-        f"{' x '.join(map(str, A.image_shape))}; --shape sets another",
+        f"{' x '.join(map(str, shape))}; --shape sets another",
+        f"the axis of rotation is at detector {center:.2f}, {source}",
     ]
+    if detectors == max(shape):
+        A = Radon(shape, angles, center, circle=True)
+    else:
+        before = widest // 2 - detectors // 2  # beams that pass outside of the object
+        y = np.pad(y, ((0, 0), (before, widest - detectors - before), (0, 0)))
+        A = Radon(shape, angles, center + before)
     return Slices(y, lambda _: A, lines)
+
+
+def _axis_of_rotation(views: Tensor, angles: Tensor, given: float | None) -> tuple[float, str]:
+    """Its detector, and where that number comes from."""
+    middle = views.shape[1] // 2
+    if given is not None:
+        return check_number("--center", given, at_least=0, at_most=views.shape[1] - 1), "as given"
+    axis = find_axis(views, angles)
+    if not axis.is_known:
+        return middle, "the middle, since the views do not tell it; --center sets another"
+    return axis.center if axis.differs_from(middle, _SAME_AXIS) else middle, "as the views show"
 
 
 def _photographs(given: argparse.Namespace, of_operator: str | None, file: str) -> Slices:

@@ -26,7 +26,7 @@ from unfolded_vamp.recovery.result import Recovery
 from unfolded_vamp.storage.atomic import check_writable, write_figure
 from unfolded_vamp.storage.checkpoint import load_checkpoint, locate
 
-_IMAGE_FLAGS = ("operator", "shape", "basis", "levels", "factor", "border", "axes")
+_IMAGE_FLAGS = ("operator", "shape", "basis", "levels", "factor", "border", "axes", "center")
 _FIGURES = (".png", ".pdf", ".svg")
 
 

@@ -115,6 +115,12 @@ def _parser() -> _Parser:
         "is given with arrays",
     )
     add("--factor", type=int, metavar="N", help="by which downsampling has shrunk each side")
+    add(
+        "--center",
+        type=float,
+        metavar="DETECTOR",
+        help="of the axis of rotation, counted from 0; by default it is read off the sinogram",
+    )
     add("--axes", type=_names, metavar="NAMES", help="of k-space, as rows,columns,slices,coils")
     add("--blocks", action="store_true", help="A measures each square block of the --shape")
     add = parser.add_argument_group("effort").add_argument

@@ -208,7 +208,13 @@ def write_volume(path: Path, slices: np.ndarray, geometry: Geometry | None = Non
 
 def takes_over(given: argparse.Namespace) -> bool:
     """Whether the flags and the files are those of an instrument, and so for `run`."""
-    for flag, kinds in {"factor": CAMERAS[1:], "border": CAMERAS, "axes": ("multicoil",)}.items():
+    owners = {
+        "factor": CAMERAS[1:],
+        "border": CAMERAS,
+        "axes": ("multicoil",),
+        "center": ("radon",),
+    }
+    for flag, kinds in owners.items():
         if getattr(given, flag) is not None and given.operator not in kinds:
             raise InputError(f"--{flag} belongs to --operator {' or '.join(kinds)}: leave it out.")
     return is_for_instrument(given)

@@ -1,24 +1,22 @@
 """Whether an image and its operator fit y, judged from products with A alone.
 
-These checks follow any solver of images. None of them asks which kind of operator it has.
+These checks follow any solver of images. contradictions.py has two that come before it.
 """
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import IntFlag, auto
-from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.tensors import cached, energy, inner, power
 from unfolded_vamp.imaging import fourier
+from unfolded_vamp.imaging.finer_objects import is_of_finer_object
 from unfolded_vamp.linalg.krylov import truncated
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.matrix import Matrix
-from unfolded_vamp.recovery.extension import FIRST_OWN_FLAG, Extension, Result
-from unfolded_vamp.recovery.measurements import MeasurementModel
+from unfolded_vamp.recovery.extension import FIRST_OWN_FLAG
 from unfolded_vamp.recovery.solution import Flag, Solution
 
 _SEAM = 5.0  # the squared jump across the border, over the squared steps beside it
@@ -39,7 +37,7 @@ _CHUNK_ENTRIES = 2**18
 
 
 class ImageFlag(IntFlag):
-    """What `ImageChecks.advice` explains."""
+    """What `ImageExtension.advice` explains."""
 
     BORDER = FIRST_OWN_FLAG
     SHIFTED = auto()
@@ -47,76 +45,8 @@ class ImageFlag(IntFlag):
     ROUGH = auto()
     UNFOUNDED = auto()
     DIVERGED = auto()
-
-
-_CHECK_A = (
-    "A may not be what measured y. Check the border of a blur, whether k-space is shifted against "
-    "`centered`, the coil maps, the angles, and any noise_var that you gave."
-)
-
-
-class ImageChecks(Extension):
-    """What all priors and bases of images add to `recover`."""
-
-    advice: ClassVar[Mapping[int, tuple[str, str]]] = {
-        ImageFlag.BORDER: (
-            "y has another border than A gives an image, so the estimate rings from there.",
-            'If the scene goes on past the frame, use mode="open", or --border open.',
-        ),
-        ImageFlag.SHIFTED: (
-            "The image is under a checkerboard, so k-space is probably shifted.",
-            "Pass centered=True if its origin is in the middle, and False if in the corner.",
-        ),
-        ImageFlag.NO_LEVEL: (
-            "A does not measure the brightness of the image.",
-            "Measure the centre of k-space, or check whether the mask is shifted.",
-        ),
-        ImageFlag.ROUGH: (
-            "The image is far rougher than a regularised least-squares solution.",
-            _CHECK_A,
-        ),
-        ImageFlag.UNFOUNDED: (
-            "The prior has added much to the least-squares solution without removing its "
-            "artefacts, so that solution, or the back-projection, may be the better one.",
-            'Try model=load_pretrained("images"), or spread the measurements more evenly.',
-        ),
-        ImageFlag.DIVERGED: (
-            "The model's layers ran away from y: the image or A is unlike its training.",
-            "Check the shape, or use basis=Wavelet(shape) in place of the model.",
-        ),
-        Flag.LARGE_RESIDUAL: ("They leave more of y unexplained than the noise can.", _CHECK_A),
-    }
-
-    def measurement_model(
-        self, A: Matrix, y: Tensor, measured: MeasurementModel
-    ) -> MeasurementModel:
-        """Scanners store zeros where nothing was measured. Those say nothing of the noise."""
-        if len(A.shape) == 3:
-            return measured
-        is_used = A.forward(gaussian(1, A.shape[-1], A.dtype, A.device)) != 0
-        if is_used.all():
-            return measured
-        return replace(measured, weights=measured.row_weights(y) * is_used)
-
-    @torch.inference_mode()
-    def check_result(self, solution: Solution, result: Result) -> None:
-        """Flag each image that does not fit y, or whose operator does not."""
-        x, A, y, shape, measured_shape, measured, is_trained = result
-        if not shape or len(shape) < 2 or measured.likelihood is not None or measured.intercept:
-            return
-        weights = measured.row_weights(y)
-        places = torch.arange(len(x), device=x.device).view(y.shape[:2])
-        for k, part in enumerate(A.parts(1)):
-            M = part.shape[-2]
-            grid = grid_of(measured_shape, shape, M)
-            count = images_at_once(*part.shape[-2:]) if measured.weights is None else 1
-            for first in range(0, y.shape[1], count):
-                place = places[k, first : first + count]
-                own = y[k, None, first : first + count, :M]
-                problem = Measured(part, own, weights[k, first, :M], (1, *shape)[-3:], grid)
-                chunk = solution[place]
-                check_images(chunk, x[place], problem, is_trained)
-                solution.flags[place] = chunk.flags
+    AXIS = auto()
+    KERNEL = auto()
 
 
 @dataclass
@@ -144,7 +74,27 @@ class Measured:
         """Unless the rows have weights, A may have a shorter way than its two products."""
         if not self._is_unweighted:
             return self.adjoint(self.forward(x))
-        return self.A.normal(x.to(self.A.dtype)).to(self.y.dtype)
+        return self.A.normal(x.to(self.A.dtype)).to(x.dtype)
+
+    def unit_normal(self, x: Tensor) -> Tensor:
+        """Over `gain`, in the precision of x and among the images of its kind, real or complex."""
+        scale = self.gain.rsqrt()
+        product = scale * self.normal(scale * x.to(self.A.dtype))
+        return (product if x.is_complex() else product.real).to(x.dtype)
+
+    def is_of_finer_object(self, x: Tensor, sinogram: tuple[int, ...]) -> Tensor:
+        """For each image of a CT scan: whether any of its channels is."""
+        fitted = self.A.forward(x.reshape(1, len(x), -1).to(self.A.dtype)).to(self.y.dtype)
+        size = power(fitted).mean(-1, keepdim=True).sqrt().clamp_min(torch.finfo(x.dtype).tiny)
+        residual = (self.y - fitted) * self.weights / size
+        left = residual - self.forward(_least_squares(residual, self, self.gain * x[0].numel()))
+        views = (each.reshape(-1, *sinogram) for each in (fitted / size, left))
+        return is_of_finer_object(*views).view(len(x), -1).any(1)
+
+    @cached
+    def gain(self) -> Tensor:
+        """The mean eigenvalue of Aᴴ A."""
+        return energy(self.of_tests[0, 0])[0] / self.A.shape[-1]
 
     @cached
     def _is_unweighted(self) -> bool:
@@ -220,7 +170,7 @@ def _least_squares(y: Tensor, measured: Measured, gain: Tensor) -> Tensor:
 def _is_far_rougher(images: Tensor, plain: Tensor) -> Tensor:
     """A sound prior removes the artefacts of least squares, and sharpens a little."""
     nearly_flat = _FLAT * images.abs().sum((1, 2, 3))
-    return _total_variation(images) > _ROUGHER * _total_variation(plain) + nearly_flat
+    return variation(images) > _ROUGHER * variation(plain) + nearly_flat
 
 
 def _adds_in_vain(images: Tensor, plain: Tensor) -> Tensor:
@@ -230,10 +180,10 @@ def _adds_in_vain(images: Tensor, plain: Tensor) -> Tensor:
     """
     added = power(images - plain).mean((1, 2, 3))
     is_large = added > _LARGE * plain.flatten(1).var(1)
-    return is_large & (_total_variation(images) > _SMOOTHER * _total_variation(plain))
+    return is_large & (variation(images) > _SMOOTHER * variation(plain))
 
 
-def _total_variation(images: Tensor) -> Tensor:
+def variation(images: Tensor) -> Tensor:
     """The total variation of each image (S, channels, rows, columns)."""
     down, along = (images.diff(dim=axis).abs().sum((1, 2, 3)) for axis in (-2, -1))
     return down + along

@@ -28,9 +28,21 @@ def radii(like: Tensor) -> Tensor:
     return torch.hypot(*frequencies(like))
 
 
-def smoothed(images: Tensor, width: float) -> Tensor:
+def smoothed(images: Tensor, width: float | Tensor) -> Tensor:
     """Blurred by a periodic Gaussian with this standard deviation in pixels."""
     return filtered(images, (-2 * (math.pi * width * radii(images)) ** 2).exp())
+
+
+def linear_phase(images: Tensor) -> Tensor:
+    """exp(i ramp), whose slopes are the mean steps of the phase from one pixel to the next."""
+    ramp = images.real.new_zeros(())
+    for axis in (-2, -1):
+        length = images.shape[axis]
+        before, after = (images.narrow(axis, first, length - 1) for first in (0, 1))
+        slope = (after * before.conj()).sum((-2, -1), keepdim=True).angle()
+        places = torch.arange(length, device=images.device)
+        ramp = ramp + slope * (places[:, None] if axis == -2 else places)
+    return torch.polar(torch.ones_like(ramp), ramp)
 
 
 def ring_means(values: Tensor, rings: int) -> Tensor:

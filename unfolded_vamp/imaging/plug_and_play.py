@@ -14,7 +14,7 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import all_finite, check_image_shape
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import energy, outlasting
-from unfolded_vamp.imaging.checks import ImageChecks
+from unfolded_vamp.imaging.extension import ImageExtension
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.priors.base import Prior, changed
 from unfolded_vamp.priors.network_prior import NonSeparablePrior
@@ -29,7 +29,7 @@ _LEAST_STEP = 100  # times the rounding of the largest pixel
 _SCHEDULE = Schedule(d=0.5)  # imaging operators are far from random, and make the estimates swing
 
 
-class PlugAndPlay(ImageChecks, PriorExtension, NonSeparablePrior, nn.Module):
+class PlugAndPlay(ImageExtension, PriorExtension, NonSeparablePrior, nn.Module):
     """The denoiser's output is the posterior mean, and σ² times its divergence is the variance.
 
     That divergence is the Onsager term. One random probe measures it (Ramani, Blu and Unser, 2008),

@@ -5,7 +5,7 @@
 | 2 | Priors with weights, and the network's switches in its `state_dict` |
 | 3 | Users' own layers, and a trained matrix |
 | 4 | A range of problems, a bound on e, and the clipping "guarded" |
-| 5 | The controller and a basis. The example signals left, and configs use public names |
+| 5 | The controller, a basis, equivariant image weights, public names in configs; no examples |
 
 Optional keys need no step.
 """
@@ -59,6 +59,12 @@ def implied_switches(state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
     """For a network's `state_dict` without switches. Format 1 had none, and no guard."""
     is_format_1 = f"{prefix}layers.0._extra_state" in state_dict
     return {"clipping": "paper", "equalize": False} if is_format_1 else {}
+
+
+def with_black_at_zero(prior: Any, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
+    """For the `state_dict` of an `ImagePrior`. Up to format 4, its weights were not equivariant."""
+    if f"{prefix}embedding" in state_dict:
+        state_dict.setdefault(f"{prefix}is_equivariant", torch.tensor(0.0))
 
 
 def without_example_signals(data: bytes, key: str) -> bytes:

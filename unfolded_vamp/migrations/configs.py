@@ -39,6 +39,7 @@ def as_it_ran(config: dict[str, Any]) -> dict[str, Any]:
     config = with_public_names(config)
     if config.get("data", {}).get("task") == "images":
         before = {"split": "order", "drawn_share": 0.0, "instruments": {"compressed": 1.0}}
+        before |= {"imperfect_share": 0.0, "uneven_share": 0.0}
         config = config | {"data": before | config["data"]}
     if "range" in config:
         return config

@@ -14,7 +14,7 @@ import torch
 
 from unfolded_vamp.core.checks import check_path
 from unfolded_vamp.core.errors import InputError
-from unfolded_vamp.migrations.checkpoints import with_measurement_range
+from unfolded_vamp.migrations.checkpoints import with_black_at_zero, with_measurement_range
 
 State = dict[str, Any]
 
@@ -162,6 +162,19 @@ def _convolution(operator: Any, state: State) -> None:
     vars(operator).update({"mode": mode, "_kept": None} | state)
 
 
+def _image_prior(prior: Any, state: State) -> None:
+    prior.__setstate__(state)
+    if "is_equivariant" not in state["_buffers"]:  # since format 5
+        prior.register_buffer("is_equivariant", torch.tensor(0.0))
+        prior.register_load_state_dict_pre_hook(with_black_at_zero)
+
+
+def _radon(operator: Any, state: State) -> None:
+    """Up to format 4, the axis of rotation was at the middle detector."""
+    middle = {"center": float(state["detectors"] // 2), "is_center_given": False}
+    vars(operator).update(middle | state)
+
+
 def _built_again(*arguments: str, **keywords: Any) -> Callable[[Any, State], None]:
     """For the operators that became their own `Matrix` in format 5, from these attributes."""
 
@@ -186,6 +199,8 @@ _STEPS: dict[str, Callable[[Any, State], None]] = {
     "Calibration": _calibration,
     "VAMPRegressor": _regressor,
     "Convolution": _convolution,
+    "ImagePrior": _image_prior,
+    "Radon": _radon,
     "Dense": _built_again("matrix", is_live=True),
     "Sparse": _built_again("entries", is_live=True),
     "Product": _built_again("left", "right"),

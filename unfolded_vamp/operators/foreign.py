@@ -1,7 +1,7 @@
 """Operators of other libraries: SciPy's `LinearOperator` protocol, and DeepInverse's physics."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import chain
 from typing import Any
@@ -15,6 +15,8 @@ from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import CPU, Operator, operand
+
+_SENSED_SIZES = (1.0, 1e6)  # of y, since a sensor may saturate anywhere
 
 
 class Foreign(Operator):
@@ -124,6 +126,7 @@ class Physics(Operator):
                     "The physics must give one tensor for one image. If it holds a mask or a "
                     "filter for each image, pass a list with one operator for each."
                 )
+            check_sensor(self.source, [y])
             return tuple(y.shape[1:])
         raise InputError(
             f"The physics cannot measure an image of the shape {self.image_shape}: check shape=, "
@@ -133,6 +136,21 @@ class Physics(Operator):
 
 def is_physics(A: Any) -> bool:
     return callable(getattr(A, "A_adjoint", None)) and callable(getattr(A, "A", None))
+
+
+def check_sensor(physics: Any, measurements: Sequence[Tensor]) -> None:
+    """Raise if the physics, or one of its stack, puts a sensor after A that changes y."""
+    stack = getattr(physics, "physics_list", ()) if len(measurements) > 1 else [physics]
+    for each, like in zip(stack, measurements, strict=False):
+        if not callable(sensor := getattr(each, "sensor_model", None)):
+            continue
+        probe = gaussian(1, like.numel(), like.dtype, like.device).view_as(like)
+        if not all(torch.equal(sensor(size * probe), size * probe) for size in _SENSED_SIZES):
+            raise InputError(
+                "The physics has a sensor_model that changes y, and only a linear A can be "
+                "inverted. Undo the sensor in y and leave it out, and leave out any saturated "
+                "entries, as with recover(observed=...)."
+            )
 
 
 def _flat(product: Callable[[Tensor], Tensor], values: Tensor, shape: tuple[int, ...]) -> Tensor:

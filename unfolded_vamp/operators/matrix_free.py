@@ -26,13 +26,23 @@ from unfolded_vamp.linalg.probes import BLOCK_ENTRIES
 from unfolded_vamp.operators.matrix import WHITENING, Dense, Equalized, Matrix
 
 SMALL = 2**22  # entries up to which one decomposition is cheaper than conjugate gradients
+# Products of one factorisation, past which it costs more than a solver's fast transforms. With a
+# variance for each subband, every iteration needs one.
+_CHEAP = 2**27
 _COHERENCE_PROBES = 15  # columns, whose median stands for all
 
 
 class MatrixFree(Matrix):
-    """One matrix, in the dtype and on the device of the `parts` that it is made of."""
+    """One matrix, in the dtype and on the device of the `parts` that it is made of.
+
+    Attributes:
+        has_basis: whether one of the parts is the fast transform of a basis.
+    """
+
+    has_basis = False
 
     def __init__(self, shape: tuple[int, ...], *parts: Any) -> None:
+        self.has_basis = any(getattr(part, "has_basis", False) for part in parts)
         if all(isinstance(part, Matrix) and not part.is_live for part in parts):
             trainable = any(part.trainable for part in parts)
             super().__init__(shape, parts[0].dtype, parts[0].device, trainable)
@@ -70,7 +80,9 @@ class MatrixFree(Matrix):
 
     @property
     def dense(self) -> Dense | None:
-        return self._materialised if math.prod(self.shape) <= SMALL else None
+        entries = math.prod(self.shape)
+        is_cheap = not self.has_basis or entries * min(self.shape) <= _CHEAP
+        return self._materialised if entries <= SMALL and is_cheap else None
 
     def coherence(self, columns: Tensor) -> Tensor:
         return self._typical_coherence.expand(1, len(columns))

@@ -7,12 +7,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.matrix import Matrix
+from unfolded_vamp.operators.matrix_free import MatrixFree
 
 FIRST_OWN_FLAG = 2**40  # well above those of solution.py
 
@@ -31,12 +33,23 @@ class Extension:
         """Its solvers with the flags that call for each, or nothing for those of policy.py."""
         return ()
 
+    def fitting_operator(self, A: Operator, y: Tensor, measured: Any) -> tuple[Operator, int]:
+        """The operator to solve with, and flags for all signals if y (…, M) contradicts A."""
+        return A, 0
+
     def measurement_model(self, A: Matrix, y: Tensor, measured: Any) -> Any:
-        """The user's `MeasurementModel`, with what A and y (K, S, M) add. Not with a model."""
+        """The user's `MeasurementModel`, with what A and y (K, S, M) add.
+
+        With a model, only its own prior is asked.
+        """
         return measured
 
     def check_result(self, solution: Any, result: "Result") -> None:
         """Flag in the `Solution` whatever is wrong with the result."""
+
+    def refined(self, solution: Any, result: "Result", variance: Tensor) -> tuple[Tensor, Tensor]:
+        """x and its variance as the user gets them, given the solver's."""
+        return result.x, variance
 
 
 class Result(NamedTuple):
@@ -47,7 +60,7 @@ class Result(NamedTuple):
         A: which measures x.
         y: of the shape (K, S, M).
         shape: that of one x before it is flattened, if it is known.
-        measured_shape: the same for y.
+        operator: A as the user gave it.
         measured: the `MeasurementModel`.
         is_trained: whether x is that of a network.
     """
@@ -56,7 +69,7 @@ class Result(NamedTuple):
     A: Matrix
     y: Tensor
     shape: tuple[int, ...] | None
-    measured_shape: tuple[int, ...] | None
+    operator: Operator
     measured: Any
     is_trained: bool
 
@@ -109,6 +122,12 @@ class Basis(Operator, Extension):
     @abstractmethod
     def resized(self, shape: Sequence[int]) -> "Basis":
         """The same kind of basis for another shape."""
+
+    def checked(self, dtype: torch.dtype, device: torch.device) -> Matrix:
+        transform = super().checked(dtype, device)
+        if isinstance(transform, MatrixFree):
+            transform.has_basis = True
+        return transform
 
     def mixture(self, mean_square: float, bands: Bands, joint: bool) -> Any:
         """A `GroupedMixture` that knows more of the coefficients than their subbands, or None."""

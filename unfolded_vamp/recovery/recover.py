@@ -115,14 +115,6 @@ def recover(
     operator = as_operator(A, None if shape is None else check_image_shape(shape))
     if basis is not None:
         check_basis(basis, operator.shape[-1])
-    view = View(operator, image_shape(operator, shape), basis)
-    # Labels and trained sparse networks belong to the entries of x, and to no wider scene.
-    if bands is None and (model is None or settings.model_extension):
-        view = View.of(operator, view.shape, basis)
-    basis = view.basis
-    settings.image_shape = view.shape
-    if prior is not None and view.shape is not None:
-        settings.prior = _for_shape(prior, view.shape)
     y, measured = checked_measurements(
         operator.gathered(y),
         like_y(operator, noise_var),
@@ -131,13 +123,24 @@ def recover(
         real or nonnegative,
         likelihood,
     )
+    flags = 0
+    if (extension := basis or settings.extension) is not None:
+        operator, flags = extension.fitting_operator(operator, y, measured)
+    view = View(operator, image_shape(operator, shape), basis)
+    # Labels and trained sparse networks belong to the entries of x, and to no wider scene.
+    if bands is None and (model is None or settings.model_extension):
+        view = View.of(operator, view.shape, basis)
+    basis = view.basis
+    settings.image_shape = view.shape
+    if prior is not None and view.shape is not None:
+        settings.prior = _for_shape(prior, view.shape)
     _check_combination(settings, measured, bands is not None, basis is not None)
     with torch.no_grad(), settings.progress_bar(_PATIENCE if progress else None):
         with products_on(home if is_hosted else None):
             inputs = checked_inputs(view.operator, y if is_hosted else y.to(home), settings)
         on_pixels = inputs.A
         extension = settings.extension = basis or settings.extension
-        if extension is not None and model is None:
+        if extension is not None and (model is None or extension is settings.model_extension):
             measured = extension.measurement_model(on_pixels, inputs.y, measured)
         if basis is not None:
             settings.nonnegative = False  # which is said of the image
@@ -148,15 +151,17 @@ def recover(
             settings.bands = Bands(basis.bands.to(inputs.y.device))
             settings.basis = basis
         solution = solve(inputs, measured, settings)
+        solution.flags = solution.flags | int(flags)
         x = solution.mean
         variance = solution.variance
         if basis is not None:
             x = basis.forward(x).clamp_min(0) if nonnegative else basis.forward(x)
             variance = basis.variance(variance)
         if extension is not None:
-            shapes = (view.shape or (basis.sides if basis else None), view.operator.measured_shape)
-            found = Result(x, on_pixels, inputs.y, *shapes, measured, model is not None)
+            sides = view.shape or (basis.sides if basis else None)
+            found = Result(x, on_pixels, inputs.y, sides, operator, measured, model is not None)
             extension.check_result(solution, found)
+            x, variance = extension.refined(solution, found, variance)
         if settings.model_extension and x.is_complex() and not x.imag.any():
             x = x.real.contiguous()
         for message in messages(solution, Given(settings, noise_var is not None)):

@@ -59,7 +59,8 @@ class Settings:
         prior = self.prior or (None if self.model is None else self.model.prior)
         if prior is not None and isinstance(inner := unscaled(prior), Extension):
             self.extension = inner
-        if self.nonnegative and (self.prior is not None or self.model is not None):
+        is_given = self.prior is not None or self.model is not None
+        if self.nonnegative and is_given and self.model_extension is None:
             raise InputError(
                 "A given prior or model is used as it is, so leave out either that or nonnegative. "
                 "ScaleMixture(nonnegative=True) is a prior for such signals."

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.files.arrays import MATRIX_NAMES, PICTURES, ArrayFile, locate_file
@@ -13,6 +14,7 @@ from unfolded_vamp.imaging.files.kspace import read_scan
 from unfolded_vamp.imaging.operators.convolution import Convolution, Downsampling
 from unfolded_vamp.imaging.operators.masks import MaskedFourier, MaskedPixels
 from unfolded_vamp.imaging.operators.radon import Radon, detectors_for
+from unfolded_vamp.imaging.operators.rotation_axis import fits_square
 from unfolded_vamp.operators.base import Operator
 
 KINDS = (
@@ -93,7 +95,9 @@ def read_angles(file: str, decimal: str | None = None) -> np.ndarray:
     return angles
 
 
-def side_for(detectors: int) -> int:
-    """Of the square whose diagonal they span. If there is none, they span its side."""
+def side_for(sinograms: Tensor, angles: Tensor, center: float) -> int:
+    """Of the square whose diagonal the detectors span, if it holds the object; or their count."""
+    detectors = sinograms.shape[1]
     side = math.floor(detectors / math.sqrt(2))
-    return side if detectors_for(side) == detectors else detectors
+    is_diagonal = detectors_for(side) == detectors and fits_square(sinograms, angles, center, side)
+    return side if is_diagonal else detectors

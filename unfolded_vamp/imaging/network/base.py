@@ -12,14 +12,17 @@ from unfolded_vamp.core.checks import check_count, check_image_shape
 from unfolded_vamp.core.limits import MAX_LAYERS
 from unfolded_vamp.core.residual import explains_y
 from unfolded_vamp.core.tensors import energy, power
-from unfolded_vamp.imaging.checks import ImageChecks, ImageFlag, images_at_once
-from unfolded_vamp.imaging.network.noise import beyond_any_image, in_flat_regions
+from unfolded_vamp.imaging.checks import ImageFlag, images_at_once
+from unfolded_vamp.imaging.extension import ImageExtension
+from unfolded_vamp.imaging.network.noise import beyond_any_image, in_flat_regions, tempered
 from unfolded_vamp.imaging.network.preprocessing import ImagePreprocessing
 from unfolded_vamp.imaging.network.unet import Conv
 from unfolded_vamp.network.stack import UnfoldedVAMP
+from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.network_prior import NonSeparablePrior, Scored
 from unfolded_vamp.priors.preprocessing import LinearModel
 from unfolded_vamp.recovery.extension import ModelExtension
+from unfolded_vamp.recovery.measurements import MeasurementModel
 from unfolded_vamp.recovery.problem import Problem
 from unfolded_vamp.recovery.solution import Flag, Solution
 
@@ -29,6 +32,7 @@ _AUDIBLE = 0.03  # of the error of x. So much noise changes nothing
 _RUNAWAY = 10.0  # times the power of x that y shows, and times the first residual
 _LEEWAY = 1.0  # times its own variance, by which an estimate may miss y: it is trained for x
 _ROUNDING = 1e-5  # of the power of y, which four steps of conjugate gradients may leave
+_MODEL_ERROR = 1e-3  # of the power of y: what a grid of pixels or good coil maps may miss
 _IMAGE_FLOOR = 2e-4  # of the power: about 43 dB of PSNR. It keeps flat crops from ruling a step
 
 
@@ -44,7 +48,7 @@ class Fitted(NamedTuple):
     extrinsic: Tensor
 
 
-class TrainedImagePrior(ImageChecks, ModelExtension, NonSeparablePrior, nn.Module):
+class TrainedImagePrior(ImageExtension, ModelExtension, NonSeparablePrior, nn.Module):
     """A convolutional denoiser, which all layers of its network share.
 
     Args:
@@ -81,21 +85,33 @@ class TrainedImagePrior(ImageChecks, ModelExtension, NonSeparablePrior, nn.Modul
     def signals_at_once(self, M: int, N: int) -> int:
         return images_at_once(M, N)
 
+    def normalised(self, model: LinearModel) -> ImagePreprocessing:
+        """The problem in the units in which the noise is estimated and the result is checked."""
+        return ImagePreprocessing(model, model.image_shape or self.shape, self.real)
+
     @abstractmethod
     def fitted(self, network: UnfoldedVAMP, images: ImagePreprocessing) -> Fitted:
         """Run the layers of the network that has this prior."""
+
+    def measurement_model(
+        self, A: Matrix, y: Tensor, measured: MeasurementModel
+    ) -> MeasurementModel:
+        """The network finds rows of zeros itself, and keeps its exact linear step by that."""
+        return tempered(measured, y)
 
     def recovered(self, model: UnfoldedVAMP, problem: Problem) -> Solution:
         """One pass, or two if the first shows another noise than it had assumed."""
         y, noise_var = problem.y, problem.noise_var
         given = y.real.new_zeros(*y.shape[:2], 1) if noise_var is None else noise_var
         linear = LinearModel(problem.A, y, given, problem.settings.image_shape)
-        images = ImagePreprocessing(linear, linear.image_shape or self.shape, self.real)
+        images = self.normalised(linear)
         if noise_var is None:
             images, fitted = _under_unknown_noise(partial(self.fitted, model), images)
         else:
-            fitted = self.fitted(model, images)
+            images, fitted = _under_given_noise(partial(self.fitted, model), images)
         posterior = images.in_units_of_x(fitted.x, fitted.variance)
+        if problem.settings.nonnegative:
+            posterior = posterior._replace(mean=posterior.mean.clamp_min(0))
         solution = Solution.of(problem, posterior, images.noise_in_y, len(model.layers))
         solution.flag(_has_run_away(images, fitted).flatten(), ImageFlag.DIVERGED)
         if noise_var is not None:
@@ -104,15 +120,17 @@ class TrainedImagePrior(ImageChecks, ModelExtension, NonSeparablePrior, nn.Modul
 
 
 def image_error(scored: Scored) -> Tensor:
-    """For each layer, ln of the MSE, and so the PSNR; plus a score of the last layer's variance.
+    """For each layer, the mean ln of the MSE, and so the PSNR; plus a score of the last variance.
 
-    That score is the Gaussian's negative log-likelihood, with a gradient to the variance alone.
+    That score is the Gaussian's negative log-likelihood, of each pixel and of each whole image,
+    with a gradient to the variance alone.
     """
     floor = _IMAGE_FLOOR * power(scored.x).mean()
     squares = power(scored.means - scored.x)
-    variance = scored.variance + floor / 100
-    of_variance = (variance.log() + (squares[-1].detach() + floor / 100) / variance).mean()
-    return (squares.mean((-2, -1)) + floor).log() + of_variance
+    stated, found = (each + floor / 100 for each in (scored.variance, squares[-1].detach()))
+    pairs = ((stated, found), (stated.mean(-1), found.mean(-1)))
+    of_variance = sum((variance.log() + square / variance).mean() for variance, square in pairs)
+    return (squares.mean(-1) + floor).log().mean(-1) + of_variance
 
 
 def _under_unknown_noise(
@@ -132,6 +150,24 @@ def _under_unknown_noise(
     is_audible = first > _AUDIBLE * fitted.variance.mean(-1, keepdim=True)
     is_off = (noise_var > _MISJUDGED * first) | (is_audible & (first > _MISJUDGED * noise_var))
     return images, run(images) if is_off.any() else fitted
+
+
+def _under_given_noise(
+    run: Callable[[ImagePreprocessing], Fitted], images: ImagePreprocessing
+) -> tuple[ImagePreprocessing, Fitted]:
+    """A user knows the noise of their detector, but not the error of their operator."""
+    fitted = run(images)
+    given = images.model.noise_var
+    residual = images.model.y - images.A.forward(fitted.x)
+    if (energy(residual) <= images.count * (given + _ROUNDING)).all():
+        return images, fitted
+    found = beyond_any_image(images.A, residual).nan_to_num(0)
+    found = found.minimum(given + _MODEL_ERROR * energy(images.model.y) / images.count)
+    is_off = found > _MISJUDGED * given + _ROUNDING
+    if not is_off.any():
+        return images, fitted
+    images = images.with_noise(torch.where(is_off, found, given))
+    return images, run(images)
 
 
 def _has_run_away(images: ImagePreprocessing, fitted: Fitted) -> Tensor:

@@ -27,7 +27,7 @@ Solve = Callable[[Tensor, Tensor], Tensor]  # from the residual r and the ridge 
 STEPS = 4  # of conjugate gradients in a layer. Later layers make up for what one leaves
 # Ridges are relative to the mean eigenvalue of Aᴴ A.
 LEAST_RIDGE = 1e-4  # keeps the rounding of single precision from being amplified
-_TYPICAL_RIDGE = 0.1  # that of a middle layer under light noise
+TYPICAL_RIDGE = 0.1  # that of a middle layer under light noise
 _TOLERANCE = 1e-3  # of a test of structure: far above the rounding of single precision
 _ROUNDING = 1e-5  # of the largest eigenvalue: what is smaller is 0, up to that rounding
 _SHARES = (0.02, 0.95)  # the layer divides by the share and by its complement
@@ -103,7 +103,7 @@ class ImagingMatrix(MatrixFree):
     @property
     def passband(self) -> Tensor | None:
         """For a circular convolution, the share of each frequency that a typical step recovers."""
-        return None if self.spectrum is None else self.spectrum / (self.spectrum + _TYPICAL_RIDGE)
+        return None if self.spectrum is None else self.spectrum / (self.spectrum + TYPICAL_RIDGE)
 
     def _flat_probe(self) -> Tensor:
         noise = gaussian(1, self.shape[-1], self.dtype, self.device)
@@ -114,7 +114,7 @@ class ImagingMatrix(MatrixFree):
     def _best_solver(self, image: Tensor) -> tuple[Solve, Tensor]:
         """The solver, and its step for `image`, which is A times the probe."""
         candidates = self._candidates(self.adjoint(image))
-        ridge = torch.full_like(self._inverse, _TYPICAL_RIDGE, dtype=torch.float32)
+        ridge = torch.full_like(self._inverse, TYPICAL_RIDGE, dtype=torch.float32)
         tried = [(solve, solve(image, ridge)) for solve in candidates]
         return min(tried, key=lambda each: float(energy(each[1] - self.probe).sum()))
 

@@ -1,8 +1,10 @@
-"""Two estimates of the noise in measurements of an image.
+"""The noise in measurements of an image: two estimates of it, and the weights of uneven noise.
 
-Each is a statistic of y over the same statistic of random noise with unit variance, so that it
+Each estimate is a statistic of y over the same statistic of noise with unit variance, so that it
 needs no formula for the operator. Signals have the shape (1, S, ·), and variances (1, S, 1).
 """
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.imaging.fourier import smoothed
 from unfolded_vamp.imaging.network.linear_step import ImagingMatrix
 from unfolded_vamp.linalg.probes import gaussian
+from unfolded_vamp.recovery.measurements import MeasurementModel
 
 _PASSES = 3  # of the linear step, which take out all that A measures well
 _SPARE_ROWS = 100  # beyond the rank of A, which give the noise to 15%
@@ -21,6 +24,8 @@ _WINDOW = 12  # pixels on a side: small enough to lie between edges
 _FLATTEST = (0.05, 0.2)  # of the windows, where an image has so little detail that the noise shows
 _LEAK = 0.01  # of the detail. Masks of pixels, downsampling and small blocks move next to none
 _STEEPNESS = 3.0  # too much assumed noise blurs an image, and too little costs far less
+_OWN_ERROR = 0.01  # of the variance of y, which the middle layers still miss
+_NEARLY_EVEN = 0.5  # between weights. They gain less than the exact step that they would cost
 
 
 def beyond_any_image(A: ImagingMatrix, y: Tensor) -> Tensor:
@@ -60,6 +65,30 @@ def in_flat_regions(A: ImagingMatrix, y: Tensor, x: Tensor, extrinsic: Tensor) -
     lowest, low = (levels[:, :-1] / levels[:, -1:]).chunk(2)
     # Noise is a floor that many windows reach. An image's own texture keeps falling towards it.
     return lowest * (lowest / low).nan_to_num(0).clamp_max(1) ** _STEEPNESS
+
+
+def tempered(measured: MeasurementModel, y: Tensor) -> MeasurementModel:
+    """With weights that count the layers' own error in y beside the noise.
+
+    Rows whose noise is far below that error, or below their own signal, are alike to the layers.
+    Weighing them would only ruin the condition of the linear step. That is so for counts, whose
+    noisiest rows tell the most.
+    """
+    levels = measured.noise_per_signal(y)
+    if measured.weights is None or levels is None:
+        return measured
+    weights = measured.row_weights(y)
+    seen = weights > 0
+    count = seen.sum(-1, keepdim=True)
+    variances = torch.where(seen, levels / weights**2, 0)
+    squares = power(seen * (y - (seen * y).sum(-1, keepdim=True) / count))
+    errors = (variances - _OWN_ERROR * squares).relu() + torch.finfo(variances.dtype).tiny
+    errors = errors + _OWN_ERROR * squares.sum(-1, keepdim=True) / count
+    shares = seen * torch.where(seen, errors, torch.inf).amin(-1, keepdim=True) / errors
+    is_even = (~seen | (shares > _NEARLY_EVEN)).all(-1, keepdim=True)
+    shares = torch.where(is_even, seen.to(shares), shares)
+    levels = (shares * variances).sum(-1, keepdim=True) / count
+    return replace(measured, levels=levels, weights=None if (shares == 1).all() else shares.sqrt())
 
 
 def _keeps_detail_in_place(A: ImagingMatrix) -> bool:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.residual import chi_square_bound
 from unfolded_vamp.core.tensors import energy, narrowed
-from unfolded_vamp.imaging.fourier import smoothed
+from unfolded_vamp.imaging.fourier import linear_phase, smoothed
 from unfolded_vamp.linalg.krylov import truncated
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.matrix import Matrix
@@ -30,16 +30,21 @@ class Parts:
     """The way to the parts (B, parts, H, W) and back, for images (K, S, channels, H, W) like these.
 
     Channels other than three real ones count as separate images.
+
+    Args:
+        follows_ramp: whether the phase may be a steep ramp, as where an echo is off centre.
     """
 
-    def __init__(self, images: Tensor) -> None:
+    def __init__(self, images: Tensor, follows_ramp: bool) -> None:
         self.shape = images.shape
         self.count = part_count(images.shape[2], images.is_complex())
         self.phase: Tensor | None = None
         self.colours: Tensor | None = None
         if images.is_complex():
-            angles = smoothed(images.detach(), _PHASE_WIDTH).angle()
-            self.phase = torch.polar(torch.ones_like(angles), angles)
+            images = images.detach()
+            ramp = linear_phase(images) if follows_ramp else images.new_ones(())
+            angles = smoothed(images * ramp.conj(), _PHASE_WIDTH).angle()
+            self.phase = ramp * torch.polar(torch.ones_like(angles), angles)
         elif self.count == 3:
             rows = images.new_tensor(_OPPONENTS)
             self.colours = rows / rows.norm(dim=1, keepdim=True)
@@ -91,18 +96,25 @@ def is_real_image(A: Matrix, y: Tensor, shape: tuple[int, ...]) -> bool:
     def normal(x: Tensor) -> Tensor:
         return narrowed(A.normal(x.to(A.dtype)) / gain)
 
-    def smooth_energy(x: Tensor) -> Tensor:
-        return energy(smoothed(x.unflatten(-1, shape), _WIDTH).flatten(2))
+    # A phase lies around the frequency of its ramp, and the noise is weighed in the same band.
+    ramps = linear_phase(back[:, :-1].unflatten(-1, shape))
+
+    def smooth_energies(x: Tensor) -> tuple[Tensor, Tensor]:
+        parts = x.unflatten(-1, shape).split([x.shape[1] - 1, 1], 1)
+        of_y, of_noise = (energy(smoothed(p * ramps.conj(), _WIDTH).flatten(2)) for p in parts)
+        return of_y, of_noise
 
     left = (back - normal(truncated(lambda x: normal(x).real, back.real, _STEPS))).imag
-    smooth, whole = smooth_energy(left), energy(left)
+    (smooth, of_noise), whole = smooth_energies(left), energy(left)
     # Each of these two is the variance of the noise, if x is real.
-    by_smooth, by_whole = (each[:, :-1] / each[:, -1:].clamp_min(1e-30) for each in (smooth, whole))
+    by_smooth = smooth / of_noise.clamp_min(1e-30)
+    by_whole = whole[:, :-1] / whole[:, -1:].clamp_min(1e-30)
     freedom = max(1, back.shape[-1] // _PIXELS_PER_FREEDOM)
+    of_image = smooth_energies(back)[0]
     has_phase = by_smooth > chi_square_bound(freedom) / freedom * by_whole
-    has_phase &= smooth[:, :-1] > _ROUNDING * smooth_energy(back[:, :-1])
+    has_phase &= smooth > _ROUNDING * of_image
 
     # Without pairs of opposite frequencies, or with a wide random A, a real image fits any y.
-    is_untested = smooth[:, -1:] < _UNTESTED * smooth_energy(back.imag[:, -1:])
-    is_turned = smooth_energy(back.imag[:, :-1]) > _CLEAR_PHASE * smooth_energy(back[:, :-1])
-    return not torch.where(is_untested, is_turned, has_phase).any()
+    imaginary, imaginary_noise = smooth_energies(back.imag)
+    is_untested = of_noise < _UNTESTED * imaginary_noise
+    return not torch.where(is_untested, imaginary > _CLEAR_PHASE * of_image, has_phase).any()

@@ -28,6 +28,7 @@ from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import cropped, energy, inner, narrowed, power
 from unfolded_vamp.imaging import fourier
+from unfolded_vamp.imaging.network.levels import mean_level, upright_sign
 from unfolded_vamp.imaging.network.linear_step import LEAST_RIDGE, ImagingMatrix
 from unfolded_vamp.imaging.network.parts import is_real_image, part_count
 from unfolded_vamp.imaging.network.unet import Features
@@ -37,6 +38,7 @@ CONDITIONS = 13  # numbers that describe an operator
 _BANDS = (0.0, 0.06, 0.14, 0.3, 1.0)  # in cycles per pixel
 _TYPICAL_SHARE = 0.25  # which centres that condition
 _LEAST_SHARE = 0.02  # of the residual's power, that counts as the error of x whatever the noise
+_LEAST_CONTRAST = 1e-4  # of the level, so that the rounding of an even grey is not an image
 _LEAST_VARIANCE = 1e-7  # for images of unit power: 70 dB
 _MOST_FACTOR = 8.0  # in logarithm, of a and b in equation (2)
 _FIRST_FACTORS = (1.0, 2.0)  # the same for the start, whose error is mostly what A sees best
@@ -55,10 +57,12 @@ class ImagePreprocessing(Preprocessing):
 
     Args:
         real: whether x is real although y is complex. None leaves that to the data.
+        is_equivariant: whether the result follows an offset, a sign and a linear phase of x.
 
     Attributes:
         given: the problem in the user's units.
-        size: the root mean square of each image's pixels, as y shows it.
+        level, size: x is level + size times the layers' image. The size has a sign, and is the root
+            mean square of x − level, as y shows it.
         count: how many rows of A are not zero.
         frame: the part of the image that is x, where the scene goes on past it.
         density: for a circular convolution, the share of each frequency's neighbours it passes.
@@ -71,6 +75,7 @@ class ImagePreprocessing(Preprocessing):
         model: LinearModel,
         shape: tuple[int, ...] | None,
         real: bool | None,
+        is_equivariant: bool = False,
     ) -> None:
         if model.has_likelihood or not model.is_average:
             raise InputError("An ImagePrior needs average variances, and no likelihood.")
@@ -96,8 +101,22 @@ class ImagePreprocessing(Preprocessing):
         self.A = A = ImagingMatrix(model.A, shape)
         self.count = A.measured.sum(-1, keepdim=True)
         y = model.y * A.measured
+        self.is_equivariant = is_equivariant
+        self.level = y.real.new_zeros(*y.shape[:2], 1)
+        is_centred = is_equivariant and not y.is_complex()
+        if is_centred:
+            ones = torch.ones_like(A.probe, dtype=model.A.dtype)
+            of_grey = model.A.forward(ones).to(y.dtype)
+            self.level = mean_level(of_grey, y, A.gain**2 * A.shape[-1]).detach()
+            y = y - self.level * of_grey
         x_power = (energy(y) + self.count * model.noise_var).detach() / A.gain**2 / A.shape[-1]
+        x_power = x_power + (_LEAST_CONTRAST * self.level) ** 2
         self.size = x_power.clamp_min(torch.finfo(x_power.dtype).tiny ** 0.5).sqrt()
+        if is_centred:
+            with torch.no_grad():
+                self.size *= upright_sign(
+                    A, narrowed(y / (self.size * A.gain)), narrowed(of_grey / A.gain)
+                )
         self.y_unit = self.size * A.gain
         noise_var = (model.noise_var / self.y_unit**2).float()
         super().__init__(replace(model, A=A, y=narrowed(y / self.y_unit), noise_var=noise_var))
@@ -113,7 +132,7 @@ class ImagePreprocessing(Preprocessing):
         """The even grey that fits y best. A complex image has no one phase, and starts at black."""
         y = self.model.y
         mean = y.new_zeros(*y.shape[:2], self.A.shape[-1])
-        if not y.is_complex():
+        if not (y.is_complex() or self.is_equivariant):  # or else y has lost that grey
             response = self.A.forward(torch.ones_like(mean[:, :1]))
             mean = mean + inner(response, y) / (energy(response) + 1e-6 * self.A.shape[-1])
         return self.extrinsic(mean, self.model.noise_var.new_tensor(_FIRST_FACTORS))
@@ -158,7 +177,8 @@ class ImagePreprocessing(Preprocessing):
         mean, variance = (
             cropped(self.A.images(x), self.frame).flatten(2) for x in (mean, variance)
         )
-        return Posterior(mean * self.size, variance * self.size**2, torch.ones_like(variance))
+        mean = self.level + self.size * mean
+        return Posterior(mean, variance * self.size**2, torch.ones_like(variance))
 
     def with_noise(self, noise_var: Tensor) -> "ImagePreprocessing":
         """The same under another noise, in the units of `self.model.y`."""

@@ -14,9 +14,11 @@ from torch.nn import functional as F
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_choice
 from unfolded_vamp.imaging.network.base import Fitted, TrainedImagePrior
+from unfolded_vamp.imaging.network.levels import black_level
 from unfolded_vamp.imaging.network.parts import SLOTS, Parts
 from unfolded_vamp.imaging.network.preprocessing import CONDITIONS, ImageMemory, ImagePreprocessing
 from unfolded_vamp.imaging.network.unet import STRIDE, Conv, Features, UNet, local_mean
+from unfolded_vamp.migrations.checkpoints import with_black_at_zero
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import changed
 from unfolded_vamp.priors.network_prior import LayerDefaults
@@ -61,8 +63,11 @@ class ImagePrior(TrainedImagePrior):
 
     Attributes:
         real: whether x is real although y is complex. None leaves that to the data.
+        is_equivariant: whether the result follows an offset, a sign and a linear phase of x. It is
+            stored with the weights, since those that took black as 0 still need that.
     """
 
+    is_equivariant: Tensor
     layer_defaults = LayerDefaults(d=0.7, e=1.0, damping="oNLE", clipping="matched")
     single_products = True
 
@@ -84,6 +89,8 @@ class ImagePrior(TrainedImagePrior):
         self.of_layer = nn.Parameter(torch.zeros(layers, sum(self._sizes)))
         with torch.no_grad():  # the first layers trust y further than their residual says
             self.of_layer[:, -1] = torch.linspace(2, 0, layers)
+        self.register_buffer("is_equivariant", torch.tensor(1.0))  # a number survives averaging
+        self.register_load_state_dict_pre_hook(with_black_at_zero)
 
     @property
     def gradient_bytes(self) -> int:
@@ -98,7 +105,11 @@ class ImagePrior(TrainedImagePrior):
         return self.with_known(real=not x.is_complex())
 
     def preprocess(self, model: LinearModel) -> ImagePreprocessing:
-        return ImagePreprocessing(model, model.image_shape or self.shape, self.real)
+        return self.normalised(model)
+
+    def normalised(self, model: LinearModel) -> ImagePreprocessing:
+        shape = model.image_shape or self.shape
+        return ImagePreprocessing(model, shape, self.real, bool(self.is_equivariant))
 
     def fitted(self, network: UnfoldedVAMP, images: ImagePreprocessing) -> Fitted:
         outcome = network.outcome(images)
@@ -111,13 +122,14 @@ class ImagePrior(TrainedImagePrior):
         preprocessing = cast(ImagePreprocessing, context.preprocessing)
         estimate = context.to_linear.mean
         step = preprocessing.A.share * (belief.mean - estimate)
-        parts = Parts(preprocessing.A.images(estimate + step))
+        parts = Parts(preprocessing.A.images(estimate + step), preprocessing.is_equivariant)
         conditions = parts.spread(preprocessing.conditions_under(context.to_linear.precision))
         controls = self._controls(context.layer, conditions)
         noise = parts.spread(preprocessing.model.noise_var.sqrt())
         images = map(parts.split, (estimate, step, preprocessing.correction(step)))
         previous = None if memory is None else memory.features
-        denoised, features = self(*images, noise, previous, controls)
+        finds_black = preprocessing.is_equivariant and not estimate.is_complex()
+        denoised, features = self(*images, noise, previous, controls, finds_black)
 
         extrinsic = preprocessing.extrinsic(
             parts.joined(denoised), parts.pooled(controls.variances)
@@ -138,6 +150,7 @@ class ImagePrior(TrainedImagePrior):
         noise: Tensor,
         previous: Features | None,
         controls: Controls,
+        finds_black: bool,
     ) -> tuple[Tensor, Features]:
         """The next extrinsic mean, and the features for the next layer.
 
@@ -148,11 +161,13 @@ class ImagePrior(TrainedImagePrior):
             noise: the standard deviation of the noise in y, as (B, 1).
             previous: the features of the layer before.
             controls: for this layer and this operator.
+            finds_black: whether black may be at another level than 0.
         """
         count, rows, columns = estimate.shape[1:]
         error = (local_mean(correction.square().mean(1, keepdim=True)) + 1e-12).sqrt()
         # Scans have a black background, and no pixel is darker. The detail alone would hide that.
         grey = (estimate + step)[:, :1]
+        grey = grey - black_level(grey) if finds_black else grey
         near_black = grey / (1 + (grey / (_NEAR_BLACK * error)).square())
         of_parts = torch.stack([estimate - local_mean(estimate), step, correction], 2).flatten(1, 2)
         used = [*range(_SHARED)]

@@ -27,7 +27,9 @@ class Convolution(Operator):
 
     Args:
         shape: the image's (rows, columns), or a signal's length.
-        kernel: with as many axes as the image. Its centre is at the index side // 2.
+        kernel: with as many axes as the image. Its centre is at the index side // 2. On an even
+            side, that is one pixel later than with `mode="same"` in `scipy.signal`. For that
+            convention, put a zero before the kernel on each such axis.
         mode: "wrap" for a periodic image, or "constant" for zeros outside of it. With "open" the
             scene goes on past the frame, as in any photograph. What lies outside is then estimated
             along with x. `A @ x` cannot know it, and mirrors the image there, as SciPy's "reflect".

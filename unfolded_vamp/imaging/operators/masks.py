@@ -66,11 +66,12 @@ class MaskedPixels(Operator):
     """An image with pixels missing: `image[mask]`. y may also be the image with its holes.
 
     Args:
-        mask: True where a pixel is measured, in the shape of the image.
+        mask: True where a pixel is measured, in the shape of the image. One of the shape
+            (3, rows, columns) has a mask for each colour, as a camera's mosaic does.
     """
 
     def __init__(self, mask: Any) -> None:
-        self.mask = _image_mask(mask)
+        self.mask = _image_mask(mask, colours=True)
         self.image_shape = self.measured_shape = tuple(self.mask.shape)
         self._places = self.mask.flatten().nonzero()[:, 0]
         super().__init__((len(self._places), self.mask.numel()))
@@ -122,9 +123,14 @@ def warn_of_other_mask(kspace: Tensor, mask: Tensor) -> None:
         )
 
 
-def _image_mask(values: Any) -> Tensor:
+def _image_mask(values: Any, colours: bool = False) -> Tensor:
     mask = as_mask("mask", values)
-    check_sides(mask.shape)
+    if colours and mask.dim() == 3 and len(mask) != 3:
+        raise InputError(
+            f"The mask has the shape {tuple(mask.shape)}: give (rows, columns), or (3, rows, "
+            "columns) with the colours first, as np.moveaxis(mask, -1, 0) has them."
+        )
+    check_sides(mask.shape[1:] if colours and mask.dim() == 3 else mask.shape)
     if not mask.any():
         raise InputError("The mask is False everywhere: set it to True where you measured.")
     return mask

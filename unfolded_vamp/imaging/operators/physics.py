@@ -18,7 +18,7 @@ from unfolded_vamp.core.errors import InputError, InputTypeError, RecoveryWarnin
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.checked import TOLERANCE
-from unfolded_vamp.operators.foreign import is_physics
+from unfolded_vamp.operators.foreign import check_sensor, is_physics
 
 Parts = list[Tensor]  # the measurements of each physics of a stack
 
@@ -51,6 +51,7 @@ def flat_problems(physics: Any, y: Any, noise_var: float | None) -> list[Part]:
         found, expected = (", ".join(map(str, each)) for each in shapes)
         raise InputError(f"y has the shape {found}, and the physics gives {expected}.")
 
+    check_sensor(physics, measured)
     variances = _noise_variances(physics, len(measured), count, noise_var)
     is_even = variances is None or bool(
         (variances * variances[:1, :1] == variances[:1] * variances[:, :1]).all()

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from unfolded_vamp.core.checks import check_finite
+from unfolded_vamp.core.checks import check_choice, check_finite, check_number
 from unfolded_vamp.core.conversion import as_tensor
 from unfolded_vamp.core.errors import InputError, RecoveryWarning
 from unfolded_vamp.imaging.operators.masks import check_plane
+from unfolded_vamp.imaging.operators.rotation_axis import find_axis
 from unfolded_vamp.operators.base import Operator, operand
 from unfolded_vamp.operators.checked import Functions, Linear
 from unfolded_vamp.operators.matrix import Matrix
@@ -26,37 +27,66 @@ _BLOCK = 2**18  # samples that are worked on at once
 
 
 class Radon(Operator):
-    """A sinogram: `skimage.transform.radon(image, angles, circle=False)`.
+    """A sinogram: `skimage.transform.radon(image, angles, circle=circle)`.
 
-    y has the shape (detectors, angles). The detectors are a pixel apart, and span the diagonal.
+    y has the shape (detectors, angles). The detectors are a pixel apart. The image turns about its
+    pixel (rows // 2, columns // 2).
 
     Args:
         shape: the image's (rows, columns).
         angles: of the projections, in degrees.
+        center: the detector, counted from 0, onto which the axis of rotation falls. By default it
+            is detectors // 2. `Radon.find_center` reads it off a sinogram.
+        circle: whether there are as many detectors as the image is wide, as by default in
+            scikit-image, for an object within that circle. Or else they span the diagonal.
     """
 
     image_shape: tuple[int, ...]
     measured_shape: tuple[int, ...]
 
-    def __init__(self, shape: Sequence[int], angles: Any) -> None:
+    def __init__(
+        self, shape: Sequence[int], angles: Any, center: float | None = None, circle: bool = False
+    ) -> None:
+        check_choice("circle", circle, (False, True))
         self.image_shape = check_plane(shape)
-        self.angles = as_tensor("angles", angles).detach().cpu()
-        check_finite("angles", self.angles)
-        if self.angles.dim() != 1 or not len(self.angles) or self.angles.is_complex():
-            raise InputError(
-                f"angles has the shape {tuple(self.angles.shape)}: give a list of degrees, one "
-                "for each column of the sinogram."
-            )
+        self.angles = _checked_angles(angles)
         if len(self.angles) > _FEW and 0 < self.angles.abs().max() <= 2 * math.pi:
             warnings.warn(
                 "All angles are below 6.3, so they are probably in radians: give them in degrees.",
                 RecoveryWarning,
                 stacklevel=2,
             )
-        self.detectors = detectors_for(max(self.image_shape))
+        side = max(self.image_shape)
+        self.detectors = side if circle else detectors_for(side)
+        self.is_center_given = center is not None
+        center = self.detectors // 2 if center is None else center
+        self.center = check_number("center", center, at_least=0, at_most=self.detectors - 1)
         self.measured_shape = (self.detectors, len(self.angles))
         super().__init__((math.prod(self.measured_shape), math.prod(self.image_shape)))
         self._stored: dict[torch.dtype, Any] = {}
+
+    @staticmethod
+    def find_center(sinogram: Any, angles: Any) -> float:
+        """The detector of the axis of rotation, for one sinogram (detectors, angles) or several.
+
+        Raises:
+            InputError: if they do not tell it, as where the object sticks out of the beam.
+        """
+        degrees = _checked_angles(angles)
+        views = as_tensor("sinogram", sinogram).detach().cpu()
+        check_finite("sinogram", views)
+        if views.dim() < 2 or views.shape[-1] != len(degrees) or views.is_complex():
+            raise InputError(
+                f"The sinogram has the shape {tuple(views.shape)}: give real numbers, with a row "
+                f"for each detector and a column for each of the {len(degrees)} angles."
+            )
+        axis = find_axis(views.reshape(-1, *views.shape[-2:]), degrees)
+        if not axis.is_known:
+            raise InputError(
+                "The sinogram does not tell its axis of rotation: that needs an object within the "
+                "beam, and views from all around it. Take center from the scanner's calibration."
+            )
+        return axis.center
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_stored": {}}
@@ -93,7 +123,7 @@ class Radon(Operator):
         images = y.new_zeros(views.shape[1], *self.image_shape)
         for rays in self._rays(y):
             part, views = views[: len(rays)], views[len(rays) :]
-            smears = part[:, :, None].expand(-1, -1, self.detectors, -1).contiguous()
+            smears = part[:, :, None].expand(-1, -1, rays.shape[1], -1).contiguous()
             like = images.expand(len(rays), -1, -1, -1)
             # The adjoint of `grid_sample`: bilinear, with zeros outside, and aligned corners.
             adjoint = torch.ops.aten.grid_sampler_2d_backward
@@ -105,8 +135,8 @@ class Radon(Operator):
 
     def _rays(self, like: Tensor) -> Iterator[Tensor]:
         """For some angles at a time, the points along each beam, as `grid_sample` takes them."""
-        across = (torch.arange(self.detectors) - self.detectors // 2).to(like)
-        along = across[:, None]
+        across = torch.arange(self.detectors).to(like) - self.center
+        along = (torch.arange(self.detectors) - self.detectors // 2).to(like)[:, None]
         rows, columns = self.image_shape
         for angles in self.angles.double().deg2rad().split(-(-_BLOCK // self.detectors**2)):
             cos, sin = (each.to(like)[:, None, None] for each in (angles.cos(), angles.sin()))
@@ -132,8 +162,9 @@ class Radon(Operator):
         right = (pixels % columns - columns // 2).to(dtype)[:, None]
         radians = self.angles.double().deg2rad()
         cos, sin = radians.cos().to(dtype), radians.sin().to(dtype)
-        across, along = cos * right - sin * down, sin * right + cos * down
         centre = self.detectors // 2
+        across = cos * right - sin * down + (self.center - centre)
+        along = sin * right + cos * down
         weights, places = [], []
         for beam in (across.round() + step for step in (-1, 0, 1)):
             weight = torch.zeros_like(beam)
@@ -151,6 +182,17 @@ class Radon(Operator):
         block = csr_array((entries, indices, starts), shape=(len(pixels), self.shape[0]))
         block.eliminate_zeros()
         return block
+
+
+def _checked_angles(values: Any) -> Tensor:
+    angles = as_tensor("angles", values).detach().cpu()
+    check_finite("angles", angles)
+    if angles.dim() != 1 or not len(angles) or angles.is_complex():
+        raise InputError(
+            f"angles has the shape {tuple(angles.shape)}: give a list of degrees, one for each "
+            "column of the sinogram."
+        )
+    return angles
 
 
 def detectors_for(side: int) -> int:

@@ -26,6 +26,10 @@ _RADII = (0.02, 0.6)  # of the longer side
 _PERIODS = (2.5, 14.0)  # of stripes, in pixels
 _PHANTOMS = 0.3  # of the drawings, which have flat shapes on black
 _STRIPED = 0.3  # of the shapes of the others
+_POINTS = (0.001, 0.02)  # per pixel, from a sparse field to a crowded one
+_DECADES = 3.5  # between the brightest point and the faintest, at most
+_SKIES = (1e-5, 0.03)  # of the brightest point
+_SPREAD = _NEBULAE = 0.3  # of the fields of points
 
 
 def random_crop(
@@ -139,10 +143,12 @@ def _rotated(square: Tensor, angle: float, side: int) -> Tensor:
 # They bring what a few photographs lack: sharp edges, flat regions as in phantoms, and stripes.
 
 
-def random_drawing(sides: Sequence[int], generator: torch.Generator, in_colour: bool) -> Tensor:
+def random_drawing(
+    sides: Sequence[int], generator: torch.Generator, in_colour: bool, phantoms: float = _PHANTOMS
+) -> Tensor:
     """Ellipses and rectangles that cover each other, as (1 or 3, H, W) from 0 to 1."""
     rows, columns = (torch.arange(side).float() for side in sides)
-    is_phantom = chance(_PHANTOMS, generator)
+    is_phantom = chance(phantoms, generator)
     softness = uniform(0.7, 1.8, generator)  # the width of an edge, in pixels
     image = torch.zeros(3 if in_colour else 1, *sides)
     image += 0 if is_phantom else uniform(0, 1, generator)
@@ -178,3 +184,21 @@ def _texture(along: Tensor, across: Tensor, generator: torch.Generator) -> Tenso
     place = across + uniform(-8, 8, generator) * along**2
     waves = (2 * math.pi / log_uniform(*_PERIODS, generator) * place).sin()
     return shading + uniform(0.04, 0.3, generator) * waves
+
+
+def random_points(sides: Sequence[int], generator: torch.Generator) -> Tensor:
+    """Stars or beads on a background, as (1, H, W) from 0 to 1."""
+    count = round(log_uniform(*_POINTS, generator) * math.prod(sides)) + 1
+    fluxes = 10 ** (-uniform(0.3, _DECADES, generator) * torch.rand(count, generator=generator))
+    image = torch.zeros(math.prod(sides))
+    image.index_add_(0, torch.randint(len(image), (count,), generator=generator), fluxes)
+    image = image.view(1, *sides)
+    if chance(_SPREAD, generator):  # points that lie between pixels share their light
+        down, along = (torch.rand(2, 1, *sides, generator=generator) - 0.3).clamp_min(0)
+        image = image * (1 - down) + (image * down).roll(1, 1)
+        image = image * (1 - along) + (image * along).roll(1, 2)
+    sky = log_uniform(*_SKIES, generator)
+    if chance(_NEBULAE, generator):
+        glow = smooth_field(image.shape, log_uniform(2, 20, generator), generator).relu().square()
+        image = image + log_uniform(1e-3, 0.03, generator) * glow
+    return (image + sky) / (image.max() + sky)

@@ -22,10 +22,11 @@ from unfolded_vamp.imaging.operators.coils import MultiCoil
 from unfolded_vamp.imaging.operators.convolution import Convolution, Downsampling
 from unfolded_vamp.imaging.operators.masks import MaskedPixels
 from unfolded_vamp.imaging.operators.radon import Radon
+from unfolded_vamp.imaging.task.imperfections import other_kernel, other_maps
 from unfolded_vamp.imaging.task.random_operators import (
-    ColourFilter,
     body,
     coil_maps,
+    colour_mask,
     cubic_kernel,
     disc_kernel,
     gaussian_kernel,
@@ -42,7 +43,7 @@ _BLOCKS_ACROSS = (2, 2, 3, 4)  # a crop of 72 pixels then has blocks of 15 to 36
 _MOSTLY, _SELDOM = 0.75, 0.06  # the share of scans, under a scanner and under a camera
 _NOISELESS = 0.1  # of the steps, as in simulations
 _BORDERS = ("open", "open", "open", "wrap", "wrap", "constant")
-INSTRUMENTS = ("compressed", "coils", "ct", "blur", "downsampling", "pixels", "noise")
+INSTRUMENTS = ("compressed", "coils", "ct", "blur", "downsampling", "pixels", "noise", "points")
 TEST_OPERATORS = ("blocks", "fourier")
 
 
@@ -62,13 +63,17 @@ class ImageSettings:
     colour_share: float = 0.0
     drawn_share: float = 0.0
     whole_images: bool = True
+    imperfect_share: float = 0.0
+    uneven_share: float = 0.0
 
     def __post_init__(self) -> None:
         check_count("data.crop", self.crop, at_least=24, at_most=512)
         object.__setattr__(self, "ratio", check_range("data.ratio", self.ratio, above=0, at_most=1))
         object.__setattr__(self, "snr_db", check_range("data.snr_db", self.snr_db, **DECIBELS))
-        for name in ("fourier_share", "noisy_share", "colour_share", "drawn_share"):
-            check_number(f"data.{name}", getattr(self, name), at_least=0, at_most=1)
+        for name in ("fourier", "noisy", "colour", "drawn", "imperfect", "uneven"):
+            check_number(
+                f"data.{name}_share", getattr(self, f"{name}_share"), at_least=0, at_most=1
+            )
         check_each("data.test_ratios", self.test_ratios, check_number, above=0, at_most=1)
         check_each("data.test_operators", self.test_operators, check_choice, choices=TEST_OPERATORS)
         if self.test_snr_db is not None:
@@ -95,6 +100,9 @@ class Instrument(NamedTuple):
         snr_db: of y, or None for no noise.
         scan_share: of its images that are scans, if the task has any.
         support: outside of which its images are black, if there is such.
+        actual: what measures in place of A if the step is imperfect, unless it is a CT scanner.
+        sees_points: whether its images are stars or beads.
+        has_uneven_noise: whether its noise is that of photon counts, or varies over y.
     """
 
     A: Operator
@@ -103,6 +111,9 @@ class Instrument(NamedTuple):
     in_colour: bool = False
     has_phase: bool = False
     support: Tensor | None = None
+    actual: Operator | None = None
+    sees_points: bool = False
+    has_uneven_noise: bool = False
 
 
 def random_instrument(
@@ -122,7 +133,9 @@ def random_instrument(
     if name == "compressed":
         return _compressed(data, side, generator, jitters)
     in_colour = jitters and chance(data.colour_share, generator)
-    return _OTHERS[name]((side, side), in_colour, generator)
+    instrument = _OTHERS[name]((side, side), in_colour, generator)
+    is_uneven = name != "coils" and chance(data.uneven_share, generator)
+    return instrument._replace(has_uneven_noise=True) if is_uneven else instrument
 
 
 def _compressed(
@@ -145,22 +158,37 @@ def _coils(sides: tuple[int, int], _: bool, generator: torch.Generator) -> Instr
     # ESPIRiT's maps are zero outside of the body.
     support = body(sides, generator) if coils > 1 and chance(0.25, generator) else None
     mask = kspace_mask(sides, log_uniform(2.5, 10, generator), generator)
-    A = MultiCoil(maps if support is None else maps * support, mask)
-    return Instrument(A, _snr(14, 42, generator), 0.8, has_phase=True, support=support)
+    maps = maps if support is None else maps * support
+    actual = MultiCoil(other_maps(maps, generator), mask) if coils > 1 else None
+    snr_db = _snr(14, 42, generator)
+    return Instrument(MultiCoil(maps, mask), snr_db, 0.8, False, True, support, actual)
 
 
 def _ct(sides: tuple[int, int], _: bool, generator: torch.Generator) -> Instrument:
-    views = max(3, round(sides[0] * log_uniform(0.1, 0.6, generator)))
-    span = uniform(100, 170, generator) if chance(0.12, generator) else 180  # at times limited
+    views = max(3, round(sides[0] * log_uniform(0.1, 1.0, generator)))
+    span = uniform(70, 170, generator) if chance(0.18, generator) else 180  # at times limited
     angles = uniform(0, 180, generator) + span / views * torch.arange(views)
-    return Instrument(Radon(sides, angles), _snr(24, 54, generator), _MOSTLY)
+    return Instrument(Radon(sides, angles), _snr(24, 60, generator), _MOSTLY)
 
 
 def _blur(sides: tuple[int, int], in_colour: bool, generator: torch.Generator) -> Instrument:
     shapes = (gaussian_kernel,) * 3 + (motion_kernel,) * 3 + (disc_kernel,)
     kernel = within(pick(shapes, generator)(generator), sides)
+    border = pick(_BORDERS, generator)
+    A, actual = (Convolution(sides, k, border) for k in (kernel, other_kernel(kernel, generator)))
+    snr_db = _snr(20, 48, generator, noiseless=0.03)
+    return Instrument(A, snr_db, in_colour=in_colour, actual=actual)
+
+
+def _points(sides: tuple[int, int], _: bool, generator: torch.Generator) -> Instrument:
+    """A telescope or a microscope, which counts photons."""
+    is_focused = chance(0.85, generator)
+    width = log_uniform(0.7, 2.2, generator)
+    kernel = within(
+        gaussian_kernel(generator, width) if is_focused else disc_kernel(generator), sides
+    )
     A = Convolution(sides, kernel, pick(_BORDERS, generator))
-    return Instrument(A, _snr(20, 48, generator, noiseless=0.03), in_colour=in_colour)
+    return Instrument(A, uniform(18, 52, generator), sees_points=True, has_uneven_noise=True)
 
 
 def _downsampling(
@@ -170,13 +198,17 @@ def _downsampling(
     gaussian = gaussian_kernel(generator, factor * uniform(0.25, 0.7, generator))
     kernel = pick((gaussian, gaussian, cubic_kernel(factor), None), generator)
     kernel = None if kernel is None else within(kernel, sides)
-    A = Downsampling(sides, factor, kernel, pick(("wrap", "wrap", "open"), generator))
-    return Instrument(A, _snr(24, 54, generator), in_colour=in_colour)
+    border = pick(("wrap", "wrap", "open"), generator)
+    actual = None
+    if kernel is not None:
+        actual = Downsampling(sides, factor, other_kernel(kernel, generator), border)
+    A = Downsampling(sides, factor, kernel, border)
+    return Instrument(A, _snr(24, 54, generator), in_colour=in_colour, actual=actual)
 
 
 def _pixels(sides: tuple[int, int], in_colour: bool, generator: torch.Generator) -> Instrument:
     if in_colour and chance(0.5, generator):
-        A: Operator = ColourFilter(sides, generator)
+        A = MaskedPixels(colour_mask(sides, generator))
     else:
         A = MaskedPixels(pixel_mask(sides, generator))
     return Instrument(A, _snr(20, 60, generator), in_colour=in_colour)
@@ -204,4 +236,5 @@ _OTHERS: dict[str, Callable[[tuple[int, int], bool, torch.Generator], Instrument
     "downsampling": _downsampling,
     "pixels": _pixels,
     "noise": _noise,
+    "points": _points,
 }

@@ -8,10 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import cropped, narrowed, power
+from unfolded_vamp.core.tensors import cropped, energy, narrowed, power
 from unfolded_vamp.experiments.random import chance, log_uniform, pick
 from unfolded_vamp.experiments.task import Task
-from unfolded_vamp.imaging.task.crops import random_crop, random_drawing, random_scan, with_phase
+from unfolded_vamp.imaging.operators.radon import Radon
+from unfolded_vamp.imaging.task.crops import (
+    random_crop,
+    random_drawing,
+    random_points,
+    random_scan,
+    with_phase,
+)
+from unfolded_vamp.imaging.task.imperfections import FINENESS, line_integrals, with_uneven_noise
 from unfolded_vamp.imaging.task.instruments import ImageSettings, Instrument, random_instrument
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.listed import EachChannel
@@ -19,6 +27,8 @@ from unfolded_vamp.operators.listed import EachChannel
 Streams = Mapping[str, Mapping[str, Callable[[], np.ndarray]]]
 _LONGEST_SIDE = 1024  # of an image in memory. A camera's full size is blurred at the pixel level
 _NOISE_ERROR = 1.4  # in training, the stated variance is off by up to this, as an estimate is
+_NOTICED = (0.03, 0.7)  # the share of an operator's error that an estimate of the noise counts
+_MORE_PHANTOMS = 2.5  # times the share of drawings. CT often sees parts of one material, in air
 
 
 class ImageProblems(Task):
@@ -55,19 +65,32 @@ class ImageProblems(Task):
         is_training = stream == "train"
         instrument = random_instrument(self.data, generator, is_training, self.operator)
         A = instrument.A
+        is_imperfect = chance(self.data.imperfect_share, generator) and self.operator is None
+        actual = instrument.actual if is_imperfect and instrument.actual is not None else A
         assert A.image_shape is not None
         if instrument.in_colour and len(A.image_shape) == 2:
-            A = EachChannel(A, (3, *A.image_shape))
-        whole, frame = A.scene() or (A, ())
+            shape = (3, *A.image_shape)
+            A, actual = EachChannel(A, shape), EachChannel(actual, shape)
+        whole, frame = actual.scene() or (actual, ())
         assert whole.image_shape is not None
-        sides = whole.image_shape[-2:]
+        fineness = FINENESS if is_imperfect and isinstance(A, Radon) else 1
+        sides = [fineness * side for side in whole.image_shape[-2:]]
         x = torch.stack([self._image(stream, instrument, sides, generator) for _ in range(count)])
         x = with_phase(x, generator) if instrument.has_phase else x
         if instrument.support is not None:
             x = x * instrument.support
-        y, noise_var = measured(whole, x.flatten(1), instrument.snr_db, generator)
+        if is_imperfect and isinstance(A, Radon):
+            clean = line_integrals(x, A.angles, A.detectors, generator)
+            x = torch.nn.functional.avg_pool2d(x, fineness)
+        else:
+            clean = narrowed(whole.forward(x.flatten(1)))
+        y, noise_var = _noisy(clean, instrument.snr_db, generator, instrument.has_uneven_noise)
+        if is_imperfect:
+            modelled = (A.scene() or (A,))[0].forward(x.flatten(1))
+            error = energy(clean - narrowed(modelled))[:, 0] / _used(clean).sum(-1).clamp_min(1)
+            noise_var = noise_var + log_uniform(*_NOTICED, generator) * error
         if is_training:
-            noise_var *= log_uniform(1 / _NOISE_ERROR, _NOISE_ERROR, generator)
+            noise_var = noise_var * log_uniform(1 / _NOISE_ERROR, _NOISE_ERROR, generator)
         return {"x": cropped(x, frame).flatten(1), "y": y, "A": A, "noise_var": noise_var}
 
     def score(self, mean: Tensor, x: Tensor) -> Tensor:
@@ -76,6 +99,11 @@ class ImageProblems(Task):
     def _image(
         self, stream: str, instrument: Instrument, sides: Sequence[int], generator: torch.Generator
     ) -> Tensor:
+        if instrument.sees_points:
+            return random_points(sides, generator)
+        is_ct = stream == "train" and self.operator is None and isinstance(instrument.A, Radon)
+        if is_ct and chance(_MORE_PHANTOMS * self.data.drawn_share, generator):
+            return random_drawing(sides, generator, False, phantoms=1.0)
         if stream == "train" and chance(self.data.drawn_share, generator):
             return random_drawing(sides, generator, instrument.in_colour)
         if self.scans and not instrument.in_colour and chance(instrument.scan_share, generator):
@@ -107,13 +135,26 @@ def measured(
     """y, and the variance of its noise."""
     y = A.forward(x)
     y = narrowed(y) if x.dtype.to_real() == torch.float32 else y
+    y, noise_var = _noisy(y, snr_db, generator)
+    return y, float(noise_var)
+
+
+def _noisy(
+    y: Tensor, snr_db: float | None, generator: torch.Generator, is_uneven: bool = False
+) -> tuple[Tensor, Tensor | float]:
     if snr_db is None:
         return y, 0.0
-    # Only k-space has rows of zeros. A real y is also zero where a beam passes through air.
-    used = y != 0 if y.is_complex() else torch.ones_like(y)
+    used = _used(y)
     noise_var = float(power(y).sum() / used.sum().clamp_min(1)) / 10 ** (snr_db / 10)
+    if is_uneven:
+        return with_uneven_noise(y, noise_var, generator)
     noise = torch.randn(y.shape, dtype=y.dtype, generator=generator).to(y.device)
     return y + noise_var**0.5 * noise * used, noise_var
+
+
+def _used(y: Tensor) -> Tensor:
+    """Only k-space has rows of zeros. A real y is also zero where a beam passes through air."""
+    return y != 0 if y.is_complex() else torch.ones_like(y)
 
 
 def psnr(estimate: Tensor, x: Tensor) -> Tensor:

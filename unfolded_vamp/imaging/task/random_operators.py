@@ -8,12 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_vamp.core.tensors import scattered
 from unfolded_vamp.experiments.random import chance, log_uniform, pick, uniform
 from unfolded_vamp.imaging.operators.blocks import BlockMatrix
 from unfolded_vamp.imaging.operators.masks import MaskedFourier
 from unfolded_vamp.imaging.task.crops import smooth_field
-from unfolded_vamp.operators.base import Operator
 
 _PATH_POINTS = 64
 _NORMALISED = 0.85  # of the maps, whose squares then sum to 1, as ESPIRiT's do
@@ -109,36 +107,31 @@ def within(kernel: Tensor, sides: tuple[int, int]) -> Tensor:
 
 
 def pixel_mask(sides: tuple[int, int], generator: torch.Generator) -> Tensor:
-    """True at random pixels, or everywhere but in scratches and small holes."""
-    if chance(0.8, generator):
+    """True at random pixels, or everywhere but in scratches, blots or a large hole."""
+    if chance(0.7, generator):
         mask = torch.rand(sides, generator=generator) < log_uniform(0.1, 0.85, generator)
-    else:
+    elif chance(0.6, generator):
         field = smooth_field(sides, uniform(1.5, 5, generator), generator)
         mask = field.abs() > uniform(0.1, 0.3, generator) if chance(0.5, generator) else field < 0.9
+    else:
+        rows, columns = (
+            (torch.linspace(0, 1, side) - uniform(0.2, 0.8, generator)).abs()
+            > uniform(0.04, 0.16, generator)
+            for side in sides
+        )
+        mask = rows[:, None] | columns
     mask[0, 0] = True  # so that it is never empty
     return mask
 
 
-class ColourFilter(Operator):
+def colour_mask(sides: tuple[int, int], generator: torch.Generator) -> Tensor:
     """Each pixel sees only some colours: one in Bayer's pattern, or each at random."""
-
-    def __init__(self, sides: tuple[int, int], generator: torch.Generator) -> None:
-        mask = torch.rand(3, *sides, generator=generator) < uniform(0.2, 0.8, generator)
-        if chance(0.6, generator):
-            shifts = torch.randint(2, (2,), generator=generator)
-            rows, columns = (
-                torch.arange(side) + shift for side, shift in zip(sides, shifts, strict=True)
-            )
-            mask = rows[:, None] % 2 + columns % 2 == torch.arange(3)[:, None, None]
-        self.places = mask.flatten().nonzero()[:, 0]
-        self.image_shape = (3, *sides)
-        super().__init__((len(self.places), mask.numel()))
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x[..., self.places]
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return scattered(y, self.places, self.shape[1])
+    mask = torch.rand(3, *sides, generator=generator) < uniform(0.2, 0.8, generator)
+    if not chance(0.6, generator):
+        return mask
+    shifts = torch.randint(2, (2,), generator=generator)
+    rows, columns = (torch.arange(side) + shift for side, shift in zip(sides, shifts, strict=True))
+    return rows[:, None] % 2 + columns % 2 == torch.arange(3)[:, None, None]
 
 
 def _axis(reach: float) -> Tensor:

@@ -15,7 +15,7 @@ from unfolded_vamp.core.bands import Bands
 from unfolded_vamp.core.checks import check_count
 from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import cached
-from unfolded_vamp.imaging.checks import ImageChecks
+from unfolded_vamp.imaging.extension import ImageExtension
 from unfolded_vamp.imaging.operators.masks import check_sides
 from unfolded_vamp.imaging.wavelets.mixture import WaveletMixture
 from unfolded_vamp.imaging.wavelets.solvers import SOLVERS
@@ -31,7 +31,7 @@ _SIBLING = 0.5  # the weights of the other orientations and of the parent in a c
 _PARENT = 0.15  # against a neighbour's 1. A parent is larger by nature
 
 
-class _ImageBasis(ImageChecks, Basis):
+class _ImageBasis(ImageExtension, Basis):
     """A transform in NumPy, of signals in time or of images."""
 
     def __init__(self, shape: int | Sequence[int]) -> None:

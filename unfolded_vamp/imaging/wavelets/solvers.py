@@ -13,6 +13,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import energy, power
+from unfolded_vamp.imaging.checks import variation
 from unfolded_vamp.linalg.krylov import solve, steps
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.operators.matrix import Matrix
@@ -36,6 +37,8 @@ _FLOOR = 0.02  # of a subband's variance, so that no coefficient is pinned to ze
 _PACE = 100.0  # the most that a variance changes in one step, so that the solver can follow
 _UNMEASURED = 0.02  # of a typical energy. Coarse wavelets stay above it if pixels miss at random
 _DENSER = 1.2  # times the ℓ1 norm of least squares. Sound estimates of photographs have 0.3 to 1.05
+_SPARSER = 0.9  # times that norm. An estimate above it has not found a sparse image,
+_ROUGHER = 1.03  # and then has removed no aliasing if its total variation is this much larger
 _LEAST_SQUARES_STEPS = 10  # of conjugate gradients. A Fourier mask needs two
 
 
@@ -173,7 +176,7 @@ def _factor(energies: Tensor) -> Tensor:
 
 
 def _is_denser_than_least_squares(problem: Problem, x: Tensor) -> Tensor:
-    """For each signal, whether plain least squares fits y as well with clearly sparser details.
+    """For each signal, whether plain least squares fits y as well, and is sparser or smoother.
 
     Under Cartesian lines, few coefficients alias onto each other, so their error is far from
     Gaussian. EM may then take it for signal, and the estimate grows in the null space of A.
@@ -187,7 +190,12 @@ def _is_denser_than_least_squares(problem: Problem, x: Tensor) -> Tensor:
     for length, direction, _ in islice(search, _LEAST_SQUARES_STEPS):
         plain += (length * direction)[0]
     details = problem.settings.bands.labels > 0
-    denser = x[:, details].abs().sum(-1) > _DENSER * plain[:, details].abs().sum(-1)
+    ours, theirs = (each[:, details].abs().sum(-1) for each in (x, plain))
+    denser = ours > _DENSER * theirs
+    if (basis := problem.settings.basis) is not None and len(basis.sides) == 2:
+        images = basis.forward(torch.cat([x, plain])).view(-1, 1, *basis.sides)
+        our_variation, their_variation = variation(images).chunk(2)
+        denser |= (ours > _SPARSER * theirs) & (our_variation > _ROUGHER * their_variation)
     return denser & (energy(problem.residual(plain)) <= squared_residual)[:, 0]
 
 
