@@ -3,7 +3,10 @@
 import itertools
 import json
 import math
+import warnings
 
+import h5py
+import numpy as np
 import pytest
 import torch
 
@@ -20,6 +23,7 @@ from unfolded_vamp import (
     recover,
     use_backend,
 )
+from unfolded_vamp.files.arrays import ArrayFile
 from unfolded_vamp.mimo.constellation import bits_of, standard_points
 
 pytestmark = pytest.mark.filterwarnings("error::unfolded_vamp.RecoveryWarning")
@@ -168,6 +172,123 @@ def test_bad_input_is_named():
     for options in ({}, {"bits": 3}, {"points": [1, 2, 3]}, {"bits": 2, "paths": -1}):
         with pytest.raises(InputError):
             MIMODetector(**options)
+
+
+@pytest.mark.parametrize("share", [0.1, 0.6, 1.0])
+def test_interference_on_any_share_gives_honest_llrs_whatever_the_rest_of_the_batch(share):
+    y, h, bits = link(standard_points(4), 4, 4, 0.004, 600)
+    count = round(share * len(y))
+    y[:count] += 0.5 * torch.randn_like(y[:count])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        llr, alone = (MIMODetector(4)(y[:first], h[:first], 0.004) for first in (None, 1))
+    actual, stated = actual_and_stated(llr, bits)
+    assert 0.5 < actual / stated < 2 and (share < 0.5 or "interference" in str(caught[0].message))
+    torch.testing.assert_close(alone[0], llr[0], atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(MIMODetector(4)(y[count:], h[count:], 0.004), llr[count:])
+
+
+def test_the_search_widens_where_there_are_more_streams_than_antennas():
+    y, h, bits = link(standard_points(4), 4, 8, 8e-6, 100)
+    assert actual_and_stated(MIMODetector(4)(y, h, 8e-6), bits)[0] < 0.005
+
+
+@pytest.mark.parametrize("each", [[4, 2, 1], [2, 6, 1], [6, 4]])
+def test_a_modulation_for_each_stream_gives_the_llrs_of_enumeration(each):
+    torch.manual_seed(0)
+    labels = torch.cartesian_prod(*(torch.arange(2**count) for count in each))
+    columns = list(zip(each, labels.T, strict=True))
+    x = torch.stack([torch.tensor(standard_points(count))[k] for count, k in columns], 1)
+    bits = torch.cat([torch.from_numpy(bits_of(2**count))[k] for count, k in columns], 1).double()
+    h = torch.randn(30, 3, len(each), dtype=torch.cfloat)
+    y = (h @ x[torch.randint(len(x), (30,)), :, None])[..., 0]
+    y += 0.25 * torch.randn_like(y)
+    is_used = torch.arange(max(each)) < torch.tensor(each)[:, None]
+    prior = torch.randn(30, *is_used.shape)
+    logits = -(y[:, None] - x @ h.mT).abs().square().sum(-1).double() / 0.1
+    weights = (logits + prior[:, is_used].double() @ bits.T).softmax(1)
+    exact = ((weights @ bits) / (weights @ (1 - bits))).log().float() - prior[:, is_used]
+    llr = MIMODetector(each, 1024, trusted_llr=30)(y, h, 0.1, prior)
+    torch.testing.assert_close(llr[:, is_used].clamp(-9, 9), exact.clamp(-9, 9), atol=0.05, rtol=0)
+    assert not llr[:, ~is_used].any()
+    with pytest.raises(InputError, match="bits for 4 streams"):
+        MIMODetector([2] * 4)(y, h, 0.1)
+
+
+def test_a_real_square_noise_is_refused_only_where_it_can_mean_two_things():
+    y, h, _ = link(standard_points(2), 3, 2, 0.3, 3)
+    detector = MIMODetector(2)
+    with pytest.raises(InputError, match="covariance or each vector's variances"):
+        detector(y, h, 0.3 * torch.eye(3))
+    for s in (0.3 * torch.eye(3) + 0j, torch.full((3, 3), 0.3), 0.3 * torch.eye(3).repeat(3, 1, 1)):
+        torch.testing.assert_close(detector(y, h, s), detector(y, h, 0.3), atol=1e-3, rtol=0)
+
+
+def test_symbols_and_decisions_agree_with_the_llrs():
+    y, h, bits = link(standard_points(4), 4, 2, 0.2, 50)
+    llr, logits = (MIMODetector(4, output=output)(y, h, 0.2) for output in ("bit", "symbol"))
+    ones = torch.from_numpy(bits_of(16)).float()
+    torch.testing.assert_close(logits.exp() @ ones, llr.sigmoid())
+    assert MIMODetector(4, hard_out=True)(y, h, 0.2).equal((llr > 0).float())
+    sent = (bits * torch.tensor([8, 4, 2, 1])).sum(-1)
+    known = torch.nn.functional.one_hot(sent, 16).float().log()
+    decide = MIMODetector(4, output="symbol", hard_out=True, trusted_llr=30)
+    assert decide(y, h, 0.2).equal(logits.argmax(-1).int())
+    assert decide(y, h, 0.2, known).equal(sent.int())
+
+
+@pytest.mark.parametrize("output", ["bit", "symbol"])
+def test_it_works_in_sionnas_receiver_on_a_3gpp_channel(output):
+    from sionna.phy import channel, config, mapping, mimo, ofdm
+
+    config.seed = 0
+    grid = ofdm.ResourceGrid(
+        3, 24, 30e3, 1, 2, pilot_pattern="kronecker", pilot_ofdm_symbol_indices=[0]
+    )
+    model = channel.tr38901.TDL("A", 50e-9, 3.5e9, num_rx_ant=4, num_tx_ant=2)
+    bits = mapping.BinarySource()([4, 1, 2, 4 * int(grid.num_data_symbols)])
+    x, labels = mapping.Mapper("qam", 4, return_indices=True)(bits)
+    noise = torch.tensor(0.003)
+    y = channel.OFDMChannel(model, grid, True)(ofdm.ResourceGridMapper(grid)(x), noise)
+    streams = mimo.StreamManagement(np.ones((1, 1)), 2)
+    detector = ofdm.OFDMDetector(MIMODetector(4, output=output), output, grid, streams)
+    found = detector(y, *ofdm.LSChannelEstimator(grid, "lin")(y, noise), noise)
+    is_wrong = (found > 0) != bits if output == "bit" else found.argmax(-1) != labels
+    assert is_wrong.float().mean() < 0.01
+
+
+@pytest.mark.parametrize(
+    ("prior", "M", "N", "noise_var"),
+    [(Discrete([1, -1]), 12, 12, 0.5), (Discrete([-1, 0, 1], [0.05, 0.9, 0.05]), 60, 120, 1.0)],
+)
+@torch.no_grad()
+def test_any_alphabet_gets_settings_that_beat_the_papers(prior, M, N, noise_var):
+    generator = torch.Generator().manual_seed(0)
+    x = prior.sample((5000 // N, 2, N), generator, torch.float32)
+    A = torch.randn(len(x), M, N, generator=generator)
+    y = x @ A.mT + noise_var**0.5 * torch.randn(len(x), 2, M, generator=generator)
+    papers = UnfoldedVAMP(prior, 20, "average", "cNLE", 0.53, 0.64, clipping="paper")
+    with warnings.catch_warnings(action="ignore"):  # of the estimates that fail
+        found = [network(A, y, noise_var).mean for network in (UnfoldedVAMP(prior), papers)]
+    ours, theirs = (((mean - x).abs() > 0.5).sum() for mean in found)
+    assert ours < theirs / 2
+
+
+def test_an_evaluation_takes_the_detector_and_channels_in_two_parts(tmp_path):
+    H = torch.randn(12, 3, 2, dtype=torch.cfloat).numpy()
+    with h5py.File(tmp_path / "channels.h5", "w") as file:
+        file["H_real"], file["H_imag"] = H.real, H.imag
+    keys = f"data.channels={tmp_path}/channels.h5 data.test_snr_db=[10] problems=24"
+    command("evaluate", "data=mimo", *keys.split(), f"output_dir={tmp_path}/run")
+    assert json.loads((tmp_path / "run/results.json").read_text())["ckpt"] == "detector"
+
+
+@pytest.mark.parametrize("names", [("H_re", "H_im"), ("H/real", "H/imag"), ("real", "imag")])
+def test_arrays_of_real_and_imaginary_parts_are_joined(names, tmp_path):
+    H = torch.randn(4, 3, 2, dtype=torch.cfloat).numpy()
+    with h5py.File(path := tmp_path / "H.h5", "w") as file:
+        file[names[0]], file[names[1]] = H.real, H.imag
+    assert np.array_equal(ArrayFile(str(path)).read(["H"]), H)
+    assert np.array_equal(ArrayFile(f"{path}:{names[1]}").read(["H"]), H.imag)
 
 
 def test_a_gradient_reaches_the_channel():

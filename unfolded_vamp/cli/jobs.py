@@ -145,7 +145,7 @@ def evaluate(composed: DictConfig) -> float | None:
         config.inherit(as_it_ran(resumed), config.values.keys() - PLACE_KEYS)
     if config["ckpt"] is None and "_target_" in config["data"]:
         raise InputError("No weights ship for a task of your own: give its checkpoint as ckpt=.")
-    name = str(config["ckpt"] or config["data"].get("task", "paper"))
+    name = str(config["ckpt"] or _shipped_for(config, bool(resumed)))
     path = checkpoint.locate(name)
     record = with_examples(checkpoint.read_record(path), path)
     if resumed:
@@ -173,6 +173,14 @@ def evaluate(composed: DictConfig) -> float | None:
         rows = _conclude(task, network, run, config, {"ckpt": name})
     scores = [row.get("nmse") for row in rows if row["name"] == "learned"]
     return scores[0] if len(scores) == 1 else None
+
+
+def _shipped_for(config: Config, is_resumed: bool) -> str:
+    """The best weights for the data, unless the model without a search was chosen."""
+    name = str(config["data"].get("task", "paper"))
+    is_chosen = is_resumed or "model" in config.touched
+    has_no_search = is_chosen and config["model"].get("prior") is None
+    return "detector" if name == "mimo" and not has_no_search else name
 
 
 def _with_weights(network: UnfoldedVAMP, description: dict[str, Any]) -> UnfoldedVAMP:

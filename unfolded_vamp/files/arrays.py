@@ -7,6 +7,7 @@ import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any, NamedTuple
@@ -67,7 +68,7 @@ class ArrayFile:
     def find(self, names: Sequence[str]) -> Variables:
         """The variables of these names, in either case, at the shallowest level that has any."""
         wanted = tuple("." + name.replace("/", ".").strip(".").lower() for name in names)
-        for variables in levels(self.variables):
+        for variables in chain(levels(self.variables), levels(self.variables, joins=False)):
             found = {k: read for k, read in variables.items() if f".{k.lower()}".endswith(wanted)}
             if found:
                 return {self.name: found[self.name]} if self.name in found else found

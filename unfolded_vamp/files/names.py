@@ -78,26 +78,16 @@ def are_a_series(first: str, second: str) -> bool:
 
 def joined_parts(values: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, list[str]]:
     """With each pair of columns such as Re(y) and Im(y) joined to one."""
-    words = [
-        tuple(
-            "im" if word == "imag" else "re" if word == "real" else word for word in words_of(name)
-        )
-        for name in names
-    ]
-    places = {each: k for k, each in enumerate(words)}
+    words = [_part_words(name) for name in names]
     for marks in (("re", "im"), ("i", "q")):
-        partners = {}
-        for k, each in enumerate(words):
-            wanted = tuple(marks[1] if word == marks[0] else word for word in each)
-            if wanted != each and wanted in places:
-                partners[k] = places[wanted]
+        partners = partners_among(names, marks)
         # In a longer row of letters, i and q are just letters.
         if partners and (marks[0] == "re" or 2 * len(partners) == len(names)):
             values = values + 0j
             values[:, list(partners)] += 1j * values[:, list(partners.values())]
             kept = sorted(set(range(len(names))) - set(partners.values()))
             return values[:, kept], [
-                _without_part(names[k]) if k in partners else names[k] for k in kept
+                without_part(names[k]) if k in partners else names[k] for k in kept
             ]
     if len(names) == 2 and all(kind & set(each) for kind, each in zip(_POLAR, words, strict=True)):
         raise InputError(
@@ -107,9 +97,26 @@ def joined_parts(values: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, 
     return values, list(names)
 
 
+def partners_among(names: Sequence[str], marks: tuple[str, str] = ("re", "im")) -> dict[int, int]:
+    """For the place of each real part, that of its imaginary part."""
+    places = {_part_words(name): k for k, name in enumerate(names)}
+    partners = {}
+    for k, words in enumerate(map(_part_words, names)):
+        wanted = tuple(marks[1] if word == marks[0] else word for word in words)
+        if wanted != words and wanted in places:
+            partners[k] = places[wanted]
+    return partners
+
+
+def _part_words(name: str) -> tuple[str, ...]:
+    return tuple({"imag": "im", "real": "re"}.get(word, word) for word in words_of(name))
+
+
 def _without_unit(name: str) -> str:
     return re.sub(r"\s*(\(.*\)|\[.*\]|/.*| in \S+)$", "", name)
 
 
-def _without_part(name: str) -> str:
-    return re.sub(r"(?i)(?<![a-z])(real|re|i)(?![a-z])", "", name).strip(" _.()[]") or name
+def without_part(name: str) -> str:
+    """h for h_real, hReal or Re(h)."""
+    word = r"(?i:(?<![a-z])(real|re|i)(?![a-z]))|(?<=[A-Za-z])(Real|Re)(?![a-z])"
+    return re.sub(word, "", name).strip(" _.()[]") or name

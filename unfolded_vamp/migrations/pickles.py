@@ -169,6 +169,12 @@ def _image_prior(prior: Any, state: State) -> None:
         prior.register_load_state_dict_pre_hook(with_black_at_zero)
 
 
+def _detector(detector: Any, state: State) -> None:
+    """Up to format 4, it gave LLRs, for one constellation."""
+    earlier = {"output": "bit", "hard_out": False, "stream_bits": None, "_mixed": None}
+    detector.__setstate__(earlier | state)
+
+
 def _radon(operator: Any, state: State) -> None:
     """Up to format 4, the axis of rotation was at the middle detector."""
     middle = {"center": float(state["detectors"] // 2), "is_center_given": False}
@@ -201,6 +207,7 @@ _STEPS: dict[str, Callable[[Any, State], None]] = {
     "Convolution": _convolution,
     "ImagePrior": _image_prior,
     "Radon": _radon,
+    "MIMODetector": _detector,
     "Dense": _built_again("matrix", is_live=True),
     "Sparse": _built_again("entries", is_live=True),
     "Product": _built_again("left", "right"),

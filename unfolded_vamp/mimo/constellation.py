@@ -14,6 +14,7 @@ from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.operators.matrix import Dense, Matrix
 
 QAM_ORDERS = (4, 16, 64, 256, 1024)
+STANDARD_BITS = (1, 2, 4, 6, 8, 10)
 LABELS = ("802.11", "3gpp")
 _SAME = 1e-5  # of the largest point: the rounding of single precision, with room to spare
 _MOST_POINTS = 4096
@@ -35,7 +36,7 @@ def qam_points(order: int, labels: str) -> list[complex]:
 
 def standard_points(bits: int) -> list[complex]:
     """The constellation of TS 38.211, section 5.1, with so many bits per symbol."""
-    check_choice("bits", bits, (1, 2, 4, 6, 8, 10))
+    check_choice("bits", bits, STANDARD_BITS)
     return [(1 + 1j) / 2**0.5, -(1 + 1j) / 2**0.5] if bits == 1 else qam_points(2**bits, "3gpp")
 
 
@@ -80,13 +81,20 @@ class Alphabet(NamedTuple):
         """From a value for each bit of each symbol (..., N, bits), to those of the entries."""
         if self.bit_order is None:
             return values
-        return torch.cat(values[..., np.argsort(self.bit_order).tolist()].chunk(2, -1), -2)
+        order = sorted(range(len(self.bit_order)), key=self.bit_order.__getitem__)
+        return torch.cat(_reordered(values, order).chunk(2, -1), -2)
 
     def to_symbols(self, values: Tensor) -> Tensor:
         """The way back."""
         if self.bit_order is None:
             return values
-        return torch.cat(values.chunk(2, -2), -1)[..., self.bit_order]
+        return _reordered(torch.cat(values.chunk(2, -2), -1), self.bit_order)
+
+
+def _reordered(values: Tensor, order: list[int]) -> Tensor:
+    """Along a short last axis, this is several times faster than indexing."""
+    columns = values.unbind(-1)
+    return torch.stack([columns[place] for place in order], -1)
 
 
 @lru_cache(maxsize=32)

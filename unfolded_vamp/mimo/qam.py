@@ -20,7 +20,7 @@ from unfolded_vamp.mimo.constellation import alphabet_of, grid_levels, qam_point
 from unfolded_vamp.mimo.losses import symbol_error
 from unfolded_vamp.priors.base import changed
 from unfolded_vamp.priors.discrete import Discrete
-from unfolded_vamp.priors.network_prior import LayerDefaults, NetworkPrior, Scored
+from unfolded_vamp.priors.network_prior import NetworkPrior, Scored
 from unfolded_vamp.priors.preprocessing import Context, LinearModel, Outcome, Preprocessing
 from unfolded_vamp.priors.stored_form import encode_all, state_of
 
@@ -78,10 +78,6 @@ class SymbolPreprocessing(Preprocessing):
 
 class GrayCoded(Discrete, NetworkPrior, nn.Module):
     """The symbols of `Discrete.qam`, or the levels of their real part, in the order of labels."""
-
-    # An alphabet's denoiser adds little precision at first. With e < 1, or damped towards the layer
-    # before as by cNLE, it ends below its own input, and the extrinsic precision turns negative.
-    layer_defaults = LayerDefaults(0.1, 1.0, "oNLE", "matched", "individual", equalize=False)
 
     def __init__(self, values: Sequence[complex]) -> None:
         nn.Module.__init__(self)

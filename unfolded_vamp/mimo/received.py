@@ -1,7 +1,6 @@
 """The arguments of `MIMODetector`: checked, cut into chunks, and whitened."""
 
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -23,13 +22,16 @@ class Received:
 
     Nothing is copied or broadcast for more than one chunk at a time.
 
+    Args:
+        width: of the last axis of `prior`.
+
     Attributes:
         shape: the batch axes.
         M: the number of receiving antennas.
         N: the number of streams.
     """
 
-    def __init__(self, y: Any, h: Any, s: Any, prior: Any, channel_var: Any, bits: int) -> None:
+    def __init__(self, y: Any, h: Any, s: Any, prior: Any, channel_var: Any, width: int) -> None:
         self.y, self.h, self.s = (_finite(*pair) for pair in (("y", y), ("h", h), ("s", s)))
         if self.h.dim() < 2 or 0 in self.h.shape[-2:] or self.y.shape[-1:] != self.h.shape[-2:-1]:
             raise InputError(
@@ -43,12 +45,12 @@ class Received:
         self.prior = None if prior is None else as_tensor("prior", prior)
         if self.prior is not None:
             if self.prior.is_complex() or self.prior.isnan().any():
-                raise InputError("prior must hold real LLRs, and no NaN.")
-            if self.prior.shape[-2:] != (self.N, bits):
+                raise InputError("prior must hold real LLRs or logits, and no NaN.")
+            if self.prior.shape[-2:] != (self.N, width):
                 raise InputError(
-                    f"prior must be (..., {self.N}, {bits}), not {tuple(self.prior.shape)}."
+                    f"prior must be (..., {self.N}, {width}), not {tuple(self.prior.shape)}."
                 )
-            self._check_fits("prior", self.prior, (self.N, bits))
+            self._check_fits("prior", self.prior, (self.N, width))
         self.channel_var = None if channel_var is None else _finite("channel_var", channel_var)
         if self.channel_var is not None:
             if self.channel_var.is_complex() or (self.channel_var < 0).any():
@@ -59,24 +61,16 @@ class Received:
     def count(self) -> int:
         return math.prod(self.shape)
 
-    def chunks(self, size: int) -> Iterator[np.ndarray]:
-        """The flat indices of so many vectors at a time."""
-        for start in range(0, self.count, size):
-            yield np.arange(start, min(start + size, self.count))
-
     def priors(self, vectors: np.ndarray) -> Tensor | None:
         if self.prior is None:
             return None
         return self._rows(self.prior, self.prior.shape[-2:], vectors)
 
-    def whitened(
-        self, vectors: np.ndarray, symbol_power: float, factor: float
-    ) -> tuple[Tensor, Tensor]:
+    def whitened(self, vectors: np.ndarray, symbol_power: float) -> tuple[Tensor, Tensor]:
         """h and y in double precision, for noise of unit variance.
 
         Args:
             symbol_power: the mean of |x|², with which the channel's error reaches y.
-            factor: by which the noise is taken to be larger than stated.
         """
         h = self._rows(self.h, (self.M, self.N), vectors).to(torch.complex128)
         y = self._rows(self.y, (self.M,), vectors).to(torch.complex128)
@@ -94,9 +88,9 @@ class Received:
         # The floor follows each antenna's own power, so that a weak one is not drowned.
         received = symbol_power * power(h.detach()).sum(-1) + power(y.detach())
         least = _LEAST_NOISE * received + torch.finfo(torch.float32).tiny ** 2
-        extra = extra + (least - factor * (variances + extra)).clamp_min(0) / factor
+        extra = extra.maximum(least - variances)
         if s.dim() == 2:
-            weights = (factor * (variances + extra)).rsqrt()
+            weights = (variances + extra).rsqrt()
             return h * weights[..., None], y * weights
 
         s = s.to(torch.complex128)
@@ -106,16 +100,31 @@ class Received:
         if extra.any():
             root = torch.linalg.cholesky(s + extra.diag_embed())
         both = torch.linalg.solve_triangular(root, torch.cat([h, y[..., None]], -1), upper=False)
-        return both[..., :-1] / factor**0.5, both[..., -1] / factor**0.5
+        return both[..., :-1], both[..., -1]
 
     def _is_matrix(self) -> bool:
-        """Whether s holds covariances. Where variances would fit too, its number of axes tells."""
-        s = self.s
-        if s.shape[-2:] != (self.M, self.M):
+        """Whether s holds covariances. It is refused if it could be variances just as well."""
+        s, M = self.s, self.M
+        if s.shape[-2:] != (M, M):
             return False
-        if s.dim() != len(self.shape) + 1 or self.shape[-1] != self.M:
+        if s.is_complex() or not _fits(s.shape, (*self.shape, M)):
             return True
-        return s.is_complex()
+        if M == 1 or not _fits(s.shape, (*self.shape, M, M)):
+            return False
+        if (s < 0).any():
+            return True
+        stack = hosted(s.detach()).reshape(-1, M, M).double()
+        if not _is_hermitian(stack, stack.diagonal(0, 1, 2)):
+            return False
+        # Equal variances make a singular matrix, which rounding must not pass for a covariance.
+        eigenvalues = torch.linalg.eigvalsh(stack)
+        if (eigenvalues[:, 0] <= _LEAST_NOISE * M * eigenvalues[:, -1]).any():
+            return False
+        raise InputError(
+            f"s has the shape {tuple(s.shape)}, and the batch has {M} vectors for {M} antennas, so "
+            "it may be a covariance or each vector's variances. Give a covariance a complex dtype, "
+            "as in s + 0j, or give variances as torch.diag_embed(s)."
+        )
 
     def _check_fits(self, name: str, values: Tensor, own: tuple[int, ...]) -> None:
         whole = (*self.shape, *own)
@@ -142,6 +151,11 @@ def _broadcast(name: str, shape: tuple[int, ...], other: tuple[int, ...]) -> tup
             f"The axes {tuple(shape)} of {name} do not match {tuple(other)}: give y as (..., M), h "
             "as (..., M, streams), and s as (..., M, M), (..., M) or a number."
         ) from None
+
+
+def _fits(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    pairs = zip(reversed(shape), reversed(whole), strict=False)
+    return len(shape) <= len(whole) and all(side in (1, wanted) for side, wanted in pairs)
 
 
 def _is_hermitian(s: Tensor, variances: Tensor) -> bool:

@@ -14,6 +14,7 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.priors.base import Prior, Rescaled, changed, module_copy, unscaled
 from unfolded_vamp.priors.bernoulli_gaussian import BernoulliGaussian
+from unfolded_vamp.priors.discrete import Discrete
 from unfolded_vamp.priors.preprocessing import (
     Context,
     LinearModel,
@@ -72,6 +73,13 @@ class LayerDefaults(NamedTuple):
     clipping: str = "guarded"
     variances: str = "average"
     equalize: bool = True
+
+
+# An alphabet's denoiser adds little precision at first. With e < 1, or damped towards the layer
+# before as by cNLE, it ends below its own input, and the extrinsic precision turns negative.
+_OF_SYMBOLS = LayerDefaults(0.1, 1.0, "oNLE", "matched", "individual", equalize=False)
+# Signals that are mostly zero are also long, and there average variances do as well.
+_OF_SPARSE_ALPHABETS = LayerDefaults(0.6, 1.0, "oNLE", "matched")
 
 
 class NetworkPrior(Prior):
@@ -183,6 +191,9 @@ def at_layer(prior: Prior, index: int) -> Prior:
 
 def layer_defaults(prior: Prior) -> LayerDefaults:
     defaults = prior.layer_defaults if isinstance(prior, NetworkPrior) else LayerDefaults()
+    if isinstance(alphabet := unscaled(prior), Discrete):
+        zeros = dict(zip(alphabet.values, alphabet.chances, strict=True)).get(0, 0)
+        defaults = _OF_SPARSE_ALPHABETS if zeros > 1 / 2 else _OF_SYMBOLS
     # Equalising would give each entry another noise level, or undo the whitening.
     suits = is_separable(prior) and whitening_of(prior) is None
     return defaults._replace(equalize=defaults.equalize and suits)
