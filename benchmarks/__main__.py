@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks import first_calls, growth, speed
+from benchmarks import default_network, first_calls, growth, speed
 from benchmarks.timing import on_threads, race
 from unfolded_vamp import RecoveryWarning
 from unfolded_vamp.core.backend import VARIABLE
@@ -54,6 +54,8 @@ def main() -> None:
                 rows.append(each.run(given.rounds))
                 if whole and not each.others.keys() & {"import torch", "one thread"}:
                     rows[-1]["threads"] = gain_from_two_threads(each.ours, 3)
+        if not given.words or "default" in given.words:
+            rows += default_network.rows(min(given.rounds, 3))
     print(as_text(rows, _COLUMNS), end="\n\n", flush=True)
     if not given.words:
         print(first_calls.report(given.rounds), end="\n\n", flush=True)

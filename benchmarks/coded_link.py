@@ -6,6 +6,7 @@ slot. Sionna's detectors get the settings that are best on other blocks, at the 
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -18,7 +19,7 @@ from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Mapper
 from torch import Tensor
 
-from unfolded_vamp import MIMODetector
+from unfolded_vamp import MIMODetector, RecoveryWarning
 from unfolded_vamp.experiments.scores import Row, as_text
 
 _INFORMATION, _LENGTH = 576, 768
@@ -171,6 +172,7 @@ def main() -> None:
     parser.add_argument("--offsets", type=float, nargs="+", default=[-0.5, 0, 0.5], help="in dB")
     given = parser.parse_args()
 
+    warnings.simplefilter("ignore", RecoveryWarning)  # of the interference
     torch.set_num_threads(1)
     rows: list[Row] = []
     for system in SYSTEMS:

@@ -46,6 +46,11 @@ def _network(variances: str, S: int, N: int) -> Job:
     return partial(UnfoldedVAMP(BernoulliGaussian(0.04), variances=variances), A, y, 1e-4)
 
 
+def _default(S: int, N: int) -> Job:
+    A, y = (torch.from_numpy(part).float() for part in _sparse(S, N))
+    return partial(load_pretrained(), A, y, 1e-4)
+
+
 def _gaussian(S: int, N: int, **options: Any) -> Job:
     return partial(recover, *_sparse(S, N), **options)
 
@@ -93,6 +98,7 @@ class Case(NamedTuple):
 CASES = {
     "20 layers": Case(partial(_network, "average"), 1000, 250),
     "20 layers, individual variances": Case(partial(_network, "individual"), 2, 100),
+    "the default network": Case(_default, 500, 64),
     "average": Case(_gaussian, 200, 250),
     "average, by a fast transform": Case(_transform, 1, 100_000),
     "mixture": Case(_compressible, 16, 250),

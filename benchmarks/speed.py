@@ -90,6 +90,12 @@ def _batches() -> Iterator[Race]:
         "20 layers, 10,000 signals, two threads", partial(on_threads, 2, tenfold), alone, 0.6
     )
 
+    pair = [torch.complex(A, A.flip(0)) / 2**0.5, x * (2j * torch.pi * torch.rand(x.shape)).exp()]
+    signals = pair[1] @ pair[0].T + NOISE_VAR**0.5 * torch.randn(y.shape, dtype=pair[0].dtype)
+    products = {"their 40 bare products": partial(_products, pair[0], signals, pair[1])}
+    ours = partial(net, pair[0], signals, NOISE_VAR)
+    yield Race("20 layers, 1,000 complex signals", ours, products, 1.1)
+
     many = SOURCE.draw("test", 1, 200, 1)
     floor = {"Gram matrices and eigh": partial(_decompose, many.A)}
     yield Race("20 layers, 200 matrices", partial(net, many.A, many.y, NOISE_VAR), floor, 1.5)

@@ -6,10 +6,12 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import torch
@@ -17,9 +19,17 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from benchmarks.learning.parts import WITHOUT
-from benchmarks.learning.problems import PROBLEMS, Case, array, drawn, measured, off_grid_channels
+from benchmarks.learning.problems import (
+    PROBLEMS,
+    Case,
+    array,
+    drawn,
+    measured,
+    off_grid_channels,
+    tuned,
+)
 from benchmarks.timing import race
-from unfolded_vamp import BernoulliGaussian, load_checkpoint, load_pretrained, recover
+from unfolded_vamp import BernoulliGaussian, load_checkpoint, load_pretrained, recover, use_backend
 from unfolded_vamp.core.tensors import power
 from unfolded_vamp.experiments.baselines import omp, sbl
 from unfolded_vamp.experiments.random import stream_generator
@@ -28,6 +38,7 @@ from unfolded_vamp.experiments.sparse.networks import equalized_network
 from unfolded_vamp.experiments.sparse.settings import DataSettings
 from unfolded_vamp.experiments.sparse.source import ProblemSource
 from unfolded_vamp.network.controller import Controller
+from unfolded_vamp.recovery.solvers.network import ShippedNetwork
 
 _RESAMPLES = 200  # of the groups, for the standard errors. All methods share them
 _TUNING = 128  # validation groups
@@ -52,15 +63,10 @@ def shown(values: np.ndarray, digits: int = 1) -> str:
     return f"{values[0]:.{digits}f} ± {values[1:].std():.{digits}f}"
 
 
-def tuned(module: Any, validation: Case, s: int) -> Callable[[Case], Tensor]:
-    def estimate(case: Case, **settings: Any) -> Tensor:
-        A, y, _, noise_var = case
-        return module.estimate(A[None], y.flatten(0, 1)[None], noise_var, y.shape[1], **settings)
-
-    tried = module.candidates(*validation.A.shape, s, validation.noise_var)
-    x = validation.x.flatten(0, 1)
-    best = min(tried, key=lambda each: float(power(estimate(validation, **each) - x).sum()))
-    return partial(estimate, **best)
+def _without_network(*arguments: Any, joint: bool) -> Tensor:
+    """`recover` would run the network itself. So single snapshots are left to its other solvers."""
+    with nullcontext() if joint else patch.object(ShippedNetwork, "can_solve", lambda *_: False):
+        return recover(*arguments, joint=joint).x
 
 
 def on_problem(name: str, seed: int, groups: int) -> tuple[Levels, dict[str, float]]:
@@ -80,7 +86,7 @@ def on_problem(name: str, seed: int, groups: int) -> tuple[Levels, dict[str, flo
         "SBL": lambda: sbl.estimate(A[None], y.flatten(0, -2)[None], noise_var, problem.snapshots),
         "SBL, tuned": partial(tuned(sbl, validation, problem.s), case),
         "OMP, tuned": partial(tuned(omp, validation, problem.s), case),
-        "recover": lambda: recover(A, y, noise_var, prior, joint=joint).x,
+        "recover": lambda: _without_network(A, y, noise_var, prior, joint=joint),
     }
     results, times = {}, {}
     for method, job in jobs.items():
@@ -168,7 +174,6 @@ def targets(table: dict[str, Levels]) -> list[tuple[str, str, str]]:
         mean = np.mean(list(each.values()), 0)
         return f"{shown(mean)} dB on average, {shown(extreme)} {word}"
 
-    # On groups, recover runs this network itself.
     behind = {k: v for k, v in gaps("network", "recover").items() if PROBLEMS[k].snapshots == 1}
     ratios = [honesty(each, m) for each in table.values() for m in ("network", "no prior")]
     ratios.sort(key=lambda values: values[0])
@@ -231,7 +236,8 @@ def main() -> None:
     torch.set_grad_enabled(False)
 
     if given.parts:
-        return print(gains_of_parts(given.seed, given.groups))
+        with use_backend("torch"):  # where the parts can be switched off
+            return print(gains_of_parts(given.seed, given.groups))
 
     table, rows = {}, []
     for name in PROBLEMS:

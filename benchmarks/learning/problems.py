@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -94,3 +95,14 @@ def off_grid_channels(count: int, generator: Generator) -> Tensor:
     gains = (gains * torch.tensor([1, 0.5, 0.3])[:, None]).flatten(1)
     phases = math.pi * sines[..., None] * torch.arange(32)
     return (gains[:, None] @ torch.polar(torch.ones_like(phases), phases))[:, 0]
+
+
+def tuned(module: Any, validation: Case, s: int) -> Callable[[Case], Tensor]:
+    def estimate(case: Case, **settings: Any) -> Tensor:
+        A, y, _, noise_var = case
+        return module.estimate(A[None], y.flatten(0, 1)[None], noise_var, y.shape[1], **settings)
+
+    tried = module.candidates(*validation.A.shape, s, validation.noise_var)
+    x = validation.x.flatten(0, 1)
+    best = min(tried, key=lambda each: float(power(estimate(validation, **each) - x).sum()))
+    return partial(estimate, **best)

@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -24,6 +25,7 @@ from unfolded_vamp import (
     LayeredMixture,
     ScaleMixture,
     UnfoldedVAMP,
+    UnknownSparsity,
     VAMPLayer,
     last_backend,
     load_pretrained,
@@ -82,7 +84,8 @@ def _varied(prior):
 
 
 def relative(found, expected):
-    return float((found - expected).double().norm() / expected.double().norm().clamp_min(1e-300))
+    missed, whole = (each.abs().double().norm() for each in (found - expected, expected))
+    return float(missed / whole.clamp_min(1e-300))
 
 
 @settings(max_examples=80, derandomize=True, deadline=None, database=None)
@@ -177,6 +180,93 @@ def test_the_compiled_em_is_the_one_in_pytorch(signals, change, options, M):
         assert relative(getattr(found, name), getattr(expected, name)) < 1e-4
 
 
+def sparse_problem(M, N, shape, dtype):
+    generator = torch.Generator().manual_seed(M)
+    A, x, noise = (
+        torch.randn(size, dtype=dtype, generator=generator)
+        for size in ((M, N), (*shape, N), (*shape, M))
+    )
+    A = (A + A.roll(1, 1)) * (0.5 + torch.rand(N, generator=generator)) / M**0.5
+    support = torch.rand(shape[0], *[1] * (len(shape) - 1), N, generator=generator) < 3 / N
+    return A, (x * support) @ A.T + 0.1 * noise
+
+
+@pytest.mark.parametrize("size", [1, 1e3])
+def test_the_kernel_is_the_network_on_complex_data(size):
+    A, y = sparse_problem(110, 130, (5,), torch.cdouble)
+    network = load_pretrained("paper")
+    found, expected = by_both(lambda: network(A, size * y, 0.01 * size**2, True))
+    for ours, theirs in zip(vars(found).values(), vars(expected).values(), strict=True):
+        torch.testing.assert_close(ours, theirs)
+
+
+@pytest.mark.parametrize("dtype", [torch.double, torch.cdouble])
+@pytest.mark.parametrize(
+    ("M", "N", "shape", "prior"),
+    [
+        (12, 30, (20,), UnknownSparsity()),
+        (9, 5, (3, 4), UnknownSparsity(estimates_noise=True)),
+        (4, 12, (4, 9), BernoulliGaussian(0.25)),  # some of whose groups are crowded
+        (10, 20, (4,), BernoulliGaussian([0, 1] + [0.1] * 18, torch.linspace(0.5, 2, 20))),
+    ],
+)
+def test_the_kernel_is_the_controlled_network_whatever_the_batch(M, N, shape, prior, dtype):
+    A, y = sparse_problem(M, N, shape, dtype)
+    call = partial(load_pretrained().with_prior(prior), noise_var=0.01, joint=len(shape) > 1)
+    with warnings.catch_warnings(action="ignore"):
+        found, expected = by_both(lambda: call(A, y))
+        alone = call(A, y[-1])
+    for ours, theirs, last in zip(
+        *(each.posterior for each in (found, expected, alone)), strict=True
+    ):
+        assert relative(ours, theirs) < 1e-2  # PyTorch mixes the clusters in single precision
+        torch.testing.assert_close(ours[-1], last, rtol=1e-4, atol=1e-6)
+    assert (found.mean - expected.mean).norm() < 1e-4 * expected.mean.norm()
+    assert found.explains_y.equal(expected.explains_y)
+
+
+@pytest.mark.parametrize("name", ["paper", "adaptive"])
+def test_a_bound_call_follows_every_change_and_drops_no_check(name):
+    A, y = sparse_problem(20, 40, (1,), torch.double)
+    A = torch.randn_like(A) / 20**0.5
+    y, network = A[:, 3] + y[0] / 50, load_pretrained(name)
+    prepared = network.prepare(A)
+    weights = network.layers[0].shift if name == "paper" else network.controller.gate.bias
+    for change in (
+        lambda: A.numpy().__imul__(0.9),
+        lambda: weights.data.add_(0.1),
+        lambda: setattr(weights, "data", weights - 0.3),
+        lambda: setattr(network, "prior", BernoulliGaussian(0.1, 3.0)),
+        lambda: network.layers.pop(1),
+    ):
+        before, again = (network(prepared, y, 0.001) for _ in range(2))
+        assert again.mean.equal(before.mean) and again.variance.equal(before.variance)
+        change()
+        after = network(prepared, y, 0.001).mean
+        assert after.equal(network(A, y, 0.001).mean) and not after.equal(before.mean)
+    with pytest.raises(InputError, match="not finite"):
+        network(prepared, y * torch.nan, 0.001)
+    with pytest.raises(InputError, match="noise_var"):
+        network(prepared, y, -1.0)
+    network.layers[0].register_forward_hook(lambda *_: None)
+    network(prepared, y, 0.001)
+    assert last_backend() == "torch"
+
+
+@pytest.mark.parametrize("M", [12, 110])
+@pytest.mark.parametrize("chosen", ["torch", "numba"])
+def test_a_variance_past_single_precision_is_refused(M, chosen):
+    A = torch.randn(M, 130, generator=torch.Generator().manual_seed(0)) / M**0.5
+    y = 1e22 * (A[:, 0] + 0.1 * A[:, 1:].sum(1) / 130**0.5)
+    with use_backend(chosen):
+        for call in (partial(load_pretrained(), A, y, 1e38), partial(recover, A, y)):
+            with (
+                pytest.raises(FloatingPointError, match="float64"),
+                warnings.catch_warnings(action="ignore"),
+            ):
+                call()
+
+
 def test_divergence_overflow_and_no_noise_end_as_in_pytorch():
     A, y, x, _, prior = flat(40, mean=3.0)
     with pytest.warns(RuntimeWarning, match="diverged") as caught:
@@ -206,7 +296,8 @@ def test_what_the_kernel_does_not_cover_goes_to_pytorch():
     net = UnfoldedVAMP(prior, 2)
     assert ran(net) == "numba"
     assert ran(UnfoldedVAMP(prior, [Layer()])) == ran(UnfoldedVAMP(Slab(0.1), 2)) == "torch"
-    assert ran(UnfoldedVAMP(prior, 2, "individual")) == ran(net, A + 0j, y + 0j) == "torch"
+    assert ran(UnfoldedVAMP(prior, 2, "individual")) == "torch"
+    assert ran(UnfoldedVAMP(ScaleMixture([1], [0.1]), 2), A + 0j, y + 0j) == "torch"
     assert ran(net, A.to("meta"), y.to("meta")) == "torch"
     with torch.enable_grad():
         assert ran(net) == "torch"

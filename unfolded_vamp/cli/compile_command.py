@@ -24,6 +24,10 @@ def _network(dtype: torch.dtype) -> None:
     load_pretrained("fast")(*_problem(dtype, 32, 1), 0.01)
 
 
+def _controller(dtype: torch.dtype) -> None:
+    load_pretrained()(*_problem(dtype, 8, 1), 0.01)
+
+
 def _recover(dtype: torch.dtype) -> None:
     """Few rows call for the sampler, and a known prior for the single precision of a batch."""
     recover(*_problem(dtype, 32, 1))
@@ -38,6 +42,8 @@ def _detector(points: list[complex]) -> None:
 _JOBS: dict[str, Callable[[], None]] = {
     "networks in float32": partial(_network, torch.float32),
     "networks in float64": partial(_network, torch.float64),
+    "the controller for real data": partial(_controller, torch.float64),
+    "the controller for complex data": partial(_controller, torch.complex128),
     "recover for real data": partial(_recover, torch.float64),
     "recover for complex data": partial(_recover, torch.complex128),
     "the detector for QAM": partial(_detector, [1, -1]),

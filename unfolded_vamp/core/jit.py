@@ -1,5 +1,6 @@
 """Numba's functions with a cache that may fail, and the threads of the BLAS that they call."""
 
+import gc
 import math
 import os
 import re
@@ -21,9 +22,10 @@ from numba.extending import overload
 from threadpoolctl import ThreadpoolController
 
 # Sums may be reordered, which vectorises them. NaN and infinity keep their meaning.
-jit = numba.njit(
-    nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}, no_cfunc_wrapper=True
-)
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+jit = numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"})
+# For functions that only compiled code calls. A way in from Python takes long to compile.
+inner = numba.njit(**_OPTIONS, fastmath={"reassoc", "contract"}, no_cpython_wrapper=True)
 _PACKAGE = Path(__file__).parents[1]
 _lock = threading.Lock()
 _limits: list[Any] = []  # one for each call under way. The first knows the setting to restore
@@ -101,24 +103,36 @@ def _is_damaged(path: Path) -> bool:
 
 
 class _Notice(event.Listener):
-    """Says in one line why a first call takes so long, once in a process."""
+    """Says in one line why a first call takes so long, once in a process.
+
+    It also stops the search for garbage meanwhile, which would take a tenth of that time.
+    """
 
     functions: ClassVar[list[Compiled]] = []
     is_due = True
+    collects = False
 
     def on_start(self, started: Any) -> None:
-        ours = [each for each in self.functions if each.function is started.data["dispatcher"]]
+        ours = self._ours(started)
+        if ours:
+            _Notice.collects = gc.isenabled()
+            gc.disable()
         if ours and _Notice.is_due and sys.stderr is not None:
             _Notice.is_due = False
             remedy = "Later runs load it, and `unfolded-vamp compile` does all of it in advance"
             if ours[0].folder is None:
                 remedy = "Set NUMBA_CACHE_DIR to a folder that can be written, to keep it"
             print(
-                f"unfolded-vamp: compiling a kernel, about ten seconds. {remedy}.", file=sys.stderr
+                f"unfolded-vamp: compiling a kernel, ten to twenty seconds. {remedy}.",
+                file=sys.stderr,
             )
 
     def on_end(self, ended: Any) -> None:
-        pass
+        if self._ours(ended) and _Notice.collects:
+            gc.enable()
+
+    def _ours(self, compiling: Any) -> list[Compiled]:
+        return [each for each in self.functions if each.function is compiling.data["dispatcher"]]
 
 
 event.register("numba:compile", _Notice())
@@ -169,7 +183,7 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit a lock that anot
 
 
 def decay(t: Any) -> Any:
-    """exp(−t) for t ≥ 0, and 0 where that underflows."""
+    """exp(−t): 0 where that underflows, and a huge finite number where it overflows."""
     return math.exp(-t)
 
 
@@ -186,7 +200,8 @@ def _compile_decay(t: Any) -> Any:
     def compiled(t: Any) -> Any:
         exponent = t * real(1 / math.log(2))
         exponent = exponent if exponent < real(bias) else real(bias)
-        n = np.int32(exponent + real(0.5))
+        exponent = exponent if exponent > real(2 - bias) else real(2 - bias)
+        n = np.int32(np.int32(exponent + real(bias + 0.5)) - np.int32(bias))
         rest = exponent - real(n)
         power = real(0)
         for term in series:
@@ -194,3 +209,32 @@ def _compile_decay(t: Any) -> Any:
         return power * whole(whole(whole(bias) - whole(n)) << whole(digits)).view(real)
 
     return compiled
+
+
+def logarithm(x: float) -> float:
+    """ln x, for a normal, positive double."""
+    return math.log(x)
+
+
+@overload(logarithm, jit_options={"fastmath": {"contract"}, "error_model": "numpy"})
+def _compile_logarithm(x: Any) -> Any:
+    """The exponent from its bits, and the series of atanh for the rest, which is near 1."""
+    least_rest = int(np.float64(0.5**0.5).view(np.int64))
+    series = tuple(2 / (2 * k + 1) for k in reversed(range(9)))
+
+    def compiled(x: Any) -> Any:
+        bits = np.float64(x).view(np.int64)
+        exponent = (bits - least_rest) >> 52
+        rest = np.int64(bits - (exponent << 52)).view(np.float64)
+        ratio, total = (rest - 1) / (rest + 1), 0.0
+        for term in series:
+            total = total * (ratio * ratio) + term
+        return np.int32(exponent) * math.log(2) + ratio * total
+
+    return compiled
+
+
+@inner
+def squared(value: complex) -> float:
+    """|value|², real or complex."""
+    return value.real * value.real + value.imag * value.imag

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from unfolded_vamp.core.tensors import power
 
-_RIDGE = 1e-11  # of the mean eigenvalue of C, which keeps it positive definite in double precision
+RIDGE = 1e-11  # of the mean eigenvalue of C, which keeps it positive definite in double precision
 
 
 class Whitened(NamedTuple):
@@ -46,7 +46,7 @@ def whitened(A: Tensor, y: Tensor, mean: Tensor, variance: Tensor, noise_var: Te
     """For A (K, M, N) with columns of unit norm, y (K, G, L, M) and variance (K, G, 1, N)."""
     M = A.shape[1]
     identity = torch.eye(M, dtype=A.dtype, device=A.device)
-    ridge = noise_var + _RIDGE * variance.sum(-1, keepdim=True) / M
+    ridge = noise_var + RIDGE * variance.sum(-1, keepdim=True) / M
     C = _times(A[:, None] * variance, A.mH) + ridge * identity
     W = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(C).L, identity, upper=False)
     columns = _times(W, A)

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from unfolded_vamp.core.jit import Compiled, decay, jit
+from unfolded_vamp.core.jit import Compiled, decay, jit, squared
 from unfolded_vamp.linalg.lmmse import LinearEstimator
 from unfolded_vamp.mimo.guided_search import LEAST_GAIN, START_VARIANCE
 from unfolded_vamp.mimo.kernel_types import Searched, Symbols
@@ -18,11 +18,6 @@ from unfolded_vamp.network.backends.kernel_types import Array
 
 _MARGIN = LinearEstimator.margin
 _BISECTIONS = 80  # more than it takes to part any two doubles that matter. Equal ones never part
-
-
-@jit
-def _power(value: complex) -> float:
-    return value.real * value.real + value.imag * value.imag
 
 
 @jit
@@ -38,7 +33,7 @@ def _invert(matrix: Array, pivots: Array) -> None:
         if n == k:
             first, across, second = 1 / a, 0 * b, 0.0
         else:
-            determinant = a * c - _power(b)
+            determinant = a * c - squared(b)
             first, across, second = c / determinant, -b / determinant, a / determinant
         for j in range(N):
             pivots[0, j] = first * matrix[k, j] + across * matrix[n, j]
@@ -93,7 +88,7 @@ def _weigh(
         sums[0, j], sums[1, j] = -math.inf, 0.0
     for level in range(L):
         value = 2 * symbols.h * symbols.levels[level]
-        square = symbols.h * _power(symbols.levels[level])
+        square = symbols.h * squared(symbols.levels[level])
         for j in range(N):
             logit = (
                 log_prior[level, j] + (natural[j].conjugate() * value).real - precision[j] * square
@@ -118,7 +113,7 @@ def _moments(levels: Array, weights: Array, j: int) -> tuple[complex, float]:
         mean += weights[level, j] * levels[level]
     variance = 0.0
     for level in range(len(levels)):
-        variance += weights[level, j] * _power(levels[level] - mean)
+        variance += weights[level, j] * squared(levels[level] - mean)
     return mean, variance
 
 
@@ -196,12 +191,12 @@ def _search(
         highest, lowest, scale = -math.inf, math.inf, h / variance
         for level in range(L):
             value = levels[level]
-            belief = 2 * (natural[entry].conjugate() * value).real - precision[entry] * _power(
+            belief = 2 * (natural[entry].conjugate() * value).real - precision[entry] * squared(
                 value
             )
             swap = log_prior[level, entry] - h * belief
             for path in range(alive):
-                child = weights[path] + swap - scale * _power(value - means[side, path, entry])
+                child = weights[path] + swap - scale * squared(value - means[side, path, entry])
                 children[level * alive + path] = child
                 highest = child if child > highest else highest
                 lowest = child if child < lowest else lowest
@@ -244,7 +239,7 @@ def _detect(
     L, width = len(levels), max(paths, 1)
     least_gain = 0.0
     for level in range(L):
-        least_gain += _power(levels[level])
+        least_gain += squared(levels[level])
     least_gain = LEAST_GAIN * L / least_gain
     covariance, means = np.empty((N, N), gram.dtype), np.empty((2, width, N), gram.dtype)
     scratch, work = np.empty((2, N), gram.dtype), np.empty((3, L * width))

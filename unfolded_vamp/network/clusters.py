@@ -20,9 +20,9 @@ from unfolded_vamp.core.tensors import mean_power, narrowed, power
 from unfolded_vamp.linalg.covariance_form import Whitened
 from unfolded_vamp.linalg.neighbourhood import Neighbourhood
 
-_ROWS_PER_CLUSTER = 4  # few problems with more non-zeros than a quarter of the rows can be solved
-_LEAST_CLUSTERS = 4
-_MARGIN = 1 + 1e-9  # keeps 1 / v − s above 0, whatever the rounding
+ROWS_PER_CLUSTER = 4  # few problems with more non-zeros than a quarter of the rows can be solved
+LEAST_CLUSTERS = 4
+MARGIN = 1 + 1e-9  # keeps 1 / v − s above 0, whatever the rounding
 
 
 class Clustered(NamedTuple):
@@ -49,7 +49,7 @@ def cluster_posterior(
     """
     K, G, M, N = linear.columns.shape
     size = around.clusters.shape[-1]
-    count = min(N, max(_LEAST_CLUSTERS, M // _ROWS_PER_CLUSTER))
+    count = min(N, max(LEAST_CLUSTERS, M // ROWS_PER_CLUSTER))
     strongest, centres = strength[:, :, 0].topk(count)
     matrices = torch.arange(K, device=centres.device)[:, None, None]
     members = around.clusters[matrices, centres].flatten(2)[:, :, None]
@@ -73,7 +73,7 @@ def cluster_posterior(
     gram = columns.mH @ columns
     both = torch.cat([gram, by_cluster(linear.q).mT + gram @ by_cluster(belief.mean).mT], -1)
     factor = torch.linalg.cholesky_ex(
-        (_MARGIN * by_cluster(belief.precision)[:, 0]).diag_embed() - gram
+        (MARGIN * by_cluster(belief.precision)[:, 0]).diag_embed() - gram
     ).L
     solved = torch.linalg.solve_triangular(factor, both, upper=False)
     both = (both + solved[..., :size].mH @ solved).permute(1, 2, 0).contiguous()

@@ -30,16 +30,16 @@ from unfolded_vamp.priors.bernoulli_gaussian import (
 from unfolded_vamp.priors.preprocessing import LinearModel
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity, first_rho, signal_power
 
-_LEAST_NOISE = 1e-9  # of the power of y. Below, the covariance of y cannot be factorised reliably
-_FIRST_NOISE = 0.03  # of the power of y, where the noise is unknown. It falls faster than it rises
-_NOISE_STEP = 0.7  # of MacKay's update, in the logarithm
-_SLABS = (1e-20, 1e12)  # over the power of y. The lower end stands for an entry that must be zero
-_SHARES = (1e-12, 1 - 1e-8)  # of an entry's variance that y removes, so that step 3 cannot cancel
-_LEAST_VARIANCE = 1e-4  # of an active entry's, so that no entry is ever taken as known
-_MOST_ODDS = 20.0  # in the logarithm, before the controller's shift, which can thus overrule them
-_MOST_STATED_ODDS = 15.0  # the same for a result. No training could vouch for more
-_MOST_HIDDEN = 2e5  # times the noise and the doubt. A larger error of an entry would show in y
-_CLUSTERS_EVERY = 3  # layers, counted from the last. In every layer they take twice the time
+LEAST_NOISE = 1e-9  # of the power of y. Below, the covariance of y cannot be factorised reliably
+FIRST_NOISE = 0.03  # of the power of y, where the noise is unknown. It falls faster than it rises
+NOISE_STEP = 0.7  # of MacKay's update, in the logarithm
+SLABS = (1e-20, 1e12)  # over the power of y. The lower end stands for an entry that must be zero
+SHARES = (1e-12, 1 - 1e-8)  # of an entry's variance that y removes, so that step 3 cannot cancel
+LEAST_VARIANCE = 1e-4  # of an active entry's, so that no entry is ever taken as known
+MOST_ODDS = 20.0  # in the logarithm, before the controller's shift, which can thus overrule them
+MOST_STATED_ODDS = 15.0  # the same for a result. No training could vouch for more
+MOST_HIDDEN = 2e5  # times the noise and the doubt. A larger error of an entry would show in y
+CLUSTERS_EVERY = 3  # layers, counted from the last. In every layer they take twice the time
 
 
 class Memory(NamedTuple):
@@ -89,12 +89,12 @@ class ControlledEstimators(Estimators):
         y = widened(hosted(model.y)).unflatten(1, (-1, model.snapshots))
         noise_var = widened(hosted(model.noise_var))[:, :: model.snapshots, None]
         y_power = power(y.detach()).mean((2, 3), keepdim=True)
-        noise_var = _FIRST_NOISE * y_power if self.estimates_noise else noise_var
+        noise_var = FIRST_NOISE * y_power if self.estimates_noise else noise_var
         total = y_power + noise_var.detach()
         total = torch.where(total > 0, total, 1)
         self.y = y * total.rsqrt()
         self.y_power = y_power / total
-        self.noise_var = (noise_var / total).clamp_min(_LEAST_NOISE)
+        self.noise_var = (noise_var / total).clamp_min(LEAST_NOISE)
         self.to_x = total.sqrt() / self.around.norms
         self.squares = power(self.around.norms) / power(self.around.norms).mean(-1, keepdim=True)
         self.freedom = model.snapshots * half_dimension(y)
@@ -115,7 +115,7 @@ class ControlledEstimators(Estimators):
             rho = torch.full_like(self.noise_var, first_rho(self.M, self.N))
             seen = signal_power(self.y_power, self.noise_var.detach(), self.M * self.freedom)
             variance = seen * self.M / (self.N * rho)
-        slab = (variance * self.squares).clamp(*_SLABS)
+        slab = (variance * self.squares).clamp(*SLABS)
         zeros = self.y.new_zeros(*self.y.shape[:3], self.N)
         estimate = Posterior(zeros, rho.clamp_min(1e-6) * slab, rho.expand_as(slab))
         one = torch.ones_like(self.noise_var)
@@ -147,15 +147,15 @@ class ControlledEstimators(Estimators):
             memory.active_power.detach(),
             memory.slab.detach(),
         )
-        odds = p.detach().logit(math.exp(-_MOST_ODDS))
+        odds = p.detach().logit(math.exp(-MOST_ODDS))
         features = torch.cat([odds / 5, _logarithm(variance / active)], 2)
         own, near, far, slope, shift = self.controller.doubts(memory.hidden, features)
         odds = odds * slope.tanh().exp() + 4 * shift
-        p = self.obeyed(_soft_clipped(odds, _MOST_STATED_ODDS).sigmoid())
+        p = self.obeyed(_soft_clipped(odds, MOST_STATED_ODDS).sigmoid())
         # If the support is wrong, an entry is off by what it would be, or by a typical non-zero.
         off = active * (3 * near.tanh() - 1).exp() + slab * (6 * far.tanh() - 6).exp()
         off = off.minimum(
-            _MOST_HIDDEN * (memory.noise_var.detach() + variance.mean(-1, keepdim=True))
+            MOST_HIDDEN * (memory.noise_var.detach() + variance.mean(-1, keepdim=True))
         )
         variance = variance * (4 * own.tanh()).exp() + (p * (1 - p)).detach() * off
 
@@ -173,7 +173,7 @@ class ControlledEstimators(Estimators):
         first = Posterior(*(part.detach() for part in posterior))
         y, noise_var = self.y.detach(), self.last_noise.detach().clone()
         allowed = (self.first.rho > 0).expand_as(first.variance)
-        least_noise = _LEAST_NOISE if self.estimates_noise else None
+        least_noise = LEAST_NOISE if self.estimates_noise else None
         posterior = Posterior(*(part.clone() for part in posterior))
         for k, wanted in enumerate(crowded.is_crowded(A, y, first, noise_var)):
             if not wanted.any():
@@ -207,8 +207,8 @@ class ControlledLayer(Estimators):
         self.index = index
         self.belief = state.to_linear
         self.memory: Memory = state.memory or shared.first
-        self.log_odds = self.memory.rho.logit(math.exp(-2 * _MOST_ODDS) + 1e-16)
-        self.slab = (self.memory.variance * shared.squares).clamp(*_SLABS)
+        self.log_odds = self.memory.rho.logit(math.exp(-2 * MOST_ODDS) + 1e-16)
+        self.slab = (self.memory.variance * shared.squares).clamp(*SLABS)
         self.solved: Whitened | None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -222,10 +222,10 @@ class ControlledLayer(Estimators):
     def estimate(self, belief: Belief, measured: Belief | None, e: Tensor) -> Belief:
         """Step 1: the linear estimate, under e times the noise."""
         variance = belief.precision.reciprocal()
-        self.used_noise = (self.memory.noise_var * e).clamp_min(_LEAST_NOISE)
+        self.used_noise = (self.memory.noise_var * e).clamp_min(LEAST_NOISE)
         columns = self.shared.around.columns
         self.solved = whitened(columns, self.shared.y, belief.mean, variance, self.used_noise)
-        self.share = (variance * self.solved.s).clamp(*_SHARES)
+        self.share = (variance * self.solved.s).clamp(*SHARES)
         return Belief(belief.mean + variance * self.solved.q, belief.precision / (1 - self.share))
 
     def controls(self, to_prior: Belief) -> Controls:
@@ -236,7 +236,7 @@ class ControlledLayer(Estimators):
         shared, last, precision = self.shared, self.memory.estimate, to_prior.precision
         active = if_active(to_prior, self.slab)
         odds = self.log_odds + active.log_ratio
-        p = shared.obeyed(_soft_clipped(odds, _MOST_ODDS).sigmoid())
+        p = shared.obeyed(_soft_clipped(odds, MOST_ODDS).sigmoid())
         plain = p * active.mean
         self.clustered = self._clustered(self.solved)
 
@@ -282,13 +282,13 @@ class ControlledLayer(Estimators):
         if not shared.knows_prior:  # towards one step of EM for this entry alone
             self.slab = self.slab * (_power_of(active) / self.slab) ** self.chosen.own_slab
         self.active = active
-        self.least_variance = _LEAST_VARIANCE * active.variance
+        self.least_variance = LEAST_VARIANCE * active.variance
         return self.chosen
 
     def denoise(self, belief: Belief) -> Posterior:
         """Step 4: the prior with shifted odds times the belief, mixed with the clusters' result."""
         self.active = active = if_active(belief, self.slab)
-        odds = _soft_clipped(self.log_odds + active.log_ratio, _MOST_ODDS) + self.chosen.shift
+        odds = _soft_clipped(self.log_odds + active.log_ratio, MOST_ODDS) + self.chosen.shift
         own = active.posterior(self.shared.obeyed(odds.sigmoid()))
         if self.clustered is None:
             return own
@@ -312,10 +312,10 @@ class ControlledLayer(Estimators):
             energies = (mean_power(posterior.mean) + posterior.variance) / shared.squares
             fitted = (energies.sum(-1, keepdim=True) + 0.5 * variance) / count
             rho = ((rho * count / shared.N).sqrt() * chosen.rho).clamp(0.1 / shared.N, 0.95)
-            variance = ((variance * fitted).sqrt() * chosen.variance).clamp(1e-12, _SLABS[1])
+            variance = ((variance * fitted).sqrt() * chosen.variance).clamp(1e-12, SLABS[1])
         if shared.estimates_noise:
-            seen = self._noise_seen(self.solved).clamp(_LEAST_NOISE, 1)
-            noise_var = noise_var * (seen / noise_var) ** _NOISE_STEP
+            seen = self._noise_seen(self.solved).clamp(LEAST_NOISE, 1)
+            noise_var = noise_var * (seen / noise_var) ** NOISE_STEP
         expected = _power_of(self.active)
         noise = (noise_var, chosen.noise)
         is_last = self.index == shared.layers - 1
@@ -328,7 +328,7 @@ class ControlledLayer(Estimators):
         return (noise.square() * solved.residual + shared.outside) / freedom
 
     def _clustered(self, solved: Whitened) -> Clustered | None:
-        if self.index == 0 or (self.shared.layers - 1 - self.index) % _CLUSTERS_EVERY:
+        if self.index == 0 or (self.shared.layers - 1 - self.index) % CLUSTERS_EVERY:
             return None
         last = self.memory.estimate
         size = (mean_power(last.mean) + self.belief.precision.reciprocal()).detach()

@@ -18,7 +18,7 @@ from unfolded_vamp.core.belief import Posterior
 from unfolded_vamp.core.tensors import half_dimension, mean_power
 from unfolded_vamp.linalg.covariance_form import Whitened, whitened
 
-_CROWDED = 2 / 3  # non-zeros per row. With fewer, the layers miss none that this would find
+CROWDED = 2 / 3  # non-zeros per row. With fewer, the layers miss none that this would find
 _SEARCH_STEPS = 100  # after which the variances of the zeros are well below the others
 _REFIT_STEPS = 8  # on a support, where few variances are left to settle
 _ROUNDS = 10  # of choosing a support. Weak entries show once the false ones beside them are gone
@@ -37,7 +37,7 @@ def is_crowded(A: Tensor, y: Tensor, posterior: Posterior, noise_var: Tensor) ->
     """For each group (K, G): whether its support fills most of the rows, or misses y."""
     residual = mean_power(y - posterior.mean @ A.mT[:, None]).mean(-1, keepdim=True)
     count = posterior.support_probability.sum(-1, keepdim=True)
-    return ((count > _CROWDED * A.shape[1]) | (residual > 2 * noise_var))[..., 0, 0]
+    return ((count > CROWDED * A.shape[1]) | (residual > 2 * noise_var))[..., 0, 0]
 
 
 def second_answer(

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -134,6 +135,12 @@ class Inputs:
             raise InputError(
                 f"{name} must be one number, or one per signal in the shape {tuple(self.shape)}."
             ) from None
+
+    def noise_array(self, noise_var: float | Tensor) -> np.ndarray:
+        """For the kernels: in double precision, and in the shape (B, S)."""
+        if isinstance(noise_var, float):
+            return np.full(self.y.shape[:2], check_number("noise_var", noise_var, at_least=0))
+        return self.per_signal("noise_var", noise_var).numpy(force=True)[..., 0].astype(float, "C")
 
     def _per_group(self, name: str, values: Tensor) -> Tensor:
         """The same where the snapshots of a group must have one value."""

@@ -395,6 +395,18 @@ class Dense(Matrix):
         return torch.cat(found, 1)
 
     @cached
+    def largest_coherence(self) -> float:
+        """Every call on a new matrix asks this. NumPy forms only half of a symmetric product."""
+        whitened = self._whitened
+        is_plain = type(whitened) is Tensor and whitened.is_cpu and not is_traced()
+        if not is_plain or len(whitened) > 1 or self.shape[-1] ** 2 > BLOCK_ENTRIES:
+            return float(self.coherences.max())
+        columns = whitened.numpy(force=True)[0]
+        correlations = columns.conj().T @ columns
+        np.fill_diagonal(correlations, 0)
+        return float(abs(correlations).max())
+
+    @cached
     def _whitened(self) -> Tensor:
         _, w, B = self.spectrum
         whitened = narrowed(B * (w.mT + WHITENING).rsqrt())

@@ -32,6 +32,7 @@ POLICY: dict[str, list[tuple[Solver, Flag]]] = {
     "sparse": [
         (EmBgVamp(), Flag.UNSOLVED),
         (ExhaustiveSearch(), _UNCLEAR | Flag.STALLED | Flag.CORRELATED),
+        (_NETWORK, Flag.COHERENT),
         (Gibbs(), Flag.COHERENT | Flag.FEW_ROWS),
         (EmGmVamp(), _UNCLEAR | Flag.STALLED),
         (Gibbs(), _UNCLEAR | Flag.CORRELATED | Flag.UNKNOWN_NOISE),
@@ -64,7 +65,7 @@ def kind_of(problem: Problem) -> str:
         return "extension"
     if problem.reading is not None:
         return "likelihood"
-    if _NETWORK.can_solve(problem):
+    if problem.snapshots > 1 and _NETWORK.can_solve(problem):
         return "snapshots"
     if not problem.is_grouped or settings.has_open_prior:
         return "sparse"

@@ -186,7 +186,7 @@ def recover(
         if tensor is None:
             return values.numpy()[()]
         if (single or is_hosted) and values.dtype != torch.bool:
-            values = narrowed(values)
+            values = _in_single_precision(values)
         values = values.to(home)
         return values.clone() if values.is_inference() else values
 
@@ -235,6 +235,15 @@ def solve(inputs: Inputs, measured: MeasurementModel, settings: Settings) -> Sol
     if not (all_finite(solution.mean) and all_finite(solution.variance)):
         raise FloatingPointError("The estimate is not finite: leave out the model and the prior.")
     return solution if len(parts) == 1 else solution[torch.cat(places).argsort()]
+
+
+def _in_single_precision(values: Tensor) -> Tensor:
+    if not all_finite(values := narrowed(values)):
+        raise FloatingPointError(
+            "The variance is past the range of single precision: give y in float64, or in units "
+            "nearer to 1."
+        )
+    return values
 
 
 def _for_shape(prior: Prior, shape: tuple[int, ...]) -> Prior:

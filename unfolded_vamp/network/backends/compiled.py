@@ -1,9 +1,8 @@
 """Which calls of a network the compiled kernel covers, and the way there and back."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import lru_cache, partial
 from importlib import import_module
 from operator import itemgetter
@@ -18,7 +17,6 @@ from torch.nn.modules.module import register_module_forward_hook, register_modul
 from torch.overrides import has_torch_function
 
 from unfolded_vamp.core import backend
-from unfolded_vamp.core.checks import check_number
 from unfolded_vamp.core.residual import chi_square_bound
 from unfolded_vamp.core.tracing import any_transformed, is_traced
 from unfolded_vamp.network.backends.kernel_types import (
@@ -29,7 +27,6 @@ from unfolded_vamp.network.backends.kernel_types import (
     Mixture,
     Spectral,
 )
-from unfolded_vamp.network.controller import is_controlled
 from unfolded_vamp.network.estimators import unit_of
 from unfolded_vamp.network.inputs import Inputs
 from unfolded_vamp.network.layer import CLIPPINGS, DAMPINGS, VAMPLayer, schedule
@@ -42,6 +39,7 @@ from unfolded_vamp.priors.network_prior import NetworkPrior, at_layer, whitening
 from unfolded_vamp.priors.scale_mixture import ScaleMixture
 from unfolded_vamp.priors.unknown_sparsity import UnknownSparsity
 
+_KERNEL = "unfolded_vamp.network.backends.kernel:layers"
 _CHUNK = 256  # signals. BLAS copies A for each product, which then costs under a tenth
 _THREAD_WORK = 10**7  # multiplications, which outweigh the start of a thread
 _LEAST_ENTRIES = 2000  # of a matrix in all layers. Smaller ones PyTorch takes faster, all at once
@@ -65,7 +63,11 @@ def _hook_tables() -> tuple[Any, list[Any]]:
     return itemgetter(*names), tables[2:]
 
 
-_OWN_HOOKS, _GLOBAL_HOOKS = _hook_tables()
+OWN_HOOKS, GLOBAL_HOOKS = _hook_tables()
+
+
+def has_hooks(module: nn.Module) -> bool:
+    return any(OWN_HOOKS(vars(module)))
 
 
 def is_plain(*values: Any) -> bool:
@@ -136,20 +138,22 @@ class Plan(NamedTuple):
         A, prior = inputs.A, network.layer_prior
         if network.variances == "individual" or network.likelihood is not None:
             return None
-        if type(A) is not Dense or A.dtype.is_complex or A.trainable:
+        if type(A) is not Dense or A.trainable:
             return None
         K, S, M = inputs.y.shape
         if K > 1 and S * inputs.N * len(layers) < _LEAST_ENTRIES:
             return None
         if inputs.snapshots > 1 or network.basis is not None:
             return None
-        if network.controller is not None and (K > 1 or is_controlled(network, A)):
+        if network.controller is not None and K > 1:
             return None
         key = (prior, network.equalize) if type(prior) in _FROZEN else None
         finds = prior if type(prior) is UnknownSparsity else None
         prior = prior if finds is None else finds.first(M, inputs.N)
         basis, mean = whitening_of(prior) or (None, None)
         if mean is not None or (basis is not None and basis.shape != (inputs.N,)):
+            return None
+        if A.dtype.is_complex and (type(prior) is not BernoulliGaussian or A.real_domain):
             return None
         if not is_plain(A.entries, inputs.y, noise_var, basis):
             return None
@@ -161,23 +165,14 @@ class Plan(NamedTuple):
         unit = float(unit_of(prior, inputs.y))
         return cls(layers, mixture, basis, unit, network.equalize, leeway_of(prior), finds, key)
 
-    def run(
-        self,
-        kernel: Callable[..., None],
-        inputs: Inputs,
-        noise_var: float | Tensor,
-        all_layers: bool,
-    ) -> Estimate:
+    def run(self, inputs: Inputs, noise_var: float | Tensor, all_layers: bool = False) -> Estimate:
         """The estimate, with its `explains_y`."""
-        y = inputs.y.numpy(force=True)
-        K, S, M = y.shape
-        noise = np.empty((K, S))
-        if isinstance(noise_var, float):
-            noise[:] = check_number("noise_var", noise_var, at_least=0)
-        else:
-            noise[:] = inputs.per_signal("noise_var", noise_var).numpy(force=True)[..., 0]
-        posterior = np.empty((3, K * S, inputs.N), y.dtype)
-        means = np.empty((len(self.layers) if all_layers else 0, K * S, inputs.N), y.dtype)
+        given = np.ascontiguousarray(inputs.y.numpy(force=True))
+        y = given.view(given.real.dtype)
+        (K, S, M), parts = y.shape, given.itemsize // y.itemsize
+        N, noise, kernel = parts * inputs.N, inputs.noise_array(noise_var), backend.kernel(_KERNEL)
+        posterior = np.empty((3, K * S, N), y.dtype)
+        means = np.empty((len(self.layers) if all_layers else 0, K * S, N), y.dtype)
         sound = np.empty(K * S, bool)
         index = 0
         for group in inputs.A.parts():
@@ -185,18 +180,23 @@ class Plan(NamedTuple):
             for A, *of_matrix in self._arguments(group, y.dtype):
                 for start in range(0, S, _CHUNK):
                     place = (index, slice(start, start + _CHUNK))
-                    data = (np.ascontiguousarray(y[place]), noise[place], self.layers)
+                    data = (y[place], noise[place], self.layers)
                     results = (posterior, means, sound, index * S + start)
                     jobs.append(partial(kernel, A, *data, *of_matrix, *results))
                 index += 1
-            _run_all(jobs, min(S, _CHUNK), M * inputs.N, len(self.layers))
-        if not sound.all():
-            inputs.check_y()
-        shape = (*inputs.shape, inputs.N)
-        layer_means = torch.from_numpy(means.reshape(-1, *shape)) if all_layers else None
-        mean, variance, support = map(torch.from_numpy, posterior.reshape(3, *shape))
-        estimate = Estimate(mean, variance, support, layer_means)
-        return replace(estimate, explains_y=torch.from_numpy(sound.reshape(inputs.shape)))
+            run_all(jobs, min(S, _CHUNK), M * N, len(self.layers))
+        shape = (*inputs.shape, N)
+        mean, *others = posterior.reshape(3, *shape)
+        found = [
+            mean.view(given.dtype),
+            *(np.ascontiguousarray(each[..., ::parts]) for each in others),
+        ]
+        layer_means = None
+        if all_layers:
+            layer_means = torch.from_numpy(means.reshape(-1, *shape).view(given.dtype))
+        mean, variance, support = map(torch.from_numpy, found)
+        explains_y = torch.from_numpy(sound.reshape(inputs.shape))
+        return Estimate(mean, variance, support, layer_means, explains_y=explains_y)
 
     def _arguments(self, group: Any, dtype: Any) -> Iterable[tuple[Any, ...]]:
         """`_kernel_arguments`, which a prepared matrix keeps for the next call with this prior."""
@@ -224,15 +224,27 @@ class Plan(NamedTuple):
             size = (1.0 if gains is None else float(gains[k, 0, 0])) * self.unit
             to_x = np.empty(N, dtype)
             to_x[:] = basis / scale
-            check = Check(np.ascontiguousarray(entries), chi_square_bound(M), self.leeway)
             finding = Finding(0.0, False)
             if self.finds is not None:
-                gain = float(np.square(entries).sum(dtype=float)) / M
+                gain = float(np.square(abs(entries)).sum(dtype=float)) / M
                 finding = Finding(
                     gain * self.finds.first(M, N).energy, self.finds.guess is not None
                 )
             prior = scaled(self.prior, scale, dtype)
-            yield spectral_of(group, k), prior, size, to_x, finding, check
+            A = spectral_of(group, k)
+            if np.iscomplexobj(entries):
+                A = Spectral(_real_form(A.U), A.w.repeat(2), _real_form(A.B))
+                squares = prior.squares.repeat(2, 1) if prior.squares.size > 1 else prior.squares
+                prior, to_x = prior._replace(squares=squares, parts=2), to_x.repeat(2)
+                entries = _real_form(entries)
+            check = Check(np.ascontiguousarray(entries), chi_square_bound(M), self.leeway)
+            yield A, prior, size, to_x, finding, check
+
+
+def _real_form(matrix: Array) -> Array:
+    """For vectors in which real and imaginary parts take turns, as they do in memory."""
+    rows = np.stack([matrix.conj(), 1j * matrix.conj()], 1)
+    return np.ascontiguousarray(rows).view(matrix.real.dtype).reshape(2 * len(matrix), -1)
 
 
 def layer_table_of(network: Any) -> Array | None:
@@ -241,13 +253,13 @@ def layer_table_of(network: Any) -> Array | None:
 
 def layer_table(layers: Any) -> Array | None:
     """The kernel's table of the layers, unless one has a hook, a gradient or code of its own."""
-    if is_traced() or backend.chosen() == "torch" or any(_GLOBAL_HOOKS):
+    if is_traced() or backend.chosen() == "torch" or any(GLOBAL_HOOKS):
         return None
     wants_gradient = torch.is_grad_enabled()
     settings = []
     for layer in layers:
         own = vars(layer)
-        if type(layer) is not VAMPLayer or any(_OWN_HOOKS(own)):
+        if type(layer) is not VAMPLayer or any(OWN_HOOKS(own)):
             return None
         if "forward" in own or "estimate" in own or "denoise" in own:
             return None
@@ -279,12 +291,20 @@ def _joined(parts: list[Any]) -> Mixture | None:
     return first._replace(weights=weights, variances=variances)
 
 
-def _run_all(jobs: list[Callable[[], None]], signals: int, entries: int, layers: int) -> None:
-    """On PyTorch's number of threads, which BLAS gets if there are too few jobs for them."""
+def run_all(
+    jobs: Sequence[Callable[[], None]],
+    signals: int,
+    entries: int,
+    layers: int,
+    is_threaded: bool = True,
+) -> None:
+    """On PyTorch's number of threads. Those that find no job go to BLAS, if it `is_threaded`."""
+    if len(jobs) == 1 and not _uses_blas(signals, entries):
+        return jobs[0]()
     threads = torch.get_num_threads()
     work = len(jobs) * signals * entries * layers
     workers = min(threads, len(jobs)) if work > _THREAD_WORK else 1
-    with blas_threads(threads // workers, signals, entries):
+    with blas_threads(threads // workers if is_threaded else 1, signals, entries):
         if workers == 1:
             for job in jobs:
                 job()
@@ -298,6 +318,10 @@ def _run_all(jobs: list[Callable[[], None]], signals: int, entries: int, layers:
 
 def blas_threads(threads: int, signals: int, entries: int) -> AbstractContextManager[None]:
     """For products of so many signals with a matrix of so many entries, if they go to BLAS."""
-    if signals < BLAS_FROM[0] and entries < BLAS_FROM[1]:
+    if not _uses_blas(signals, entries):
         return nullcontext()
     return import_module("unfolded_vamp.core.jit").blas_limit(threads)
+
+
+def _uses_blas(signals: int, entries: int) -> bool:
+    return signals >= BLAS_FROM[0] or entries >= BLAS_FROM[1]

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from unfolded_vamp.core.limits import check_memory
 from unfolded_vamp.core.tracing import is_traced
+from unfolded_vamp.network.controlled import ControlledEstimators
 from unfolded_vamp.network.controller import footprint, is_controlled
 from unfolded_vamp.network.estimators import Estimators
 from unfolded_vamp.network.inputs import Inputs, in_basis
@@ -27,8 +28,13 @@ def run_eager(
     all_layers: bool = False,
     schedule: Tensor | None = None,
     controlled: bool | None = None,
+    noises: Tensor | None = None,
 ) -> Estimate:
-    """The estimate for a batch, unchecked. The arguments are those of `UnfoldedVAMP`'s methods."""
+    """The estimate for a batch, unchecked. The arguments are those of `UnfoldedVAMP`'s methods.
+
+    Args:
+        noises: gets the noise (K, S) that controlled layers end with.
+    """
     wholes: list[Tensor] = []
     means = None
     # Where no gradient is wanted, inference mode also saves autograd's bookkeeping.
@@ -36,6 +42,9 @@ def run_eager(
         for place, estimators, steps in chunks(network, inputs, noise_var, schedule, controlled):
             last, of_layers = results(estimators, steps, all_layers)
             inputs.stalled |= estimators.stalled
+            if noises is not None:
+                found = cast(ControlledEstimators, estimators).found_noise.detach()
+                noises[place] = found.repeat_interleave(inputs.snapshots, 1)
             wholes = wholes or [_room_for(part, inputs, (), part.shape[3:]) for part in last]
             for whole, part in zip(wholes, last, strict=True):
                 whole[place] = part
@@ -53,6 +62,15 @@ def run_eager(
     if not details:
         return estimate
     return replace(estimate, **dict(zip(("llr", "prior_loss"), details, strict=False)))
+
+
+def eager_controlled(
+    network: Any, inputs: Inputs, noise_var: float | Tensor
+) -> tuple[Estimate, Tensor]:
+    """With the controller at work; and the noise (K, groups) that its layers end with."""
+    noises = inputs.y.real.new_empty(inputs.y.shape[:2])
+    estimate = run_eager(network, inputs, noise_var, controlled=True, noises=noises)
+    return estimate, noises[:, :: inputs.snapshots]
 
 
 def _check_memory(network: Any, inputs: Inputs) -> None:

@@ -1,8 +1,11 @@
-"""`VAMPLayer` with average variances and real signals, and a stack of them, compiled by Numba.
+"""`VAMPLayer` with average variances, and a stack of them, compiled by Numba.
 
 layer.py is the definition, and test_kernel.py holds this file equal to it. Means are in the
 dtype of the signals, and precisions always in double. Constant arguments are cast, as by `np.intp`,
 since Numba would compile a function anew for each literal.
+
+A complex problem runs in its real form, where the two parts of each entry take turns. Its
+precisions and variances stay those of whole entries, so only the denoiser and some sums know of it.
 """
 
 import math
@@ -19,7 +22,11 @@ from unfolded_vamp.core.jit import Compiled, jit
 from unfolded_vamp.core.residual import network_leeway
 from unfolded_vamp.core.tensors import ROUNDING
 from unfolded_vamp.linalg.lmmse import LinearEstimator
-from unfolded_vamp.network.backends.kernel_priors import bernoulli_gaussian, scale_mixture
+from unfolded_vamp.network.backends.kernel_priors import (
+    bernoulli_gaussian,
+    complex_bernoulli_gaussian,
+    scale_mixture,
+)
 from unfolded_vamp.network.backends.kernel_types import (
     BLAS_FROM,
     CHANNEL,
@@ -186,7 +193,10 @@ def rest_of_layer(
     out = (means[MEAN, row], means[VARIANCE, row], means[SUPPORT, row])
     if prior.weights.shape[1:] == (2, 1) and not prior.nonnegative:
         odds = prior.weights[which, 0, 0] / prior.weights[which, 1, 0]
-        bernoulli_gaussian(r, of_input, odds, prior.variances[which, 1], squares, out)
+        if prior.parts == 2:
+            complex_bernoulli_gaussian(r, of_input, odds, prior.variances[which, 1], squares, out)
+        else:
+            bernoulli_gaussian(r, of_input, odds, prior.variances[which, 1], squares, out)
     else:
         weights, variances = prior.weights[which], prior.variances[which]
         scale_mixture(r, of_input, weights, variances, prior.nonnegative, squares, out, parts)
@@ -253,11 +263,12 @@ def _learn(own: Mixture, s: int, means: Array) -> None:
     """The step of EM in `UnknownSparsity.layer_step`, after the signal s has passed a layer."""
     N, squares = means.shape[2], own.squares[0]
     count = total = means.dtype.type(0)
+    share = means.dtype.type(1 / own.parts)
     for j in range(N):
-        count += means[SUPPORT, 0, j]
-        second_moment = means[MEAN, 0, j] * means[MEAN, 0, j] + means[VARIANCE, 0, j]
+        count += share * means[SUPPORT, 0, j]
+        second_moment = means[MEAN, 0, j] * means[MEAN, 0, j] + share * means[VARIANCE, 0, j]
         total += second_moment / squares[j if len(squares) > 1 else 0]
-    own.weights[s, 1, 0] = (count + 0.5) / (N + 1)
+    own.weights[s, 1, 0] = (count + 0.5) / (N // own.parts + 1)
     own.weights[s, 0, 0] = 1 - own.weights[s, 1, 0]
     own.variances[s, 1] = (total + 0.5 * own.variances[s, 1]) / (count + 0.5)
 
@@ -283,14 +294,16 @@ def _layers(
     parts = np.empty((3, prior.variances.shape[1], N), y.dtype)
     z, residual = np.empty((S, len(A.w)), y.dtype), np.empty((S, len(A.w)), y.dtype)
     ridges, noise, units, learns = np.empty(S), np.empty(S), np.ones(S), np.zeros(S, np.bool_)
-    own = Mixture(np.empty((S, 2, 1)), np.empty((S, 2)), prior.squares, prior.nonnegative)
+    own = Mixture(
+        np.empty((S, 2, 1)), np.empty((S, 2)), prior.squares, prior.nonnegative, prior.parts
+    )
     _product(y, A.U, z, False)
     eps = float(np.finfo(y.dtype).eps)
     for s in range(S):
         y_power = 0.0
         for m in range(y.shape[1]):
             y_power += float(y[s, m]) ** 2
-        y_power /= y.shape[1]
+        y_power /= y.shape[1] // prior.parts
         found = _own_unit(finding, y_power, noise_var[s], y.shape[1])
         if found > 0:
             units[s], learns[s] = found, True
@@ -329,12 +342,14 @@ def _layers(
                 posterior[1, first + s, j] = means[VARIANCE, 0, j] * factor * factor
                 posterior[2, first + s, j] = means[SUPPORT, 0, j]
     rows = slice(first, first + S)
-    _explains_y(check, y, noise_var, posterior[0, rows], posterior[1, rows], sound[rows])
+    _explains_y(
+        check, y, noise_var, posterior[0, rows], posterior[1, rows], prior.parts, sound[rows]
+    )
 
 
 @jit
 def _explains_y(
-    check: Check, y: Array, noise_var: Array, mean: Array, variance: Array, sound: Array
+    check: Check, y: Array, noise_var: Array, mean: Array, variance: Array, parts: int, sound: Array
 ) -> None:
     """As the check in residual_check.py. A result that is not finite fails the comparison."""
     fitted = np.empty_like(y)
@@ -347,6 +362,7 @@ def _explains_y(
         for j in range(mean.shape[1]):
             x_energy += mean[s, j] * mean[s, j]
             error += variance[s, j]
+        error /= parts
         doubt = check.leeway * error / (x_energy + error + np.finfo(y.dtype).tiny)
         noise = check.chi_square_bound * noise_var[s]
         sound[s] = residual <= noise + _network_leeway(y_energy, doubt)

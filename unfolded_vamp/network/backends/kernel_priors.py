@@ -1,4 +1,4 @@
-"""The posteriors of `BernoulliGaussian` and `ScaleMixture` for one real signal, in Numba."""
+"""The posteriors of `BernoulliGaussian` and `ScaleMixture` for one signal, in Numba."""
 
 import math
 from typing import Any
@@ -31,6 +31,27 @@ def bernoulli_gaussian(
             mean[j], error[j], support[j] = _entry(
                 r[j], snr * squares[j], odds, noise, half, real(1)
             )
+
+
+@jit
+def complex_bernoulli_gaussian(
+    r: Array, precision: float, odds: float, variance: float, squares: Array, out: Any
+) -> None:
+    """Real and imaginary parts take turns. Both get their entry's variance and probability."""
+    real = r.dtype.type
+    mean, error, support = out
+    one, noise, sharpness = real(1), real(1 / precision), real(precision)
+    snr, odds = real(precision * variance), real(min(odds, _MOST_ODDS))
+    _fill(error, squares)
+    for j in range(len(r) // 2):
+        a, b, own = r[2 * j], r[2 * j + 1], snr * error[2 * j]
+        gain = own / (one + own)
+        explained = gain * (a * a + b * b)
+        against = odds * (one + own) * decay(sharpness * explained)
+        p = one / (one + against)
+        mean[2 * j], mean[2 * j + 1] = p * gain * a, p * gain * b
+        error[2 * j] = error[2 * j + 1] = p * gain * (noise + against * p * explained)
+        support[2 * j] = support[2 * j + 1] = p
 
 
 @numba.njit(inline="always")

@@ -27,6 +27,7 @@ class Mixture(NamedTuple):
     variances: Array  # (priors, components)
     squares: Array  # (1 or S, 1 or N), which multiply the variances
     nonnegative: bool
+    parts: int = 1  # of each entry. A complex problem is passed in its real form, with two
 
 
 class Finding(NamedTuple):
@@ -73,3 +74,67 @@ class Rules(NamedTuple):
     pace: float
     outlying: float
     seed: float
+
+
+class Around(NamedTuple):
+    """A `Neighbourhood` of one matrix.
+
+    Attributes:
+        adjoint: of `columns`, and `transposed` its transpose.
+        onto: the conjugate of U, which has no rows unless the matrix is tall.
+        graphs: (2, N, N), each transposed.
+    """
+
+    columns: Array
+    adjoint: Array
+    transposed: Array
+    onto: Array
+    norms: Array
+    graphs: Array
+    crowding: Array
+    clusters: Array
+    closeness: Array
+
+
+class Weights(NamedTuple):
+    """The matrices of a `Controller`, and its biases, in single precision."""
+
+    of_entry: Array
+    of_group: Array
+    of_column: Array
+    pool: Array
+    mix: Array
+    gate: Array
+    to_entry: Array
+    to_group: Array
+    review: Array
+    to_doubt: Array
+    of_entry_bias: Array
+    pool_bias: Array
+    gate_bias: Array
+    to_entry_bias: Array
+    to_group_bias: Array
+    review_bias: Array
+    to_doubt_bias: Array
+
+
+class Known(NamedTuple):
+    """What the controlled layers are told. Without a prior, `rho` is where they start."""
+
+    rho: Array  # (N,)
+    variance: Array  # (N,)
+    has_prior: bool
+    estimates_noise: bool
+    layers: int
+    chi_square_bound: float
+
+
+class Groups(NamedTuple):
+    """The results for G groups of L snapshots."""
+
+    mean: Array  # (G, L, N)
+    variance: Array  # (G, L, N)
+    support: Array  # (G, L, N)
+    sound: Array  # (G, L), which is `explains_y`
+    noise_var: Array  # (G,), as given or as estimated
+    is_crowded: Array  # (G,)

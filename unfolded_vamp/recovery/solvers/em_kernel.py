@@ -94,7 +94,7 @@ def _assume_slabs(prior: Mixture, learning: Learning, noise_var: Array) -> Mixtu
             spike -= slab
             weights[s, 1 + k, 0], variances[s, 1 + k] = max(slab, 1e-30), grid[k]
         weights[s, 0, 0] = max(spike, 1e-6)
-    return Mixture(weights, variances, prior.squares, prior.nonnegative)
+    return Mixture(weights, variances, prior.squares, prior.nonnegative, prior.parts)
 
 
 @jit

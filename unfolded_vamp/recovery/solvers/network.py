@@ -18,13 +18,11 @@ from unfolded_vamp.core.errors import InputError
 from unfolded_vamp.core.residual import explains_y
 from unfolded_vamp.core.tensors import energy, inner, power
 from unfolded_vamp.likelihoods.base import partially_pooled_noise
-from unfolded_vamp.network.backends.eager import chunks, run_eager
 from unfolded_vamp.network.calibration import Calibration, gain_of
-from unfolded_vamp.network.controlled import ControlledEstimators
 from unfolded_vamp.network.controller import can_control, is_controlled
 from unfolded_vamp.network.inputs import Inputs, in_basis
 from unfolded_vamp.network.residual_check import repaired
-from unfolded_vamp.network.run import run
+from unfolded_vamp.network.run import run, run_controlled
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.matrix import Matrix
 from unfolded_vamp.priors.base import Prior, unscaled
@@ -161,13 +159,18 @@ def _calibrate(calibration: Calibration, problem: Problem, solution: Solution, u
 
 
 class ShippedNetwork(Network):
-    """The shipped weights, for signals that share a support."""
+    """The shipped weights, for signals that share a support, and for those with a known prior.
+
+    Told the prior and the noise, they do as well as the sampler, in a quarter of its time.
+    """
 
     name = "network"
 
     def can_solve(self, problem: Problem) -> bool:
         settings = problem.settings
-        if problem.snapshots == 1 or settings.bands is not None or settings.nonnegative:
+        if problem.snapshots == 1 and not (problem.is_known and problem.is_coherent):
+            return False
+        if settings.bands is not None or settings.nonnegative:
             return False
         if problem.reading is not None or settings.max_iter < len(_shipped().layers):
             return False
@@ -199,8 +202,7 @@ def by_controller(network: UnfoldedVAMP, problem: Problem) -> Solution:
             noise_var = partially_pooled_noise(noise_var, freedom, torch.ones_like(noise_var))
             posterior = None
     if posterior is None or not isinstance(network.prior, UnknownSparsity):
-        estimate = run_eager(network, inputs, noise_var.reshape(inputs.shape), controlled=True)
-        posterior = estimate.posterior
+        posterior = run_controlled(network, inputs, noise_var.reshape(inputs.shape))[0].posterior
     return Solution.of(problem, posterior, noise_var, len(network.layers))
 
 
@@ -212,16 +214,9 @@ def inputs_of(problem: Problem) -> Inputs:
 def _blind(network: UnfoldedVAMP, inputs: Inputs) -> tuple[Posterior, Tensor]:
     """The posterior (K, S, N) and the noise (K, S, 1), from y alone."""
     blind = network.with_prior(UnknownSparsity(estimates_noise=True))
-    mean = inputs.y.new_empty(*inputs.y.shape[:2], inputs.N)
-    posterior = Posterior(mean, torch.empty_like(mean.real), torch.empty_like(mean.real))
-    noise_var = mean.real.new_empty(*mean.shape[:2], 1)
-    for place, estimators, steps in chunks(blind, inputs, 0.0, controlled=True):
-        assert isinstance(estimators, ControlledEstimators)
-        *_, last = steps
-        for whole, part in zip(posterior, estimators.result(last), strict=True):
-            whole[place] = part
-        noise_var[place] = estimators.found_noise.repeat_interleave(inputs.snapshots, 1)[..., None]
-    return posterior, noise_var
+    estimate, noises = run_controlled(blind, inputs, 0.0)
+    posterior = Posterior(*(part.view(*inputs.y.shape[:2], -1) for part in estimate.posterior))
+    return posterior, noises.repeat_interleave(inputs.snapshots, 1)[..., None].to(inputs.y.real)
 
 
 @cache
