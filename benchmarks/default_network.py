@@ -180,7 +180,7 @@ def figure() -> Figure:
         times = [geometric_mean(time for time, _ in each) for each in curve.values()]
         errors = [sum(error for _, error in each) / len(each) for each in curve.values()]
         axes.plot(times, errors, marker=marker, label=name, linestyle="-" * (len(times) > 2))
-        for label, *place in zip(curve, times, errors, strict=True):
+        for label, place in zip(curve, zip(times, errors, strict=True), strict=True):
             axes.annotate(label, place, (5, 4), textcoords="offset points", fontsize=8)
             print(f"{name}, {label}: {place[0]:.2f} ms, {place[1]:.1f} dB")
     axes.set(xscale="log", xlabel="Milliseconds for each signal or group, on one thread")

@@ -64,7 +64,7 @@ def test_the_wheel_works_from_any_folder(tmp_path):
         "main.main(['evaluate', 'problems=2', 'evaluation.individual_problems=0', "
         "'output_dir=shipped'])\n" + RUN_EACH_NETWORK,
         cwd=tmp_path,
-        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site"), "NUMBA_DISABLE_JIT": "1"},
     )
     assert rows(tmp_path / "run")["learned"]["layers"] == 3
     assert rows(tmp_path / "shipped")["learned"]["layers"] == 20
@@ -198,7 +198,7 @@ def test_the_core_works_without_the_applications(tmp_path):
         "main(['recover', 'problem.npz', '-o', 'x.npy'])\n"
         "main(['recover', 'problem.npz', '--model', 'adaptive', '-o', 'by_model.npy'])",
         cwd=tmp_path,
-        env=os.environ | {"UNFOLDED_VAMP_BACKEND": "torch"},
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},  # or the copy would compile its own kernels
     )
     assert rows(tmp_path / "scored")["learned"]["layers"] == 3
     assert max(decibels(np.load(tmp_path / name), x) for name in ("x.npy", "by_model.npy")) < -20

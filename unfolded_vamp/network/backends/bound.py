@@ -33,16 +33,7 @@ class Bound:
         self, network: Any, A: Prepared, plan: Plan | ControlledPlan, inputs: Inputs
     ) -> None:
         self.network, self.plan, self.inputs = network, plan, inputs
-        self.tables = [
-            table
-            for module in network.modules()
-            for table in (
-                vars(module),
-                module._modules,
-                module._parameters,
-                *OWN_HOOKS(vars(module)),
-            )
-        ]
+        self.tables = [table for module in network.modules() for table in _tables_of(module)]
         self.weights = list(network.parameters())
         self.shifts = [layer.shift.numpy(force=True) for layer in network.layers]
         self.seen = ([table.copy() for table in self.tables], *self._values(A))
@@ -70,6 +61,16 @@ class Bound:
                 return None
         assert estimate.explains_y is not None
         return estimate if estimate.explains_y.numpy().all() else None
+
+
+def _tables_of(module: Any) -> list[dict[Any, Any]]:
+    """Its attributes, its hooks, and the dicts that hold its parameters and its parts."""
+    own = vars(module)
+    return [
+        own,
+        *OWN_HOOKS(own),
+        *(each for each in own.values() if isinstance(each, dict) and each),
+    ]
 
 
 def bind(network: Any, A: Any, y: Tensor, joint: bool, plan: Any, inputs: Inputs) -> None:

@@ -226,7 +226,7 @@ class Plan(NamedTuple):
             to_x[:] = basis / scale
             finding = Finding(0.0, False)
             if self.finds is not None:
-                gain = float(np.square(abs(entries)).sum(dtype=float)) / M
+                gain = float(np.square(entries.ravel().view(dtype)).sum(dtype=float)) / M
                 finding = Finding(
                     gain * self.finds.first(M, N).energy, self.finds.guess is not None
                 )

@@ -109,7 +109,7 @@ def _known(prior: Any, M: int, N: int, layers: int) -> Known:
 
 def _weights(controller: Controller) -> Weights | None:
     """Views of its parameters, unless it has a hook, a gradient or code of its own."""
-    parts: dict[str, Any] = controller._modules
+    parts = dict(controller.named_children())
     if type(controller) is not Controller or "forward" in vars(controller):
         return None
     if has_hooks(controller) or any(
@@ -117,7 +117,7 @@ def _weights(controller: Controller) -> Weights | None:
     ):
         return None
     tensors = [
-        parts[name.removesuffix("_bias")]._parameters["bias" if "_bias" in name else "weight"]
+        getattr(parts[name.removesuffix("_bias")], "bias" if "_bias" in name else "weight")
         for name in Weights._fields
     ]
     if not is_plain(*tensors) or any(each.dtype != torch.float32 for each in tensors):

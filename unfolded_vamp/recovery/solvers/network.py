@@ -42,6 +42,7 @@ _OTHER_NOISE = 10.0  # times the training's. A network copes with a few times it
 _NEGLIGIBLE = 1e-4  # of the power of y: a noise that no network feels
 # Around the factor that y's power suggests. That one is too small if x is sparser than expected.
 _GRID = np.geomspace(1 / 4, 32, 20)
+_LEAST_ROWS = 16  # with fewer, the sampler is quick, and its posterior is exact
 _EM_STEPS = 5  # from within one step of the grid, these reach the scale to a fraction of the noise
 
 
@@ -168,7 +169,8 @@ class ShippedNetwork(Network):
 
     def can_solve(self, problem: Problem) -> bool:
         settings = problem.settings
-        if problem.snapshots == 1 and not (problem.is_known and problem.is_coherent):
+        is_told = problem.is_known and problem.M >= _LEAST_ROWS
+        if problem.snapshots == 1 and not (is_told and problem.is_coherent):
             return False
         if settings.bands is not None or settings.nonnegative:
             return False
