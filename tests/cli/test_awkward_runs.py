@@ -91,3 +91,8 @@ def test_an_image_that_is_too_large_is_refused_with_the_limit(tmp_path, small_ma
     Image.new("L", (1200, 1200)).save(tmp_path / "large.png")
     options = [f"data.folder={tmp_path}", f"output_dir={tmp_path / 'run'}"]
     assert "evaluation.image_side" in refusal("evaluate", "ckpt=images", *options)
+
+
+def test_a_nested_key_reaches_the_task_that_a_checkpoint_brings(tmp_path):
+    options = ["data.instruments.blur=-1", f"output_dir={tmp_path}"]
+    assert "must be at least 0" in refusal("train", "ckpt=images", *options)

@@ -201,7 +201,7 @@ def _as_override(argument: str, sweep: bool) -> str:
         ("trainer.", "model.prior.", "model.own_layer.", "training.loss.", "data.likelihood.")
     ):
         return f"++{argument}"
-    if key in _task_keys():  # for a task that comes from a checkpoint, and not from data=
+    if ".".join(key.split(".")[:2]) in _task_keys():  # the task may come from a checkpoint
         return _as_override(f"++{argument}", sweep)
     name = key.lstrip("+")
     # The keys of a user's own task are not known. Text that is no value of Hydra's is a path.
