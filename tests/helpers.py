@@ -21,6 +21,8 @@ QUICK += ["evaluation.variation_problems=0", "evaluation.recover_problems=0"]
 SHORT = ["model.layers=3", "trainer.max_steps=12", "trainer.val_check_interval=4"]
 SHORT += ["trainer.log_every_n_steps=1", "training.signals=16", "training.validation_problems=64"]
 TINY = SMALL + QUICK + SHORT
+# Code for a process's peak memory in kB. `getrusage` would count that of its parent too.
+PEAK = "open('/proc/self/status').read().split('VmHWM:')[1].split()[0]"
 
 
 def command(*arguments):

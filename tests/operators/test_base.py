@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from tests.helpers import assert_same, command, decibels, flat, problem, python
+from tests.helpers import PEAK, assert_same, command, decibels, flat, problem, python
 from unfolded_vamp import (
     Belief,
     InputError,
@@ -128,14 +128,14 @@ def test_an_operators_own_parameters_get_their_gradient():
 
 def test_a_large_sparse_matrix_reaches_40_db_in_under_2_gb():
     error, converged, peak = python(
-        "import numpy as np, resource, scipy.sparse, unfolded_vamp as uv\n"
+        "import numpy as np, scipy.sparse, unfolded_vamp as uv\n"
         "random, M, N = np.random.default_rng(0), 30_000, 60_000\n"
         "places = random.integers(M, size=24 * N), np.arange(N).repeat(24)\n"
         "A = scipy.sparse.coo_array((random.choice([-1.0, 1.0], 24 * N), places), (M, N))\n"
         "x = random.normal(size=N) * (random.random(N) < 0.05)\n"
         "result = uv.recover(A, A @ x + 0.02 * random.normal(size=M))\n"
         "error = ((result.x - x) ** 2).sum() / (x @ x)\n"
-        "print(error, result.converged, resource.getrusage(0).ru_maxrss)"
+        f"print(error, result.converged, {PEAK})"
     ).split()
     assert float(error) < 1e-4 and converged == "True" and int(peak) * 1024 < 2e9
 

@@ -6,7 +6,7 @@ import scipy.fft
 import scipy.sparse
 import torch
 
-from tests.helpers import decibels, flat, oracle_db, problem, python
+from tests.helpers import PEAK, decibels, flat, oracle_db, problem, python
 from unfolded_vamp import (
     BernoulliGaussian,
     Discrete,
@@ -197,12 +197,12 @@ def test_an_operator_must_be_orthonormal():
 
 def test_a_quarter_of_a_million_unknowns_take_under_1_gb():
     error, peak = python(
-        "import numpy as np, resource, unfolded_vamp as uv\n"
+        "import numpy as np, unfolded_vamp as uv\n"
         "random, N = np.random.default_rng(0), 250_000\n"
         "x = random.normal(size=N) * (random.random(N) < 0.03)\n"
         "A = uv.SubsampledDCT(N, random.permutation(N)[: N // 4])\n"
         "result = uv.recover(A, A.forward(x).numpy() + 0.005 * random.normal(size=N // 4))\n"
-        "print(((result.x - x) ** 2).sum() / (x @ x), resource.getrusage(0).ru_maxrss)"
+        f"print(((result.x - x) ** 2).sum() / (x @ x), {PEAK})"
     ).split()
     assert float(error) < 1e-3 and int(peak) * 1024 < 1e9
 
