@@ -38,12 +38,12 @@ import json, sys, time, warnings, torch
 from unfolded_vamp import BernoulliGaussian, recover
 warnings.simplefilter("ignore")
 seconds = {}
-for name, (A, y, noise_var, rho) in torch.load(sys.argv[1]).items():
+for name, (A, calls, noise_var, rho, joint) in torch.load(sys.argv[1]).items():
     rounds = []
     for _ in range(3):
         start = time.perf_counter()
-        for each in y[:16] if y.shape[1] > 1 else [y[:, 0]]:
-            recover(A, each, noise_var, BernoulliGaussian(rho), joint=y.shape[1] > 1)
+        for y in calls:
+            recover(A, y, noise_var, BernoulliGaussian(rho), joint=joint)
         rounds.append(time.perf_counter() - start)
     seconds[name] = min(rounds)
 print(json.dumps(seconds))
@@ -120,23 +120,31 @@ def _against_earlier() -> Iterator[tuple[tuple[str, str, float], list[float]]]:
     if archive.returncode:
         print(f"This copy lacks the commit {EARLIER}, so recover is not compared with it.")
         return
-    problems = {
-        name: (case.A, case.y, case.noise_var, rho)
-        for name, case, rho in cases("test", 64)
-        if name in _COHERENT or case.y.shape[1] > 1
-    }
+    coherent, groups, together = {}, {}, {}
+    for name, (A, y, _, noise_var), rho in cases("test", 64):
+        if name in _COHERENT:
+            coherent[name] = (A, [y[:, 0]], noise_var, rho, False)
+        elif y.shape[1] > 1:
+            groups[name] = (A, list(y), noise_var, rho, True)
+            together[name] = (A, [y], noise_var, rho, True)
     with TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        earlier = _seconds(coherent | groups, Path(folder))
+    for name, target, problems in (
+        ("recover, coherent problems", 0.3, coherent),
+        ("recover, joint, 64 groups in one call", 0.05, together),
+        ("recover, joint, a call for each group", 0.05, groups),
+    ):
+        ratios = [seconds / earlier[key] for key, seconds in _seconds(problems, _ROOT).items()]
+        yield (name, f"itself at {EARLIER}", target), ratios
+
+
+def _seconds(problems: dict[str, Any], release: Path) -> dict[str, float]:
+    with TemporaryDirectory() as folder:
         torch.save(problems, file := f"{folder}/problems.pt")
         line = [sys.executable, "-c", _TIMING, file]
         variables = os.environ | {"OMP_NUM_THREADS": "1"}
-        ours, theirs = (
-            json.loads(subprocess.check_output(line, cwd=place, env=variables))
-            for place in (_ROOT, folder)
-        )
-    for name, target, is_coherent in (("on coherent problems", 0.3, True), ("joint", 0.05, False)):
-        ratios = [ours[key] / theirs[key] for key in ours if (key in _COHERENT) == is_coherent]
-        yield (f"recover, {name}", f"itself at {EARLIER}", target), ratios
+        return json.loads(subprocess.check_output(line, cwd=release, env=variables))
 
 
 def _methods(case: Case, validation: Case, rho: float) -> Iterator[tuple[str, str, Any]]:
