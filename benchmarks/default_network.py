@@ -152,7 +152,7 @@ def _methods(case: Case, validation: Case, rho: float) -> Iterator[tuple[str, st
     A, y, _, noise_var = case
     prior, joint = BernoulliGaussian(rho), y.shape[1] > 1
     given = y if joint else y[:, 0]
-    for layers in (5, 10, 20):
+    for layers in (4, 8, 16):
         network = load_pretrained().with_prior(prior)
         network.layers = network.layers[:layers]
         yield "network", f"{layers} layers", partial(network, A, given, noise_var, joint=joint)
@@ -189,7 +189,8 @@ def figure() -> Figure:
         errors = [sum(error for _, error in each) / len(each) for each in curve.values()]
         axes.plot(times, errors, marker=marker, label=name, linestyle="-" * (len(times) > 2))
         for label, place in zip(curve, zip(times, errors, strict=True), strict=True):
-            axes.annotate(label, place, (5, 4), textcoords="offset points", fontsize=8)
+            offset = (-16, -13) if name == "network" else (-12, 7)
+            axes.annotate(label, place, offset, textcoords="offset points", fontsize=8)
             print(f"{name}, {label}: {place[0]:.2f} ms, {place[1]:.1f} dB")
     axes.set(xscale="log", xlabel="Milliseconds for each signal or group, on one thread")
     axes.set(ylabel="‖x̂ − x‖² / ‖x‖² in dB, the mean of nine problems")

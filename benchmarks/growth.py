@@ -29,7 +29,7 @@ from unfolded_vamp import (
 from unfolded_vamp.experiments.scores import Row, as_text
 
 Job = Callable[[], Any]
-_RATIO = "time at 10 times the signals, over the usual; target 12"
+_RATIO = "time at 10 times the signals, over the usual; target 11"
 
 
 def _sparse(S: int, N: int, A: Any = None, noise: float = 0.01) -> tuple[Any, np.ndarray]:
