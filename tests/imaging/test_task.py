@@ -36,6 +36,7 @@ from unfolded_vamp import (
     recover,
 )
 from unfolded_vamp.core.belief import Belief
+from unfolded_vamp.experiments.report import Report
 from unfolded_vamp.imaging.files.images import grey_levels, read_image, write_image
 from unfolded_vamp.imaging.files.photographs import bundled_photographs, folder_images
 from unfolded_vamp.imaging.network.real_preprocessing import Circulant
@@ -258,6 +259,17 @@ def test_training_on_a_folder_learns_resumes_and_evaluates(folder, tmp_path, mon
     results = json.loads((tmp_path / "more" / "results.json").read_text())
     assert results["training"]["steps"] == 41
     assert [row["images"] for row in results["rows"]] == [1, 1, 1]  # the test image alone
+
+
+def test_a_run_with_an_earlier_split_resumes_without_a_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "unfolded_vamp.imaging.task.task.image_report", lambda *_: Report([], "", {})
+    )
+    options = [f"data.instruments.{name}=0" for name in ("coils", "ct")]
+    options += ["data.split=name", "trainer.max_steps=1", f"output_dir={tmp_path}"]
+    command("train", *SMALL, *options)
+    command("train", f"resume={tmp_path}", "trainer.max_steps=2")
+    assert json.loads((tmp_path / "results.json").read_text())["training"]["steps"] == 2
 
 
 @pytest.mark.draws

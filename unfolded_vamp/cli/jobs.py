@@ -56,6 +56,7 @@ from unfolded_vamp.training.objective import check_loss
 from unfolded_vamp.training.recipe import FINAL_RATE, TrainingSettings
 from unfolded_vamp.training.saving import Checkpoints, Interrupted
 
+_MOVABLE = ("matrix", "signals", "basis", "folder", "scans", "channels")  # files of `data.*`
 _HARDWARE = ("accelerator", "strategy", "devices", "num_nodes")
 _RECIPE = ("max_steps", "val_check_interval", "gradient_clip_val")  # the keys that recipes set
 _POINTS = 20  # of each curve, at least
@@ -307,9 +308,7 @@ def _check_continues(config: Config, record: dict[str, Any]) -> None:
     """Only a run of the same network on the same problem has a best score worth remembering."""
     for section in ("model", "data"):
         for key, value in as_it_ran(record["config"])[section].items():
-            moved = (
-                key in ("matrix", "signals", "basis", "folder", "channels") and value is not None
-            )
+            moved = key in _MOVABLE and value is not None
             if not moved and config[section].get(key) != value:
                 raise InputError(
                     f"The checkpoint has {section}.{key}={value}, not {config[section].get(key)}: "

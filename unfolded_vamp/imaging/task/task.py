@@ -127,11 +127,12 @@ def _own_operator(
 
 
 def _split(request: TaskRequest) -> str:
-    """A network that was trained on this folder keeps its split, unless another is asked for."""
+    """A resumed run, or a network trained on this folder, keeps its split unless asked not to."""
     data = request.config["data"]
     split = data.get("split", "subject") if request.sets("data.split") else "subject"
     is_same = any(data.get(key) and request.was_trained_on(key) for key in ("folder", "scans"))
-    if is_same and "data.split" not in request.typed:
+    is_resumed = request.config.get("resume") is not None and bool(request.trained_data())
+    if (is_same or is_resumed) and "data.split" not in request.typed:
         split = as_it_ran(request.record["config"])["data"]["split"]
     check_choice("data.split", split, SPLITS)
     return str(split)
