@@ -29,6 +29,12 @@ def tiny_run(tmp_path_factory):
     return folder
 
 
+@pytest.fixture
+def matrix_free(monkeypatch):
+    """Small images take the path of large ones, whose operator is not decomposed."""
+    monkeypatch.setattr("unfolded_vamp.operators.matrix_free.SMALL", 2**18)
+
+
 @pytest.fixture(autouse=True)
 def shortcuts(request, monkeypatch):
     """Tests marked `as_user`, and the runs that tests share, have the users' backend and figures.
@@ -44,6 +50,8 @@ def shortcuts(request, monkeypatch):
     if request.node.get_closest_marker("as_user"):
         return
     monkeypatch.setenv("UNFOLDED_VAMP_BACKEND", "torch")
+    # Hydra would compose each config twice, first to see whether it asks for a sweep.
+    monkeypatch.setattr("hydra._internal.hydra.Hydra.get_mode", lambda *_, **__: None)
     if not request.node.get_closest_marker("draws"):
         monkeypatch.setattr("unfolded_vamp.cli.outputs._figures", lambda module: {})
         monkeypatch.setattr("unfolded_vamp.experiments.sparse.figures.table", lambda *_: None)

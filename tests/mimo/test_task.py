@@ -164,7 +164,8 @@ def test_training_on_channels_from_a_file_and_evaluating_its_checkpoint(tmp_path
     np.save(tmp_path / "H.npy", H)
     run = tmp_path / "run"
     options = [f"data.channels={tmp_path / 'H.npy'}", "data.qam=4", "data.snr_db=[4,10]"]
-    command("train", *SMALL, *options, "trainer.max_steps=10", f"output_dir={run}")
+    options += ["trainer.max_steps=10", "trainer.val_check_interval=10"]
+    command("train", *SMALL, *options, f"output_dir={run}")
     events = EventAccumulator(str(run / "tensorboard")).Reload()
     assert 0 < events.Scalars("validation/symbol_error_rate")[-1].value < 0.2
     trained = load_checkpoint(run / "checkpoints" / "last.ckpt")

@@ -5,7 +5,18 @@ import pytest
 import torch
 from torch import nn
 
-from tests.helpers import TINY, assert_same, command, decibels, flat, problem, python, refusal, rows
+from tests.helpers import (
+    QUICK,
+    TINY,
+    assert_same,
+    command,
+    decibels,
+    flat,
+    problem,
+    python,
+    refusal,
+    rows,
+)
 from tests.own_priors import Minimal, Ternary, Trainable, Wrapping
 from unfolded_vamp import (
     Belief,
@@ -152,7 +163,7 @@ def test_a_saved_network_is_evaluated_with_its_own_prior(tmp_path):
     for name, rho in (("fit", 0.05), ("unfit", 0.9)):
         path = tmp_path / f"{name}.ckpt"
         save_checkpoint(UnfoldedVAMP(BernoulliGaussian(rho), 5), path)
-        sizes = ("problems=20", "evaluation.individual_problems=0")
+        sizes = (*QUICK, "problems=20", "evaluation.individual_problems=0")
         command("evaluate", f"ckpt={path}", *sizes, f"output_dir={tmp_path / name}")
         scores.append(rows(tmp_path / name)["learned"]["nmse"])
     assert 2 * scores[0] < scores[1]

@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 import unfolded_vamp as uv
-from tests.helpers import TINY, command, flat, refusal, rows
+from tests.helpers import QUICK, TINY, command, flat, refusal, rows
 from unfolded_vamp.operators import matrix_free
 from unfolded_vamp.training import ProblemDataModule, VAMPModule
 
@@ -195,7 +195,7 @@ def test_a_loss_and_a_learned_matrix_on_the_command_line(tmp_path):
     matrix = np.load("run/matrix.npy")
     np.testing.assert_allclose(matrix, np.load("whole/matrix.npy"), atol=1e-4)
     assert np.square(matrix).sum() == pytest.approx(40, rel=1e-4)
-    command("evaluate", "ckpt=run/network.json", "problems=60", "output_dir=again")
+    command("evaluate", "ckpt=run/network.json", *QUICK, "output_dir=again")
     assert rows(tmp_path / "again")["learned"]["nmse"] == rows(tmp_path / "run")["learned"]["nmse"]
 
 
