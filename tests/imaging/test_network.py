@@ -72,6 +72,7 @@ class Products(uv.Operator):
     ],
     ids=lambda each: type(each).__name__,
 )
+@pytest.mark.usefixtures("matrix_free")
 def test_one_set_of_weights_beats_total_variation_and_knows_its_error(net, x, A, deviation):
     x = with_phase(x) if A.dtype.is_complex else x
     y = noisy(A, x, deviation)
@@ -81,9 +82,16 @@ def test_one_set_of_weights_beats_total_variation_and_knows_its_error(net, x, A,
     assert psnr(told.x, x) > max(psnr(each, x) for each in tv) + 0.5
     assert psnr(blind.x, x) > psnr(told.x, x) - 0.7
     understated = np.mean(abs(told.x - x.ravel()) ** 2) / told.variance.mean()
-    assert 1 / 3 < understated < (10 if isinstance(A, uv.MaskedPixels) else 3)  # as the manual says
+    # The manual's limits: missing pixels of a small image, and more aliases than coils.
+    assert 1 / 3 < understated < {uv.MaskedPixels: 10, uv.MultiCoil: 7}.get(type(A), 3)
     if not isinstance(A, uv.MaskedPixels | uv.Downsampling):  # whose y has no part without signal
         assert blind.noise_var == pytest.approx(deviation**2, rel=0.5)
+
+
+def test_the_variance_is_right_where_the_coils_can_part_the_aliases(net, x):
+    A, x = uv.MultiCoil(MAPS, lines(48, 3), centered=True), with_phase(x)
+    found = uv.recover(A, noisy(A, x, 0.01), 1e-4, model=net)
+    assert 1 / 3 < np.mean(abs(found.x - x.ravel()) ** 2) / found.variance.mean() < 3
 
 
 @pytest.mark.parametrize("deviation", [0, 0.05])
@@ -194,6 +202,7 @@ def test_shifted_k_space_is_named(net, x):
 
 
 @pytest.mark.parametrize("fault", ["maps", "centre", "angles"])
+@pytest.mark.usefixtures("matrix_free")
 def test_an_operator_that_did_not_measure_y_is_warned_of(net, fault):
     x = phantom(SIDES)
     y = centred_fft(MAPS * x) * lines(48)

@@ -62,9 +62,14 @@ def implied_switches(state_dict: dict[str, Any], prefix: str) -> dict[str, Any]:
 
 
 def with_black_at_zero(prior: Any, state_dict: dict[str, Any], prefix: str, *_: Any) -> None:
-    """For the `state_dict` of an `ImagePrior`. Up to format 4, its weights were not equivariant."""
-    if f"{prefix}embedding" in state_dict:
-        state_dict.setdefault(f"{prefix}is_equivariant", torch.tensor(0.0))
+    """For the `state_dict` of an `ImagePrior`. Up to format 4, its weights were not equivariant.
+
+    They had no level of the variances either, and so the state of their optimiser has none.
+    """
+    if f"{prefix}embedding" in state_dict and f"{prefix}is_equivariant" not in state_dict:
+        state_dict[f"{prefix}is_equivariant"] = torch.tensor(0.0)
+    if not state_dict.get(f"{prefix}is_equivariant", True):
+        prior.level = None
 
 
 def without_example_signals(data: bytes, key: str) -> bytes:

@@ -34,6 +34,7 @@ _PLACES = {
     "unfolded_vamp.mimo.llr_blend": "LlrBlend",
     "unfolded_vamp.mimo.qam": "LlrCalibration",
     "unfolded_vamp.imaging.network.unet": "Block Conv UNet",
+    "unfolded_vamp.imaging.network.variance_level": "VarianceLevel",
     "unfolded_vamp.recovery.regressor": "Covariance",
     "unfolded_vamp.experiments.sparse.ranges": "ProblemRange RangeSettings",
     "unfolded_vamp.experiments.sparse.settings": "DataSettings",
@@ -166,6 +167,7 @@ def _image_prior(prior: Any, state: State) -> None:
     prior.__setstate__(state)
     if "is_equivariant" not in state["_buffers"]:  # since format 5
         prior.register_buffer("is_equivariant", torch.tensor(0.0))
+        prior.level = None
         prior.register_load_state_dict_pre_hook(with_black_at_zero)
 
 

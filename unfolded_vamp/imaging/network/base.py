@@ -122,14 +122,16 @@ class TrainedImagePrior(ImageExtension, ModelExtension, NonSeparablePrior, nn.Mo
 def image_error(scored: Scored) -> Tensor:
     """For each layer, the mean ln of the MSE, and so the PSNR; plus a score of the last variance.
 
-    That score is the Gaussian's negative log-likelihood, of each pixel and of each whole image,
-    with a gradient to the variance alone.
+    That score has a gradient to the variance alone. Its shape over the pixels counts by the
+    Gaussian's likelihood. Its level counts in dB, so that too large is as bad as too small.
     """
     floor = _IMAGE_FLOOR * power(scored.x).mean()
     squares = power(scored.means - scored.x)
     stated, found = (each + floor / 100 for each in (scored.variance, squares[-1].detach()))
-    pairs = ((stated, found), (stated.mean(-1), found.mean(-1)))
-    of_variance = sum((variance.log() + square / variance).mean() for variance, square in pairs)
+    levels = [each.mean(-1, keepdim=True) for each in (stated, found)]
+    stated, found = stated / levels[0], found / levels[1]
+    of_variance = (stated.log() + found / stated).mean()
+    of_variance = of_variance + nn.functional.huber_loss(levels[0].log(), levels[1].log())
     return (squares.mean(-1) + floor).log().mean(-1) + of_variance
 
 
@@ -156,8 +158,11 @@ def _under_given_noise(
     run: Callable[[ImagePreprocessing], Fitted], images: ImagePreprocessing
 ) -> tuple[ImagePreprocessing, Fitted]:
     """A user knows the noise of their detector, but not the error of their operator."""
-    fitted = run(images)
     given = images.model.noise_var
+    if images.A.is_exact:  # and so this costs little. It counts what the step's least ridge drops
+        unexplained = beyond_any_image(images.A, images.model.y).nan_to_num(0)
+        images = images.with_noise(given := unexplained.clamp(given, _MISJUDGED**2 * given))
+    fitted = run(images)
     residual = images.model.y - images.A.forward(fitted.x)
     if (energy(residual) <= images.count * (given + _ROUNDING)).all():
         return images, fitted

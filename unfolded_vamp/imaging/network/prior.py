@@ -18,6 +18,7 @@ from unfolded_vamp.imaging.network.levels import black_level
 from unfolded_vamp.imaging.network.parts import SLOTS, Parts
 from unfolded_vamp.imaging.network.preprocessing import CONDITIONS, ImageMemory, ImagePreprocessing
 from unfolded_vamp.imaging.network.unet import STRIDE, Conv, Features, UNet, local_mean
+from unfolded_vamp.imaging.network.variance_level import VarianceLevel
 from unfolded_vamp.migrations.checkpoints import with_black_at_zero
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.priors.base import changed
@@ -65,9 +66,11 @@ class ImagePrior(TrainedImagePrior):
         real: whether x is real although y is complex. None leaves that to the data.
         is_equivariant: whether the result follows an offset, a sign and a linear phase of x. It is
             stored with the weights, since those that took black as 0 still need that.
+        level: what scales the variances of each image. Those weights have none.
     """
 
     is_equivariant: Tensor
+    level: VarianceLevel | None
     layer_defaults = LayerDefaults(d=0.7, e=1.0, damping="oNLE", clipping="matched")
     single_products = True
 
@@ -89,6 +92,7 @@ class ImagePrior(TrainedImagePrior):
         self.of_layer = nn.Parameter(torch.zeros(layers, sum(self._sizes)))
         with torch.no_grad():  # the first layers trust y further than their residual says
             self.of_layer[:, -1] = torch.linspace(2, 0, layers)
+        self.level = VarianceLevel(width, CONDITIONS + 1)
         self.register_buffer("is_equivariant", torch.tensor(1.0))  # a number survives averaging
         self.register_load_state_dict_pre_hook(with_black_at_zero)
 
@@ -138,9 +142,9 @@ class ImagePrior(TrainedImagePrior):
         mean = extrinsic.mean + belief.precision / precision * (belief.mean - extrinsic.mean)
         variance = precision.reciprocal().expand(mean.shape)
         posterior = Posterior(mean, variance, torch.ones_like(precision).expand(mean.shape))
-        return posterior, ImageMemory(
-            extrinsic, features, partial(self.error_variance, features, controls.hidden, noise)
-        )
+        of_mean = parts.spread(extrinsic.precision.reciprocal())
+        error = partial(self.error_variance, features, conditions, controls.hidden, noise, of_mean)
+        return posterior, ImageMemory(extrinsic, features, error)
 
     def forward(
         self,
@@ -187,12 +191,17 @@ class ImagePrior(TrainedImagePrior):
         of_step, of_correction = controls.skips[..., None, None].chunk(2, 1)
         return estimate + (1 + of_step) * step + of_correction * correction + change, features
 
-    def error_variance(self, features: Features, hidden: Tensor, noise: Tensor) -> Tensor:
+    def error_variance(
+        self, features: Features, conditions: Tensor, hidden: Tensor, noise: Tensor, of_mean: Tensor
+    ) -> Tensor:
         """The squared error of each pixel, as (B, 1, ·, ·). Its loss leaves the features alone."""
         gains = (1 + hidden.detach() @ self.deviation_gains)[..., None, None]
         squares = self.deviation(features.fine.detach() * gains[:, 1:]).square()
         of_noise = (0.1 * gains[:, :1] * noise[..., None, None]).square()
         variance = squares.sum(1, keepdim=True) + of_noise
+        if self.level is not None:
+            others = torch.cat([noise.square(), of_mean], 1)
+            variance = variance * self.level(variance, features.fine, others, conditions)
         return F.interpolate(variance, scale_factor=2.0, mode="bilinear")
 
     def summary(self) -> str:
