@@ -131,6 +131,17 @@ def test_upgraded_objects_are_ordinary_ones_and_open_again(format4, dump, tmp_pa
         torch.testing.assert_close(operator.forward(x), y)
 
 
+def test_without_an_archive_no_check_reads_unfilled_memory(tmp_path, monkeypatch):
+    A = torch.full((30, 40), 3.0)
+    torch_save_without_archive(uv.UnfoldedVAMP.prepare(A), tmp_path / "prepared")
+    seen = []
+    monkeypatch.setattr(
+        "unfolded_vamp.operators.convert.check_finite", lambda _, A: seen.append(A.clone())
+    )
+    assert torch.equal(load_pickle(tmp_path / "prepared").source, A)
+    assert seen and not seen[0].any()
+
+
 def test_every_place_in_the_table_exists():
     for name, module in PLACES.items():
         assert resolve_name(f"{module}:{name}").__name__ == name

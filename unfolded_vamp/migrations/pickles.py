@@ -66,13 +66,14 @@ def load_pickle(path: str | os.PathLike[str]) -> Any:
     if not path.is_file():
         raise InputError(f"{path} is not a file: give one that pickle.dump or torch.save wrote.")
     try:
-        if not zipfile.is_zipfile(path):
+        if not (is_archive := zipfile.is_zipfile(path)):
             with path.open("rb") as file:
                 content = _Unpickler(file).load()
             # torch.save's layout without an archive starts with a number that marks it.
             if type(content) is not int or content != torch.serialization.MAGIC_NUMBER:
                 return content
-        module = SimpleNamespace(__name__=__name__, Unpickler=_Unpickler, load=pickle.load)
+        unpickler = _Unpickler if is_archive else _ZeroingUnpickler
+        module = SimpleNamespace(__name__=__name__, Unpickler=unpickler, load=pickle.load)
         with warnings.catch_warnings():  # that layout also compares the source code of classes
             warnings.filterwarnings("ignore", "Couldn't retrieve source code|source code of class")
             return torch.load(path, "cpu", module, weights_only=False)
@@ -101,6 +102,22 @@ class _Unpickler(pickle.Unpickler):
             if kind.__name__ in _STEPS
         ]
         return _upgrading(found, steps[0]) if steps else found
+
+
+class _ZeroingUnpickler(_Unpickler):
+    """Without an archive, tensors are filled last. So the operators' checks see zeros till then."""
+
+    def load(self) -> Any:
+        allocate = self.persistent_load
+
+        def zeroed(description: Any) -> Any:
+            found = allocate(description)
+            if isinstance(found, torch.TypedStorage):
+                found._untyped_storage.fill_(0)
+            return found
+
+        self.persistent_load = zeroed  # type: ignore[method-assign]
+        return super().load()
 
 
 def _today(name: str, old_module: str = "unfolded_vamp") -> Any:
