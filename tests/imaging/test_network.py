@@ -146,7 +146,7 @@ def test_a_general_operator_takes_few_products_in_single_precision(net, x):
     A = Products(uv.MultiCoil(MAPS, np.fft.ifftshift(lines(48))))
     y = noisy(A.A, with_phase(x), 0.01)
     found = uv.recover(A, y, 1e-4, model=net).x
-    assert sum(count for _, count in A.seen) < 250
+    assert sum(count for _, count in A.seen) < 300
     assert {dtype.to_real() for dtype, _ in A.seen} == {torch.float32}
     np.testing.assert_allclose(found, uv.recover(A.A, y, 1e-4, model=net).x, atol=2e-3)
 

@@ -120,9 +120,11 @@ class ImageExtension(Extension):
             if isinstance(scanner, Radon):
                 is_finer = measured.is_of_finer_object(x, scanner.measured_shape)
                 means[place[is_finer]] = without_overshoot(x[is_finer]).flatten(1)
+            if result.is_trained:  # a network has rehearsed instead
+                continue
             x = x.real if x.is_complex() and not x.imag.any() else x
             ridge = solution.noise_var[place] / measured.gain
-            lost = unmeasured_variance(x, measured.unit_normal, ridge, result.is_trained)
+            lost = unmeasured_variance(x, measured.unit_normal, ridge)
             variance[place] = variance[place].maximum(lost.flatten(1))
         return means, variance
 

@@ -1,6 +1,6 @@
 """How much of an image like the estimate its operator leaves unmeasured, pixel by pixel.
 
-A solver's own variance follows from averages over the image, or from its training. It misses a
+The variance of wavelets, or of a user's denoiser, follows from averages over the image. It misses a
 hole, a missing wedge of angles, or one block that is busier than the rest. So a probe shows those:
 a random image that has, in each place and each octave, as much detail as the estimate has around
 that place. A measures it, and a Wiener filter recovers it. If that misses the power e, which is the
@@ -35,23 +35,21 @@ _STEPS = 10  # of conjugate gradients. Three hundred mostly lower the error by l
 # Both are relative to the mean eigenvalue of Aᴴ A. Without them, so few steps would not converge.
 _LEAST_RIDGE = 0.01
 _LEAST_PENALTY = 1e-4
-# Detail finer than these widths, in pixels, a sparse prior finds better than the filter does, and a
-# network far better. They and equation (1) were fitted on eight operators and five images.
+# Detail finer than this width, in pixels, a sparse prior finds better than the filter does. It and
+# equation (1) were fitted on eight operators and five images.
 _WIDTH = 0.3
-_WIDTH_IF_TRAINED = 1.0
 _MOST_LOST = 0.7  # of the probe's power in a place, which bounds equation (1)
 _POOLED = 2.0  # pixels, over which the squared errors of so few probes are averaged
 
 Normal = Callable[[Tensor], Tensor]
 
 
-def unmeasured_variance(x: Tensor, normal: Normal, ridge: Tensor, is_trained: bool) -> Tensor:
+def unmeasured_variance(x: Tensor, normal: Normal, ridge: Tensor) -> Tensor:
     """For each pixel of the estimates x. They are taken at unit size, in single precision.
 
     Args:
         normal: Aᴴ A on flat images (1, ·, N), scaled to a mean eigenvalue of 1.
         ridge: the variance of the noise on that scale, as (S,).
-        is_trained: whether x is a network's, which has learned the rest of its variance.
     """
     x = x - x.mean((-2, -1), keepdim=True)
     unit = x.abs().amax((1, 2, 3), keepdim=True).clamp_min(torch.finfo(x.dtype).tiny ** 0.5)
@@ -59,7 +57,7 @@ def unmeasured_variance(x: Tensor, normal: Normal, ridge: Tensor, is_trained: bo
     probes, errors = _probes_and_errors(narrowed(x / unit), normal, ridge)
 
     def local_power(images: Tensor) -> Tensor:
-        coarse = fourier.smoothed(images, _WIDTH_IF_TRAINED if is_trained else _WIDTH)
+        coarse = fourier.smoothed(images, _WIDTH)
         return fourier.smoothed(power(coarse).mean(1), _POOLED).clamp_min(1e-20)
 
     lost = local_power(errors)

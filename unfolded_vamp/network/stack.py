@@ -9,7 +9,6 @@ its parameters, Borgerding, Schniter and Rangan, 2017.
 """
 
 import copy
-from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, cast
@@ -287,12 +286,13 @@ class UnfoldedVAMP(nn.Module):
         estimators.basis = basis
         return estimators
 
-    def outcome(self, problem: Preprocessing) -> Outcome:
-        """What the last layer finds, for a problem that its prior has preprocessed before."""
+    def outcomes(self, problem: Preprocessing, depths: Sequence[int]) -> Iterator[Outcome]:
+        """What so many layers find, for a problem that the prior has preprocessed before."""
         A, y, noise_var = problem.model.A, problem.model.y, problem.model.noise_var
         first = at_layer(self.prior, 0)
         estimators = Estimators(A, y, noise_var, first, True, preprocessing=problem)
-        return estimators.outcome(deque(self.unfold(estimators), maxlen=1)[0])
+        for depth, step in enumerate(self.unfold(estimators), 1):
+            yield from [estimators.outcome(step)] * depths.count(depth)
 
     def unfold(self, estimators: Estimators, schedule: Tensor | None = None) -> Iterator[Step]:
         """The layers, one after another. A `schedule` replaces their d and e, as in `forward`."""

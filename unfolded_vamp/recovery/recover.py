@@ -131,7 +131,7 @@ def recover(
     if bands is None and (model is None or settings.model_extension):
         view = View.of(operator, view.shape, basis)
     basis = view.basis
-    settings.image_shape = view.shape
+    settings.image_shape, settings.frame = view.shape, view.frame
     if prior is not None and view.shape is not None:
         settings.prior = _for_shape(prior, view.shape)
     _check_combination(settings, measured, bands is not None, basis is not None)

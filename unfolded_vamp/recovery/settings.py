@@ -40,6 +40,7 @@ class Settings:
     bands: Bands | None = None
     basis: Basis | None = None
     image_shape: tuple[int, ...] | None = None
+    frame: tuple[slice, ...] = ()  # the part of that image which the user wants
     extension: Extension | None = None
     bar: "tqdm | None" = None
 

@@ -1,8 +1,7 @@
 """What both trained priors of images share: their loss, and their way through `recover`."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -15,7 +14,8 @@ from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.imaging.checks import ImageFlag, images_at_once
 from unfolded_vamp.imaging.extension import ImageExtension
 from unfolded_vamp.imaging.network.noise import beyond_any_image, in_flat_regions, tempered
-from unfolded_vamp.imaging.network.preprocessing import ImagePreprocessing
+from unfolded_vamp.imaging.network.preprocessing import Fitted, ImagePreprocessing
+from unfolded_vamp.imaging.network.rehearsal import Rehearsal
 from unfolded_vamp.imaging.network.unet import Conv
 from unfolded_vamp.network.stack import UnfoldedVAMP
 from unfolded_vamp.operators.matrix import Matrix
@@ -36,16 +36,12 @@ _MODEL_ERROR = 1e-3  # of the power of y: what a grid of pixels or good coil map
 _IMAGE_FLOOR = 2e-4  # of the power: about 43 dB of PSNR. It keeps flat crops from ruling a step
 
 
-class Fitted(NamedTuple):
-    """One pass through the layers, in the units of an `ImagePreprocessing`.
+class _Run(NamedTuple):
+    """One pass through the layers."""
 
-    Attributes:
-        extrinsic: the denoiser's last mean, before the linear step that makes it fit y.
-    """
-
-    x: Tensor
-    variance: Tensor
-    extrinsic: Tensor
+    images: ImagePreprocessing
+    halfway: Fitted
+    last: Fitted
 
 
 class TrainedImagePrior(ImageExtension, ModelExtension, NonSeparablePrior, nn.Module):
@@ -90,8 +86,10 @@ class TrainedImagePrior(ImageExtension, ModelExtension, NonSeparablePrior, nn.Mo
         return ImagePreprocessing(model, model.image_shape or self.shape, self.real)
 
     @abstractmethod
-    def fitted(self, network: UnfoldedVAMP, images: ImagePreprocessing) -> Fitted:
-        """Run the layers of the network that has this prior."""
+    def fitted(
+        self, network: UnfoldedVAMP, images: ImagePreprocessing, depths: Sequence[int]
+    ) -> Iterator[Fitted]:
+        """The estimates after so many layers of the network that has this prior."""
 
     def measurement_model(
         self, A: Matrix, y: Tensor, measured: MeasurementModel
@@ -100,16 +98,21 @@ class TrainedImagePrior(ImageExtension, ModelExtension, NonSeparablePrior, nn.Mo
         return tempered(measured, y)
 
     def recovered(self, model: UnfoldedVAMP, problem: Problem) -> Solution:
-        """One pass, or two if the first shows another noise than it had assumed."""
+        """One pass, or two if the first shows another noise than assumed; then a rehearsal."""
         y, noise_var = problem.y, problem.noise_var
         given = y.real.new_zeros(*y.shape[:2], 1) if noise_var is None else noise_var
         linear = LinearModel(problem.A, y, given, problem.settings.image_shape)
-        images = self.normalised(linear)
-        if noise_var is None:
-            images, fitted = _under_unknown_noise(partial(self.fitted, model), images)
-        else:
-            images, fitted = _under_given_noise(partial(self.fitted, model), images)
-        posterior = images.in_units_of_x(fitted.x, fitted.variance)
+        depths = ((len(model.layers) + 1) // 2, len(model.layers))
+
+        def run(images: ImagePreprocessing) -> _Run:
+            return _Run(images, *self.fitted(model, images, depths))
+
+        under_noise = _under_unknown_noise if noise_var is None else _under_given_noise
+        images, halfway, fitted = under_noise(run, self.normalised(linear))
+        rehearsal = Rehearsal.of(
+            images, halfway, fitted, lambda other: next(self.fitted(model, other, depths))
+        )
+        posterior = images.in_units_of_x(fitted.x, rehearsal.variance(problem.settings.frame))
         if problem.settings.nonnegative:
             posterior = posterior._replace(mean=posterior.mean.clamp_min(0))
         solution = Solution.of(problem, posterior, images.noise_in_y, len(model.layers))
@@ -136,13 +139,14 @@ def image_error(scored: Scored) -> Tensor:
 
 
 def _under_unknown_noise(
-    run: Callable[[ImagePreprocessing], Fitted], images: ImagePreprocessing
-) -> tuple[ImagePreprocessing, Fitted]:
+    run: Callable[[ImagePreprocessing], _Run], images: ImagePreprocessing
+) -> _Run:
     """Each estimate of the noise counts some of the image too, so the least of them is best."""
     A, y = images.A, images.model.y
     unexplained = beyond_any_image(A, y)
     first = unexplained.nan_to_num(_FIRST_NOISE)
-    fitted = run(images.with_noise(first))
+    done = run(images.with_noise(first))
+    fitted = done.last
     if unexplained.isnan().any():
         noise_var = in_flat_regions(A, y, fitted.x, fitted.extrinsic)
     else:
@@ -151,28 +155,25 @@ def _under_unknown_noise(
     # Too much assumed noise does no harm while it is far below the error. Too little always does.
     is_audible = first > _AUDIBLE * fitted.variance.mean(-1, keepdim=True)
     is_off = (noise_var > _MISJUDGED * first) | (is_audible & (first > _MISJUDGED * noise_var))
-    return images, run(images) if is_off.any() else fitted
+    return run(images) if is_off.any() else done._replace(images=images)
 
 
 def _under_given_noise(
-    run: Callable[[ImagePreprocessing], Fitted], images: ImagePreprocessing
-) -> tuple[ImagePreprocessing, Fitted]:
+    run: Callable[[ImagePreprocessing], _Run], images: ImagePreprocessing
+) -> _Run:
     """A user knows the noise of their detector, but not the error of their operator."""
     given = images.model.noise_var
     if images.A.is_exact:  # and so this costs little. It counts what the step's least ridge drops
         unexplained = beyond_any_image(images.A, images.model.y).nan_to_num(0)
         images = images.with_noise(given := unexplained.clamp(given, _MISJUDGED**2 * given))
-    fitted = run(images)
-    residual = images.model.y - images.A.forward(fitted.x)
+    done = run(images)
+    residual = images.model.y - images.A.forward(done.last.x)
     if (energy(residual) <= images.count * (given + _ROUNDING)).all():
-        return images, fitted
+        return done
     found = beyond_any_image(images.A, residual).nan_to_num(0)
     found = found.minimum(given + _MODEL_ERROR * energy(images.model.y) / images.count)
     is_off = found > _MISJUDGED * given + _ROUNDING
-    if not is_off.any():
-        return images, fitted
-    images = images.with_noise(torch.where(is_off, found, given))
-    return images, run(images)
+    return run(images.with_noise(torch.where(is_off, found, given))) if is_off.any() else done
 
 
 def _has_run_away(images: ImagePreprocessing, fitted: Fitted) -> Tensor:

@@ -32,6 +32,7 @@ from unfolded_vamp.imaging.network.levels import mean_level, upright_sign
 from unfolded_vamp.imaging.network.linear_step import LEAST_RIDGE, ImagingMatrix
 from unfolded_vamp.imaging.network.parts import is_real_image, part_count
 from unfolded_vamp.imaging.network.unet import Features
+from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.priors.preprocessing import LinearModel, Outcome, Preprocessing
 
 CONDITIONS = 13  # numbers that describe an operator
@@ -49,7 +50,19 @@ class ImageMemory(NamedTuple):
 
     extrinsic: Belief
     features: Features
-    error_variance: Callable[[], Tensor]  # of each pixel, which only the last layer needs
+    error_variance: Callable[[], Tensor]  # of each pixel, which most layers do not need
+
+
+class Fitted(NamedTuple):
+    """An estimate, in the units of an `ImagePreprocessing`.
+
+    Attributes:
+        extrinsic: the denoiser's mean, before the linear step that makes it fit y.
+    """
+
+    x: Tensor
+    variance: Tensor
+    extrinsic: Tensor
 
 
 class ImagePreprocessing(Preprocessing):
@@ -60,7 +73,6 @@ class ImagePreprocessing(Preprocessing):
         is_equivariant: whether the result follows an offset, a sign and a linear phase of x.
 
     Attributes:
-        given: the problem in the user's units.
         level, size: x is level + size times the layers' image. The size has a sign, and is the root
             mean square of x − level, as y shows it.
         count: how many rows of A are not zero.
@@ -86,7 +98,6 @@ class ImagePreprocessing(Preprocessing):
                 "pass shape=(rows, columns) to recover or to the prior."
             )
         shape = (1, *shape)[-3:]
-        self.given = model
         self.frame: tuple[slice, ...] = ()
         if (scene := model.A.wider_scene) is not None:
             model = replace(model, A=scene.matrix)
@@ -98,6 +109,7 @@ class ImagePreprocessing(Preprocessing):
             if real or model.A.real_domain:
                 model = model.in_real_form(model.A.real_form())
 
+        self._matrix = model.A
         self.A = A = ImagingMatrix(model.A, shape)
         self.count = A.measured.sum(-1, keepdim=True)
         y = model.y * A.measured
@@ -127,6 +139,11 @@ class ImagePreprocessing(Preprocessing):
     def noise_in_y(self) -> Tensor:
         """The variance of the noise, in the user's units."""
         return self.model.noise_var * self.y_unit**2 * (1 + self.model.is_real_form)
+
+    def unscaled(self) -> LinearModel:
+        """The problem about x − level, with A and y in the user's units."""
+        y, noise_var = self.model.y * self.y_unit, self.model.noise_var * self.y_unit**2
+        return replace(self.model, A=self._matrix, y=y, noise_var=noise_var)
 
     def start(self) -> Belief:
         """The even grey that fits y best. A complex image has no one phase, and starts at black."""
@@ -184,6 +201,14 @@ class ImagePreprocessing(Preprocessing):
         """The same under another noise, in the units of `self.model.y`."""
         other = copy.copy(self)
         other.model = replace(self.model, noise_var=noise_var)
+        return other
+
+    def of_image(self, x: Tensor) -> "ImagePreprocessing":
+        """The problem that the same instrument makes of other images, in the layers' units."""
+        y = self.A.forward(x)
+        noise = gaussian(1, y.shape[-1], y.dtype, y.device, seed=3) * self.A.measured
+        other = copy.copy(self)
+        other.model = replace(self.model, y=y + self.model.noise_var.sqrt() * noise)
         return other
 
     def _described(self) -> Tensor:

@@ -3,7 +3,7 @@
 preprocessing.py has the equations that tie it into the layer.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, Self, cast
 
@@ -13,10 +13,15 @@ from torch.nn import functional as F
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.core.checks import check_choice
-from unfolded_vamp.imaging.network.base import Fitted, TrainedImagePrior
+from unfolded_vamp.imaging.network.base import TrainedImagePrior
 from unfolded_vamp.imaging.network.levels import black_level
 from unfolded_vamp.imaging.network.parts import SLOTS, Parts
-from unfolded_vamp.imaging.network.preprocessing import CONDITIONS, ImageMemory, ImagePreprocessing
+from unfolded_vamp.imaging.network.preprocessing import (
+    CONDITIONS,
+    Fitted,
+    ImageMemory,
+    ImagePreprocessing,
+)
 from unfolded_vamp.imaging.network.unet import STRIDE, Conv, Features, UNet, local_mean
 from unfolded_vamp.imaging.network.variance_level import VarianceLevel
 from unfolded_vamp.migrations.checkpoints import with_black_at_zero
@@ -115,10 +120,13 @@ class ImagePrior(TrainedImagePrior):
         shape = model.image_shape or self.shape
         return ImagePreprocessing(model, shape, self.real, bool(self.is_equivariant))
 
-    def fitted(self, network: UnfoldedVAMP, images: ImagePreprocessing) -> Fitted:
-        outcome = network.outcome(images)
-        x, variance = images.fitted(outcome)
-        return Fitted(x, variance, x if outcome.memory is None else outcome.memory.extrinsic.mean)
+    def fitted(
+        self, network: UnfoldedVAMP, images: ImagePreprocessing, depths: Sequence[int]
+    ) -> Iterator[Fitted]:
+        for outcome in network.outcomes(images, depths):
+            x, variance = images.fitted(outcome)
+            memory = outcome.memory
+            yield Fitted(x, variance, x if memory is None else memory.extrinsic.mean)
 
     def layer_step(
         self, belief: Belief, context: Context, memory: ImageMemory | None

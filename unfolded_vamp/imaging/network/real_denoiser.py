@@ -3,8 +3,7 @@
 real_preprocessing.py has the equations that tie it into the layer. prior.py serves any operator.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, cast
 
 import torch
@@ -13,8 +12,8 @@ from torch.nn import functional as F
 
 from unfolded_vamp.core.belief import Belief, Posterior
 from unfolded_vamp.imaging.fourier import filtered
-from unfolded_vamp.imaging.network.base import Fitted, TrainedImagePrior
-from unfolded_vamp.imaging.network.preprocessing import ImagePreprocessing
+from unfolded_vamp.imaging.network.base import TrainedImagePrior
+from unfolded_vamp.imaging.network.preprocessing import Fitted, ImagePreprocessing
 from unfolded_vamp.imaging.network.real_preprocessing import DenoiserMemory, DenoiserPreprocessing
 from unfolded_vamp.imaging.network.unet import Conv, local_mean
 from unfolded_vamp.network.stack import UnfoldedVAMP
@@ -69,13 +68,15 @@ class ImageDenoiser(TrainedImagePrior):
     def preprocess(self, model: LinearModel) -> DenoiserPreprocessing:
         return DenoiserPreprocessing(model, self)
 
-    def fitted(self, network: UnfoldedVAMP, images: ImagePreprocessing) -> Fitted:
-        own = self.preprocess(replace(images.given, noise_var=images.noise_in_y))
-        outcome = network.outcome(own)
-        x, variance, _ = own.about_x(outcome).scaled(1 / images.size)
-        memory = outcome.memory
-        extrinsic = x if memory is None else memory.extrinsic.mean * (own.size / images.size)
-        return Fitted(x.float(), variance.float(), extrinsic.float())
+    def fitted(
+        self, network: UnfoldedVAMP, images: ImagePreprocessing, depths: Sequence[int]
+    ) -> Iterator[Fitted]:
+        own = self.preprocess(images.unscaled())
+        for outcome in network.outcomes(own, depths):
+            x, variance, _ = own.about_x(outcome).scaled(1 / images.size)
+            memory = outcome.memory
+            extrinsic = x if memory is None else memory.extrinsic.mean * (own.size / images.size)
+            yield Fitted(x.float(), variance.float(), extrinsic.float())
 
     def layer_step(
         self, belief: Belief, context: Context, memory: DenoiserMemory | None
