@@ -22,6 +22,7 @@ from tests.imaging.helpers import (
     psnr,
     with_phase,
 )
+from unfolded_vamp.imaging.contradictions import with_smaller_kernel
 
 DISCS = [(0, 0, 20, 1), (0, 0, 17, -0.6), (6, 4, 5, 0.3), (-7, -5, 3, 0.5)]
 BODY = disc_image(DISCS, 48)
@@ -170,6 +171,20 @@ def test_a_kernel_that_is_too_wide_is_named_and_not_sharpened(intercept):
         A = uv.Convolution(y.shape, bell(1.7), "open")
         found = uv.recover(A, y, model=MODEL, intercept=intercept).x
     assert np.var(found - x.ravel()) < np.var(y - x)
+
+
+def test_the_kernel_of_a_star_field_is_doubted_only_if_it_is_too_wide():
+    """Half of the fields lie on a nebula, whose shapes must not hide that they show points."""
+    doubted = np.zeros(2)
+    for seed in range(20):
+        random = np.random.default_rng(seed)
+        glow = ndimage.gaussian_filter(random.normal(size=(64, 64)), 6, mode="wrap")
+        sky = 20 + seed % 2 * 300 * (glow / glow.std()).clip(0) ** 2
+        sky.flat[random.choice(sky.size, 30)] += 10 ** random.uniform(2.5, 4.5, 30)
+        counts = torch.tensor(random.poisson(ndimage.convolve(sky, bell(1.2), mode="wrap")) * 1.0)
+        kernels = (uv.Convolution(sky.shape, bell(width)) for width in (1.2, 1.6))
+        doubted += [with_smaller_kernel(A, counts[None]) is not None for A in kernels]
+    assert doubted[0] == 0 and doubted[1] >= 18
 
 
 def test_an_even_kernel_says_which_centre_it_has():

@@ -28,11 +28,11 @@ _LOWEST = 0.02  # cycles per pixel. Below that, the taper shapes the spectrum
 _LEAKAGE = 0.02  # of each frequency's neighbours, which the taper mixes in
 _SLOPES = (2.0, 2.5, 3.0, 4.0)  # of a scene's spectrum, from rich texture to smooth shapes
 _SLOPES_OF_POINTS = (0.0, 1.0)  # which in any other scene would excuse a kernel that is too wide
-_POINTS = (
-    1.25  # times the area of its edges. A blurred point covers about 0.7, and a shape far more
-)
+_SKEWED = 0.6  # 98% of star fields are more so, and 4% of photographs
+_AROUND = 15  # pixels, whose mean is the sky or the nebula behind a point
 _OWN_BLURS = (0.0, 10.0, 30.0, 80.0)  # 4 π² times the variance of a blur that a scene has itself
-_BETTER = 0.01  # the share of the misfit that another size must remove. A right kernel leaves less
+_BETTER = 0.01  # of the misfit, which each step of size must remove, since a wrong step blurs
+_BETTER_FOR_POINTS = 0.05  # since a few bright ones rule the spectrum, which then ripples
 _RINGING = 3e-3  # a ridge on the gradient, which bounds the ringing of the inverse filter
 
 
@@ -98,8 +98,7 @@ class _Spectra(NamedTuple):
             blurred = blurred.narrow(axis, (blurred.shape[axis] - 1 - side) // 2, side + 1)
         gradients = torch.stack([blurred.diff(dim=1)[..., :-1], blurred.diff(dim=2)[:, :-1]], 1)
         unit = gradients.abs().amax((1, 2, 3)).clamp_min(torch.finfo(blurred.dtype).tiny)
-        scene = (blurred - blurred.flatten(1).median(1).values[:, None, None]) / unit[:, None, None]
-        has_points = _area(scene) < _POINTS * _area(gradients.norm(dim=1) / unit[:, None, None])
+        has_points = _skewness(blurred / unit[:, None, None]) > _SKEWED
         rows, columns = gradients.shape[2:]
         taper = _taper(rows).outer(_taper(columns))
         gradients = (
@@ -120,9 +119,9 @@ class _Spectra(NamedTuple):
 
     def best_scale(self, image: int) -> int:
         """Its place in `_SCALES`."""
-        misfits = self._misfits(image)
-        best = int(misfits.argmin())
-        if not misfits[best] < (1 - _BETTER) * misfits[0]:
+        better = _BETTER_FOR_POINTS if self.has_points[image] else _BETTER
+        best = int((self._misfits(image) * (1 + better) ** torch.arange(len(_SCALES))).argmin())
+        if best == 0:
             return 0
         edges = [torch.fft.irfft2(self.sharpened(k)[image]).norm(dim=0) for k in (0, best)]
         given, other = (each.sum() / each.norm() for each in edges)
@@ -159,9 +158,11 @@ class _Spectra(NamedTuple):
         return (found - (signal + self.noise_var[image]).log()).square().mean(-1).amin(1)
 
 
-def _area(images: Tensor) -> Tensor:
-    """How many pixels hold the energy of each: the participation ratio."""
-    return images.square().sum((1, 2)).square() / images.pow(4).sum((1, 2))
+def _skewness(images: Tensor) -> Tensor:
+    """Of each one's detail, from 0 to 1. Unlike a point, an edge has a bright and a dark side."""
+    cut = _AROUND // 2 - 1
+    detail = F.avg_pool2d(images, 3, 1)[:, cut:-cut, cut:-cut] - F.avg_pool2d(images, _AROUND, 1)
+    return detail.pow(3).sum((1, 2)).abs() / detail.abs().pow(3).sum((1, 2))
 
 
 def _taper(length: int) -> Tensor:
