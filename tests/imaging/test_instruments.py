@@ -187,6 +187,15 @@ def test_the_kernel_of_a_star_field_is_doubted_only_if_it_is_too_wide():
     assert doubted[0] == 0 and doubted[1] >= 18
 
 
+@pytest.mark.parametrize("radius", [20, 28, 40])
+def test_the_kernel_of_a_bright_ring_is_doubted_only_if_it_is_too_wide(radius):
+    ring = disc_image([(0, 0, radius, 1), (0, 0, radius - 4, -0.7), (9, 8, 4, 0.3)], 96)
+    y = torch.tensor(ndimage.convolve(ring, bell(1.5)) + 0.002 * noise_like(ring))
+    right, wide = (uv.Convolution(ring.shape, bell(width), "open") for width in (1.5, 2))
+    assert with_smaller_kernel(right, y[None]) is None
+    assert with_smaller_kernel(wide, y[None]) is not None
+
+
 def test_an_even_kernel_says_which_centre_it_has():
     x, kernel = phantom((32, 32)), np.ones((2, 4)) / 8
     with pytest.warns(uv.RecoveryWarning, match="even side"):

@@ -29,10 +29,14 @@ _LEAKAGE = 0.02  # of each frequency's neighbours, which the taper mixes in
 _SLOPES = (2.0, 2.5, 3.0, 4.0)  # of a scene's spectrum, from rich texture to smooth shapes
 _SLOPES_OF_POINTS = (0.0, 1.0)  # which in any other scene would excuse a kernel that is too wide
 _SKEWED = 0.6  # 98% of star fields are more so, and 4% of photographs
+_ROUND = (
+    0.4  # of the kernel's roundness. Noisy stars have half of it, and bright lines next to none
+)
 _AROUND = 15  # pixels, whose mean is the sky or the nebula behind a point
 _OWN_BLURS = (0.0, 10.0, 30.0, 80.0)  # 4 π² times the variance of a blur that a scene has itself
-_BETTER = 0.01  # of the misfit, which each step of size must remove, since a wrong step blurs
-_BETTER_FOR_POINTS = 0.05  # since a few bright ones rule the spectrum, which then ripples
+# These two doubt 0.6% of the right kernels on 2,000 simulated blurs.
+_OF_EDGES = 0.3  # the weight of the edges' area beside the spectrum's misfit, both in logarithm
+_BETTER = 0.03  # what each step of size must gain. Twice that for stars, whose spectrum ripples
 _RINGING = 3e-3  # a ridge on the gradient, which bounds the ringing of the inverse filter
 
 
@@ -52,8 +56,8 @@ def with_found_axis(A: Radon, sinograms: Tensor) -> Radon | None:
 def with_smaller_kernel(A: Convolution, blurred: Tensor) -> Convolution | None:
     """For images (S, rows, columns); or None if the kernel fits.
 
-    A smaller kernel must both explain the spectrum better, and give sparser edges. Either test
-    alone is misled by some scenes: the first by texture, and the second by stars.
+    A smaller kernel gains by explaining the spectrum better, and by giving sparser edges. Either
+    test alone is misled by some scenes: the first by rings and texture, and the second by stars.
     """
     if min(blurred.shape[1:]) < max(_SIDES[0], 2 * max(A.kernel.shape)) or A.kernel.is_complex():
         return None
@@ -98,7 +102,9 @@ class _Spectra(NamedTuple):
             blurred = blurred.narrow(axis, (blurred.shape[axis] - 1 - side) // 2, side + 1)
         gradients = torch.stack([blurred.diff(dim=1)[..., :-1], blurred.diff(dim=2)[:, :-1]], 1)
         unit = gradients.abs().amax((1, 2, 3)).clamp_min(torch.finfo(blurred.dtype).tiny)
-        has_points = _skewness(blurred / unit[:, None, None]) > _SKEWED
+        scene, point = blurred / unit[:, None, None], F.pad(kernel / kernel.norm(), (6,) * 4)[None]
+        has_points = _skewness(scene) > _SKEWED
+        has_points &= _roundness(scene) > _ROUND * _roundness(point)
         rows, columns = gradients.shape[2:]
         taper = _taper(rows).outer(_taper(columns))
         gradients = (
@@ -119,13 +125,13 @@ class _Spectra(NamedTuple):
 
     def best_scale(self, image: int) -> int:
         """Its place in `_SCALES`."""
-        better = _BETTER_FOR_POINTS if self.has_points[image] else _BETTER
-        best = int((self._misfits(image) * (1 + better) ** torch.arange(len(_SCALES))).argmin())
-        if best == 0:
-            return 0
-        edges = [torch.fft.irfft2(self.sharpened(k)[image]).norm(dim=0) for k in (0, best)]
-        given, other = (each.sum() / each.norm() for each in edges)
-        return best if other < given else 0
+        steps = torch.arange(len(_SCALES))
+        costs = self._misfits(image).log() + _BETTER * steps
+        if self.has_points[image]:
+            return int((costs + _BETTER * steps).argmin())
+        edges = [torch.fft.irfft2(self.sharpened(k)[image]).norm(dim=0) for k in steps.tolist()]
+        areas = torch.stack([each.square().sum() ** 2 / each.pow(4).sum() for each in edges])
+        return int((costs + _OF_EDGES * areas.log()).nan_to_num(0).argmin())
 
     def sharpened(self, scale: int) -> Tensor:
         """The gradients after a Wiener filter."""
@@ -163,6 +169,18 @@ def _skewness(images: Tensor) -> Tensor:
     cut = _AROUND // 2 - 1
     detail = F.avg_pool2d(images, 3, 1)[:, cut:-cut, cut:-cut] - F.avg_pool2d(images, _AROUND, 1)
     return detail.pow(3).sum((1, 2)).abs() / detail.abs().pow(3).sum((1, 2))
+
+
+def _roundness(images: Tensor) -> Tensor:
+    """How alike the two curvatures are where they are largest: 1 at a peak, and 0 on a ridge."""
+    down, along = (_inner_slope(F.avg_pool2d(images, 3, 1), axis) for axis in (1, 2))
+    a, mixed, b = _inner_slope(down, 1), _inner_slope(down, 2), _inner_slope(along, 2)
+    size = (a**2 + b**2) / 2 + mixed**2
+    return ((a * b - mixed**2) * size).sum((1, 2)) / size.square().sum((1, 2))
+
+
+def _inner_slope(images: Tensor, axis: int) -> Tensor:
+    return torch.gradient(images, dim=axis)[0][:, 1:-1, 1:-1]
 
 
 def _taper(length: int) -> Tensor:
