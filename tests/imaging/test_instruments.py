@@ -232,7 +232,28 @@ def test_the_variance_shows_what_is_not_measured(solver):
         setting = uv.PlugAndPlay(total_variation)
     y = A @ x.ravel()
     result = uv.recover(A, y + 0.003 * noise_like(y), **{solver: setting})
-    assert 1 / 4 < np.mean((result.x - x.ravel()) ** 2) / result.variance.mean() < 4
+    assert 1 / 3 < np.mean((result.x - x.ravel()) ** 2) / result.variance.mean() < 3
+
+
+@pytest.mark.parametrize(
+    "A",
+    [uv.Downsampling((48, 48), 2, bell(0.9), "open"), uv.Radon((48, 48), np.arange(24) * 7.5)],
+    ids=["downsampling", "ct"],
+)
+def test_wavelets_do_not_overstate_their_variance(A):
+    x = portrait().mean(0)[3:-3, 3:-3].ravel()
+    y = A @ x
+    result = uv.recover(A, y + 0.005 * noise_like(y), 0.005**2, basis=uv.Wavelet((48, 48)))
+    assert 1 / 3 < np.mean((result.x - x) ** 2) / result.variance.mean() < 3
+
+
+def test_the_variance_of_the_network_lies_in_a_hole():
+    rows, columns = np.indices((48, 48))
+    x, hole = portrait().mean(0)[3:-3, 3:-3], (abs(rows - 24) <= 5) & (abs(columns - 22) <= 5)
+    result = uv.recover(uv.MaskedPixels(~hole), x[~hole], 1e-5, model=MODEL)
+    inside = result.variance[hole.ravel()]
+    assert inside.sum() > result.variance.sum() / 2
+    assert 1 / 3 < np.mean((result.x - x.ravel())[hole.ravel()] ** 2) / inside.mean() < 3
 
 
 def test_wavelets_under_cartesian_lines_are_no_worse_than_the_back_projection():

@@ -14,7 +14,7 @@ from unfolded_vamp.imaging.contradictions import with_found_axis, with_smaller_k
 from unfolded_vamp.imaging.finer_objects import without_overshoot
 from unfolded_vamp.imaging.operators.convolution import Convolution
 from unfolded_vamp.imaging.operators.radon import Radon
-from unfolded_vamp.imaging.unmeasured import unmeasured_variance
+from unfolded_vamp.imaging.unmeasured import probed_variance
 from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.operators.base import Operator
 from unfolded_vamp.operators.listed import EachChannel
@@ -124,8 +124,8 @@ class ImageExtension(Extension):
                 continue
             x = x.real if x.is_complex() and not x.imag.any() else x
             ridge = solution.noise_var[place] / measured.gain
-            lost = unmeasured_variance(x, measured.unit_normal, ridge)
-            variance[place] = variance[place].maximum(lost.flatten(1))
+            own = variance[place].view(x.shape)
+            variance[place] = probed_variance(x, own, measured.unit_normal, ridge).flatten(1)
         return means, variance
 
 

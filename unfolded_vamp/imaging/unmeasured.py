@@ -6,10 +6,16 @@ a random image that has, in each place and each octave, as much detail as the es
 that place. A measures it, and a Wiener filter recovers it. If that misses the power e, which is the
 share φ of the probe's, the variance is at least
 
-    2 e (φ / (1 − φ))^1.5.    (1)
+    4 e φ / (1 − φ).    (1)
 
 Where little is lost, a sparse prior makes up for most of it: hence φ. Where much is lost, the
 estimate lacks that detail too, and the probe was too faint: hence 1 − φ.
+
+The solver's own variance counts up to
+
+    3 e.    (2)
+
+It is more where the solver cannot learn how weak the finest subbands are, as under a blur.
 
 Images have the shape (S, channels, rows, columns).
 """
@@ -30,24 +36,26 @@ from unfolded_vamp.linalg.probes import gaussian
 _OCTAVES = (1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # their middles, in cycles per pixel
 _REACH = 0.8  # periods of an octave, over which its size is averaged: far enough to bridge a hole
 _MARGIN = 16  # pixels that are mirrored, so that the border is no edge
-_PROBES = 2
-_STEPS = 10  # of conjugate gradients. Three hundred mostly lower the error by less than a third
+_PROBES = 3
+_STEPS = 40  # of conjugate gradients. Ten overstate equation (1) tenfold in CT and under a blur
 # Both are relative to the mean eigenvalue of Aᴴ A. Without them, so few steps would not converge.
 _LEAST_RIDGE = 0.01
 _LEAST_PENALTY = 1e-4
-# Detail finer than this width, in pixels, a sparse prior finds better than the filter does. It and
-# equation (1) were fitted on eight operators and five images.
+# A sparse prior finds detail that is finer than this width, in pixels, better than the filter does.
 _WIDTH = 0.3
+_LEAST, _MOST = 4.0, 3.0  # in equations (1) and (2), as fitted on 240 training problems
 _MOST_LOST = 0.7  # of the probe's power in a place, which bounds equation (1)
 _POOLED = 2.0  # pixels, over which the squared errors of so few probes are averaged
+_REGION = 8.0  # pixels, over which the solver's variance is held to equation (2)
 
 Normal = Callable[[Tensor], Tensor]
 
 
-def unmeasured_variance(x: Tensor, normal: Normal, ridge: Tensor) -> Tensor:
+def probed_variance(x: Tensor, variance: Tensor, normal: Normal, ridge: Tensor) -> Tensor:
     """For each pixel of the estimates x. They are taken at unit size, in single precision.
 
     Args:
+        variance: the solver's own, in the shape of x.
         normal: Aᴴ A on flat images (1, ·, N), scaled to a mean eigenvalue of 1.
         ridge: the variance of the noise on that scale, as (S,).
     """
@@ -62,7 +70,10 @@ def unmeasured_variance(x: Tensor, normal: Normal, ridge: Tensor) -> Tensor:
 
     lost = local_power(errors)
     share = (lost / local_power(probes)).clamp_max(_MOST_LOST)
-    return 2 * lost * (share / (1 - share)) ** 1.5 * unit**2
+    own = (variance / unit.to(variance) ** 2).clamp_min(1e-20)
+    # In logarithm, or the margin of a scene, where all is lost, would lift the bound within it.
+    excess = fourier.smoothed((own / (_MOST * lost)).log(), _REGION).relu().exp()
+    return (variance / excess).maximum(_LEAST * lost * share / (1 - share) * unit**2)
 
 
 def _probes_and_errors(x: Tensor, normal: Normal, ridge: Tensor) -> tuple[Tensor, Tensor]:

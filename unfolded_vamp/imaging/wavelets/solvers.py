@@ -98,6 +98,10 @@ class Wiener(Solver):
                 noise_var = noise_var * _factor(energy(y - A.forward(x)))
                 noise_var = noise_var.maximum(scaled.least_noise)
 
+        # What A barely sees, such as a scene past its frame, must not raise its whole subband.
+        seen = columns**2 / bands.pooled(columns**2).clamp_min(torch.finfo(columns.dtype).tiny)
+        error = bands.pooled(seen * power(x[:, S:] - drawn))
+        error = error.maximum(1 / (1 / variance + columns / noise_var))
         x = x[:, :S]
         if settings.basis.shifts:
             noise = noise_var.maximum(harmless)
