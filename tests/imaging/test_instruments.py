@@ -240,6 +240,7 @@ def test_the_variance_shows_what_is_not_measured(solver):
     [uv.Downsampling((48, 48), 2, bell(0.9), "open"), uv.Radon((48, 48), np.arange(24) * 7.5)],
     ids=["downsampling", "ct"],
 )
+@pytest.mark.usefixtures("matrix_free")
 def test_wavelets_do_not_overstate_their_variance(A):
     x = portrait().mean(0)[3:-3, 3:-3].ravel()
     y = A @ x

@@ -6,12 +6,13 @@ the estimate once more, turned or shifted, and the first half of the layers reco
 This is the equivariant bootstrap of Tachella and Pereyra (2024), with one sample. If the rehearsal
 has the squared error s, and predicts w, the level of the variance is
 
-    c v + s (h / w)^α (v / (v + δ))^β,    (1)
+    c σ² + s (h / w)^α (v / (v + δ))^β,    (1)
 
-with each letter's mean over the image. The first term is for detail that the estimate lacks, and
-that no rehearsal can lose again. h is what the network predicted halfway through the real problem,
-so h / w is how much harder that was. δ is the squared distance that the estimate went from there,
-which tells how far the other layers would have lowered s.
+with each letter's mean over the image, and σ that of √v. The first term is for texture that the
+estimate lacks, and that no rehearsal can lose again; σ² counts it more than a few sharp edges. h is
+what the network predicted halfway through the real problem, so h / w is how much harder that was.
+δ is the squared distance that the estimate went from there, which tells how far the other layers
+would have lowered s.
 
 Images have the shape (K, S, channels, rows, columns).
 """
@@ -26,12 +27,12 @@ from unfolded_vamp.core.tensors import cropped, power
 from unfolded_vamp.imaging import fourier
 from unfolded_vamp.imaging.network.preprocessing import Fitted, ImagePreprocessing
 
-# Equation (1), fitted to the errors of the shipped weights on 2,000 training problems.
-_OWN_SHARE = 0.38
-_EXPONENTS = (0.6, 1.3)
+# c, α and β, fitted to the errors of the shipped weights on 2,000 training problems.
+_OWN_SHARE = 0.45
+_EXPONENTS = (0.63, 1.5)
 _SHIFTS = (5, 7)  # each side over its shift: so far, that most holes get other pixels
 _MIXED = 0.01  # of the signs of a random image, which Aᴴ A may flip and still count as a mask
-# The likelihood of each pixel's error chose these two, on the same problems.
+# The likelihood of each pixel's error chose these two, on 1,000 such problems.
 _POOLED = 4.0  # pixels, over which the squared errors of one rehearsal are averaged
 _UNSETTLED = 0.3  # the weight of δ beside v, in the shape of the variance
 
@@ -71,7 +72,8 @@ class Rehearsal(NamedTuple):
 
         v, s, h, w, delta = map(mean, self)
         alpha, beta = _EXPONENTS
-        level = _OWN_SHARE * v + s * (h / w) ** alpha * (v / (v + delta)) ** beta
+        level = _OWN_SHARE * mean(self.v.sqrt()) ** 2
+        level = level + s * (h / w) ** alpha * (v / (v + delta)) ** beta
         # s has the edges of the moved image. So has w, and their ratio keeps only the holes.
         shape = (self.v / v + _UNSETTLED * self.delta / delta) * pooled(self.s) / pooled(self.w)
         return (level * shape / mean(shape)).flatten(2)
