@@ -46,6 +46,7 @@ from unfolded_vamp.imaging.task.random_operators import random_blocks, random_fo
 from unfolded_vamp.imaging.task.task import ImageTask
 from unfolded_vamp.operators.matrix import Dense
 from unfolded_vamp.training import VAMPModule
+from unfolded_vamp.training.validation import Scoreboard
 
 SIDES = (66, 99)
 SMALL = ["data=images", "model=images", "model.layers=2", "model.prior.width=4", "data.crop=24"]
@@ -370,3 +371,12 @@ def test_a_trainer_of_ones_own_trains_it_on_any_operator(photograph, prior):
     with warnings.catch_warnings(action="ignore"):
         trainer.fit(VAMPModule(net, A, snr_db=50, lr=0.02), DataLoader(tiles, 8))
     assert psnr(recover(A, A.forward(x[::9]), 0.0, model=net).x, x[::9].flatten()) > before + 2
+
+
+def test_one_hard_problem_does_not_choose_the_best_weights():
+    board = Scoreboard()
+    board.open([], ImageTask.__new__(ImageTask))
+    board.signal_length = 1
+    errors = {"learned": [1e-3, 1e-3, 0.11], "best": [2e-3, 2e-3, 0.1]}
+    board.scores = {name: torch.tensor([each]) for name, each in errors.items()}
+    assert board.nmse() > board.nmse("best") and board.cost() < board.cost("best")

@@ -64,6 +64,7 @@ class Task(ABC):
 
     name = "own"  # of its `data` group, and of its shipped weights if it has any
     starts_pretrained = False  # whether a training that names no model goes on from those
+    averages_decibels = False  # whether its best checkpoint has the least mean error in dB
     compares_start = False  # whether its table has a row for the weights before the training
     is_synthetic = False  # whether its signals are alike in size, see `Scored`
     top_s: int | None = None  # how many entries of an estimate count in the NMSE; None is all

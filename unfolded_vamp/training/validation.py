@@ -142,6 +142,9 @@ class Scoreboard:
 
     def cost(self, name: str = "learned") -> float:
         """The score that chooses the best checkpoint: the error on what most of the steps draw."""
+        if self.task is not None and self.task.averages_decibels:
+            errors = self.scores[name][-1].double() + SOLVED / self.signal_length
+            return float(errors.log().mean().exp())
         range_db = self.range_db(name)
         if range_db is None or self.task is None or self.task.range_share <= 0.5:
             return self.nmse(name)

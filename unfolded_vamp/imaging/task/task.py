@@ -45,6 +45,7 @@ class ImageTask(ImageProblems):
     batch_size = 2
     held_out = 128
     starts_pretrained = True
+    averages_decibels = True  # as the PSNR does. One hard instrument would rule the mean NMSE
 
     @property
     def prior(self) -> Prior:  # type: ignore[override]
