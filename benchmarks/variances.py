@@ -1,7 +1,7 @@
 """How often the squared error of an image is within a factor of 3 of its stated variance.
 
 The instruments are the random ones of the training. The folder is what benchmarks.training_images
-writes, of which only the held-out images are used. Results with a warning are counted too.
+writes, of which only the validation images are used. Results with a warning are counted too.
 """
 
 import argparse
@@ -45,7 +45,7 @@ def scored(name: str, task: ImageTask, count: int, **solver: Any) -> Row:
     generator = torch.Generator().manual_seed(0)
     ratios = []
     for k in range(count):
-        batch = task.batch("test", 1, generator)
+        batch = task.batch("validation", 1, generator)
         A, noise_var = batch["A"], float(torch.as_tensor(batch["noise_var"]).mean())
         told = noise_var if k % 2 and noise_var else None
         settings = solver or {"basis": Wavelet(A.image_shape)}
@@ -66,8 +66,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.variances", description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--model", default="images", help="a checkpoint, or the shipped weights")
-    parser.add_argument("--problems", type=int, default=500, help="for the network")
-    parser.add_argument("--untrained", type=int, default=100, help="problems for the other solvers")
+    parser.add_argument("--problems", type=int, default=400, help="for the network")
+    parser.add_argument("--untrained", type=int, default=60, help="problems for the other solvers")
     given = parser.parse_args()
 
     config: Any = OmegaConf.to_container(OmegaConf.load(_CONFIG))

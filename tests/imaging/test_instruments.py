@@ -248,6 +248,12 @@ def test_wavelets_do_not_overstate_their_variance(A):
     assert 1 / 3 < np.mean((result.x - x) ** 2) / result.variance.mean() < 3
 
 
+def test_the_network_does_not_overstate_the_variance_of_a_phantom():
+    A, x = uv.Radon((96, 96), np.arange(30) * 6.0), phantom((96, 96)).ravel()
+    result = uv.recover(A, A @ x + 0.1 * noise_like(A @ x), model=MODEL)
+    assert 1 / 3 < np.mean((result.x - x) ** 2) / result.variance.mean() < 3
+
+
 def test_the_variance_of_the_network_lies_in_a_hole():
     rows, columns = np.indices((48, 48))
     x, hole = portrait().mean(0)[3:-3, 3:-3], (abs(rows - 24) <= 5) & (abs(columns - 22) <= 5)

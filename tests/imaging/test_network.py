@@ -82,8 +82,7 @@ def test_one_set_of_weights_beats_total_variation_and_knows_its_error(net, x, A,
     assert psnr(told.x, x) > max(psnr(each, x) for each in tv) + 0.5
     assert psnr(blind.x, x) > psnr(told.x, x) - 0.7
     understated = np.mean(abs(told.x - x.ravel()) ** 2) / told.variance.mean()
-    # The manual's limits: missing pixels of a small image, and more aliases than coils.
-    assert 1 / 3 < understated < {uv.MaskedPixels: 10, uv.MultiCoil: 7}.get(type(A), 3)
+    assert 1 / 3 < understated < 3
     if not isinstance(A, uv.MaskedPixels | uv.Downsampling):  # whose y has no part without signal
         assert blind.noise_var == pytest.approx(deviation**2, rel=0.5)
 
