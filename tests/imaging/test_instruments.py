@@ -274,3 +274,14 @@ def test_wavelets_under_cartesian_lines_are_no_worse_than_the_back_projection():
         uv.Wavelet(x.shape).checked(torch.cdouble, torch.device("cpu"))
     )
     assert on_coefficients.dense is None  # a factorisation would cost more than all transforms
+
+
+@pytest.mark.parametrize("kind", ["ct", "fourier"])
+def test_a_denoiser_that_diverges_gives_least_squares_and_a_warning(kind):
+    x = phantom((24, 24)).ravel()
+    A = uv.Radon((24, 24), np.arange(10) * 18.0)
+    A = A if kind == "ct" else uv.MaskedFourier(np.tile(lines(24), (24, 1)), centered=True)
+    prior = uv.PlugAndPlay(lambda images, sigma: 3 * images.roll(1, -1) - 2 * images)
+    with pytest.warns(uv.RecoveryWarning, match="did not converge"):
+        result = uv.recover(A, A @ x, prior=prior, max_iter=30)
+    assert np.mean(abs(result.x - x) ** 2) < x.var()

@@ -15,6 +15,7 @@ from unfolded_vamp.core.checks import all_finite, check_image_shape
 from unfolded_vamp.core.errors import InputError, InputTypeError
 from unfolded_vamp.core.tensors import energy, outlasting
 from unfolded_vamp.imaging.extension import ImageExtension
+from unfolded_vamp.linalg.krylov import truncated
 from unfolded_vamp.linalg.probes import signs
 from unfolded_vamp.priors.base import Prior, changed
 from unfolded_vamp.priors.network_prior import NonSeparablePrior
@@ -26,6 +27,9 @@ from unfolded_vamp.recovery.solvers.em_vamp import Parameters, Schedule, iterate
 
 _STEP = 0.1  # of σ. It is large enough to rise above the tolerance of an iterative denoiser
 _LEAST_STEP = 100  # times the rounding of the largest pixel
+_LEAST_SQUARES_STEPS = 10  # of conjugate gradients, so few that they regularise it
+_ROUGHER = 10.0  # times the energy of that image's differences, where an estimate has diverged
+_FARTHER = 2.0  # times the variance of x that y shows. A sound estimate adds less than all of it
 _SCHEDULE = Schedule(d=0.5)  # imaging operators are far from random, and make the estimates swing
 
 
@@ -144,7 +148,10 @@ def _unfoldable(denoiser: nn.Module) -> Iterator[None]:
 
 
 class DenoisingVamp(Solver):
-    """Each image starts from the uniform grey that fits y best."""
+    """Each image starts from the uniform grey that fits y best.
+
+    One that diverges ends at least squares instead, and keeps its warning.
+    """
 
     name = "denoiser"
 
@@ -160,7 +167,16 @@ class DenoisingVamp(Solver):
         level = (uniform.conj() * y).sum() / (energy(uniform).sum() + total / problem.N)
         left = energy(y - level * uniform) + LEAST_NOISE * energy(y)
         prior = _Started(problem.settings.prior, level, left.sum() / total)
-        yield iterate(problem, Parameters(Scaled(problem, prior), prior), _SCHEDULE)[0]
+        solution = iterate(problem, Parameters(Scaled(problem, prior), prior), _SCHEDULE)[0]
+        if solution.has(Flag.FAILED).any():
+            gradient = problem.A.adjoint(y - level * uniform)
+            plain = level + truncated(problem.A.normal, gradient, _LEAST_SQUARES_STEPS)[0]
+            is_smooth = energy(solution.mean.diff()) <= _ROUGHER * energy(plain.diff())
+            is_near = energy(solution.mean - plain) <= _FARTHER * problem.N * prior.variance
+            if not (is_smooth and is_near):
+                solution.mean = plain
+                solution.variance = prior.variance.expand_as(solution.variance).clone()
+        yield solution
 
 
 @dataclass(frozen=True)
