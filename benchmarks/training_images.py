@@ -79,7 +79,7 @@ def add_collages(folder: Path, of_objects: Path) -> None:
 
 def _is_solid(thing: Image.Image) -> bool:
     """The others are outlines for children to colour in."""
-    return bool(np.mean(thing.getchannel("A")) > 255 / 3)
+    return bool(np.asarray(thing.getchannel("A")).mean() > 255 / 3)
 
 
 def main() -> None:

@@ -71,7 +71,7 @@ def main() -> None:
     given = parser.parse_args()
 
     config: Any = OmegaConf.to_container(OmegaConf.load(_CONFIG))
-    data = {field.name: config[field.name] for field in fields(ImageSettings)}
+    data: Any = {field.name: config[field.name] for field in fields(ImageSettings)}
     images, scans = (folder_images(given.folder / name, True) for name in ("photographs", "scans"))
 
     def task(side: int) -> ImageTask:
