@@ -285,3 +285,10 @@ def test_a_denoiser_that_diverges_gives_least_squares_and_a_warning(kind):
     with pytest.warns(uv.RecoveryWarning, match="did not converge"):
         result = uv.recover(A, A @ x, prior=prior, max_iter=30)
     assert np.mean(abs(result.x - x) ** 2) < x.var()
+
+
+@pytest.mark.parametrize("side", [2, 16])
+def test_an_even_grey_has_a_finite_variance(side):
+    A = uv.MaskedPixels(np.ones((side, side), bool))
+    variance = uv.recover(A, np.ones(side**2), 1e-4, basis=uv.DCT((side, side))).variance
+    assert np.isfinite(variance).all() and (variance > 0).all()

@@ -45,6 +45,7 @@ _LEAST_PENALTY = 1e-4
 _WIDTH = 0.3
 _LEAST, _MOST = 4.0, 3.0  # in equations (1) and (2), as fitted on 240 training problems
 _MOST_LOST = 0.7  # of the probe's power in a place, which bounds equation (1)
+_MOST_EXCESS = 30.0  # by which (2) lowers a variance. A flat estimate gives no probe to speak of
 _POOLED = 2.0  # pixels, over which the squared errors of so few probes are averaged
 _REGION = 8.0  # pixels, over which the solver's variance is held to equation (2)
 
@@ -70,9 +71,9 @@ def probed_variance(x: Tensor, variance: Tensor, normal: Normal, ridge: Tensor) 
 
     lost = local_power(errors)
     share = (lost / local_power(probes)).clamp_max(_MOST_LOST)
-    own = (variance / unit.to(variance) ** 2).clamp_min(1e-20)
+    own = (variance / unit.to(variance) ** 2).clamp(1e-20, 1e20)
     # In logarithm, or the margin of a scene, where all is lost, would lift the bound within it.
-    excess = fourier.smoothed((own / (_MOST * lost)).log(), _REGION).relu().exp()
+    excess = fourier.smoothed((own / (_MOST * lost)).log(), _REGION).exp().clamp(1, _MOST_EXCESS)
     return (variance / excess).maximum(_LEAST * lost * share / (1 - share) * unit**2)
 
 
