@@ -29,9 +29,7 @@ _LEAKAGE = 0.02  # of each frequency's neighbours, which the taper mixes in
 _SLOPES = (2.0, 2.5, 3.0, 4.0)  # of a scene's spectrum, from rich texture to smooth shapes
 _SLOPES_OF_POINTS = (0.0, 1.0)  # which in any other scene would excuse a kernel that is too wide
 _SKEWED = 0.6  # 98% of star fields are more so, and 4% of photographs
-_ROUND = (
-    0.4  # of the kernel's roundness. Noisy stars have half of it, and bright lines next to none
-)
+_ROUND = 0.4  # of the kernel's roundness. Noisy stars have half of it, and lines next to none
 _AROUND = 15  # pixels, whose mean is the sky or the nebula behind a point
 _OWN_BLURS = (0.0, 10.0, 30.0, 80.0)  # 4 π² times the variance of a blur that a scene has itself
 # These two doubt 0.6% of the right kernels on 2,000 simulated blurs.
@@ -173,7 +171,8 @@ def _skewness(images: Tensor) -> Tensor:
 
 def _roundness(images: Tensor) -> Tensor:
     """How alike the two curvatures are where they are largest: 1 at a peak, and 0 on a ridge."""
-    down, along = (_inner_slope(F.avg_pool2d(images, 3, 1), axis) for axis in (1, 2))
+    smooth = F.avg_pool2d(images, 3, 1)
+    down, along = _inner_slope(smooth, 1), _inner_slope(smooth, 2)
     a, mixed, b = _inner_slope(down, 1), _inner_slope(down, 2), _inner_slope(along, 2)
     size = (a**2 + b**2) / 2 + mixed**2
     return ((a * b - mixed**2) * size).sum((1, 2)) / size.square().sum((1, 2))

@@ -87,6 +87,10 @@ class ImagingMatrix(MatrixFree):
     def estimator(self, y: Tensor, average: bool) -> LinearEstimator:
         return _Estimator(self, y)
 
+    def unit_noise(self, seed: int) -> Tensor:
+        """One y of white noise with unit variance, in the rows that measure."""
+        return gaussian(1, self.shape[-2], self.dtype, self.device, seed) * self.measured
+
     def images(self, x: Tensor) -> Tensor:
         """From (K, S, N) to (K, S, channels, rows, columns)."""
         return x.unflatten(-1, self.image_shape)

@@ -13,7 +13,6 @@ from torch.nn import functional as F
 from unfolded_vamp.core.tensors import energy, power
 from unfolded_vamp.imaging.fourier import smoothed
 from unfolded_vamp.imaging.network.linear_step import ImagingMatrix
-from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.recovery.measurements import MeasurementModel
 
 _PASSES = 3  # of the linear step, which take out all that A measures well
@@ -33,7 +32,7 @@ def beyond_any_image(A: ImagingMatrix, y: Tensor) -> Tensor:
 
     A blur, several coils or many projections leave much. A mask leaves nothing.
     """
-    left = torch.cat([y, _unit_noise(A)], 1)
+    left = torch.cat([y, A.unit_noise(seed=2)], 1)
     for _ in range(1 if A.is_exact else _PASSES):
         left = left - A.forward(A.step(left, left.real.new_zeros(1, 1, 1)))
     of_y, spare = energy(left).split([y.shape[1], 1], 1)
@@ -47,7 +46,7 @@ def in_flat_regions(A: ImagingMatrix, y: Tensor, x: Tensor, extrinsic: Tensor) -
     If A scatters detail over the image, no region is flat. Then what counts is the residual of the
     denoiser's `extrinsic` mean, which explains that detail and, unlike x, little of the noise.
     """
-    noise = _unit_noise(A)
+    noise = A.unit_noise(seed=2)
     no_ridge = y.real.new_zeros(1, 1, 1)
     if _keeps_detail_in_place(A):
         estimates = torch.cat([x, A.step(noise, no_ridge)], 1)
@@ -99,7 +98,3 @@ def _keeps_detail_in_place(A: ImagingMatrix) -> bool:
     detail = (A.images(A.probe) * ((rows == 1) & (columns == 1))).flatten(2)
     found = power(A.images(A.step(A.forward(detail), detail.real.new_zeros(1, 1, 1))))
     return bool((found * ((rows == 3) | (columns == 3))).sum() <= _LEAK * found.sum())
-
-
-def _unit_noise(A: ImagingMatrix) -> Tensor:
-    return gaussian(1, A.shape[-2], A.dtype, A.device, seed=2) * A.measured

@@ -32,7 +32,6 @@ from unfolded_vamp.imaging.network.levels import mean_level, upright_sign
 from unfolded_vamp.imaging.network.linear_step import LEAST_RIDGE, ImagingMatrix
 from unfolded_vamp.imaging.network.parts import is_real_image, part_count
 from unfolded_vamp.imaging.network.unet import Features
-from unfolded_vamp.linalg.probes import gaussian
 from unfolded_vamp.priors.preprocessing import LinearModel, Outcome, Preprocessing
 
 CONDITIONS = 13  # numbers that describe an operator
@@ -205,10 +204,9 @@ class ImagePreprocessing(Preprocessing):
 
     def of_image(self, x: Tensor) -> "ImagePreprocessing":
         """The problem that the same instrument makes of other images, in the layers' units."""
-        y = self.A.forward(x)
-        noise = gaussian(1, y.shape[-1], y.dtype, y.device, seed=3) * self.A.measured
+        y = self.A.forward(x) + self.model.noise_var.sqrt() * self.A.unit_noise(seed=3)
         other = copy.copy(self)
-        other.model = replace(self.model, y=y + self.model.noise_var.sqrt() * noise)
+        other.model = replace(self.model, y=y)
         return other
 
     def _described(self) -> Tensor:
