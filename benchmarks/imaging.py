@@ -19,6 +19,8 @@ from torch import Tensor
 
 from benchmarks.imaging_problems import Problem, scanned, simulated
 from unfolded_vamp import (
+    Operator,
+    Recovery,
     UnfoldedVAMP,
     load_checkpoint,
     recover,
@@ -56,6 +58,12 @@ def scores(problem: Problem, estimate: Tensor) -> Tensor:
     return psnr(estimate.abs() * (problem.A.column_norms() > 0), x.abs().clamp(0, 1))
 
 
+def error_over_variance(A: Operator, y: Tensor, x: Tensor, result: Recovery) -> float:
+    """For images x (S, N). Those of a scanner count only where its coils see."""
+    is_seen = A.column_norms() > 0 if y.is_complex() else slice(None)
+    return float(power(result.x - x)[:, is_seen].mean() / result.variance[:, is_seen].mean())
+
+
 def best_total_variation(problem: Problem) -> tuple[Tensor, float]:
     """The estimate and the seconds of one run. The truth picks the weight, in factors of two."""
     y, noise_var = problem.y, problem.noise_var
@@ -87,11 +95,7 @@ def compared(problem: Problem, network: UnfoldedVAMP) -> tuple[Row, dict[str, Te
     row["lead"], row["stderr"] = mean_and_stderr((own - tv).numpy())
     row |= {"psnr": float(own.mean()), "tv": float(tv.mean())}
     row |= {"blind": float(scores(problem, blind.x).mean())}
-    is_seen = A.column_norms() > 0 if y.is_complex() else slice(None)
-    error, variance = (
-        each[:, is_seen].mean() for each in (power(ours.x - problem.x), ours.variance)
-    )
-    row |= {"honesty": float(error / variance)}
+    row |= {"honesty": error_over_variance(A, y, problem.x, ours)}
     row |= {"warned": int((~(ours.converged & blind.converged)).sum())}
     row |= {"seconds": seconds / len(y), "ratio": seconds / their_seconds}
     return row, {"truth": problem.x, "total variation": theirs, "network": ours.x}

@@ -16,8 +16,8 @@ from omegaconf import OmegaConf
 from skimage.restoration import denoise_tv_chambolle
 from torch import Tensor
 
+from benchmarks.imaging import error_over_variance
 from unfolded_vamp import PlugAndPlay, Wavelet, load_checkpoint, recover
-from unfolded_vamp.core.tensors import power
 from unfolded_vamp.experiments.scores import Row, as_text
 from unfolded_vamp.imaging.files.photographs import folder_images
 from unfolded_vamp.imaging.task.instruments import ImageSettings
@@ -51,9 +51,7 @@ def scored(name: str, task: ImageTask, count: int, **solver: Any) -> Row:
         settings = solver or {"basis": Wavelet(A.image_shape)}
         with warnings.catch_warnings(action="ignore"):
             result = recover(A, batch["y"], told, max_iter=_MAX_ITER, progress=False, **settings)
-        is_seen = A.column_norms() > 0 if batch["y"].is_complex() else slice(None)
-        error = power(result.x - batch["x"])[:, is_seen].mean()
-        ratios.append(float(error / result.variance[:, is_seen].mean()))
+        ratios.append(error_over_variance(A, batch["y"], batch["x"], result))
     within = float(np.mean([1 / 3 < ratio < 3 for ratio in ratios]))
     row = dict(
         zip(("low", "median", "high"), np.quantile(ratios, [0.025, 0.5, 0.975]), strict=True)

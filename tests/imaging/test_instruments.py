@@ -7,9 +7,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import ndimage, signal
 from skimage import transform
-from skimage.restoration import denoise_tv_chambolle
 
 import unfolded_vamp as uv
+from benchmarks.variances import total_variation
 from tests.helpers import command
 from tests.imaging.helpers import (
     coil_maps,
@@ -210,10 +210,6 @@ def test_a_mask_for_each_colour_recovers_a_mosaic():
     assert psnr(uv.recover(uv.MaskedPixels(mask), x * mask, 1e-5, model=MODEL).x, x) > 25
     with pytest.raises(uv.InputError, match="colours first"):
         uv.MaskedPixels(np.moveaxis(mask, 0, -1))
-
-
-def total_variation(images, sigma):
-    return np.stack([denoise_tv_chambolle(each, sigma, channel_axis=0) for each in images.numpy()])
 
 
 @pytest.mark.parametrize("solver", ["model", "basis", "prior"])
